@@ -145,11 +145,15 @@ class FixedEffects:
             _subtract(row, found[largest][:, j], codes)
         if not others:
             return found
+        squares = np.array([row @ (row if weights is None else row * weights) for row in values])
+        # The means' rounding errors make the equations inconsistent, unless they are small beside
+        # what is left of the variable.
+        for j in np.flatnonzero(sizes @ np.square(found[largest]) > 10 * squares):
+            _subtract(values[j], sums(codes, values[j]) / sizes, codes)
         system = _OtherFactors(codes, [self.factors[j] for j in others], sizes, weights)
         targets = np.array(
             [np.concatenate([sums(self.factors[j], row) for j in others]) for row in values]
         )
-        squares = np.array([row @ (row if weights is None else row * weights) for row in values])
         solved = system.solve(targets.T, squares)
         moves = {largest: -(system.links @ solved) / sizes[:, None]}
         moves |= dict(zip(others, np.split(solved, system.starts[1:-1]), strict=True))

@@ -45,6 +45,19 @@ def test_a_poorly_connected_panel_is_swept_exactly():
     close(values, 0, 0, 1e-7)
 
 
+@pytest.mark.parametrize("within", [0, 1e-9, 1e-6, 1e-3])
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("firms", [40, 300])
+def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_weighted, firms):
+    random, workers = np.random.default_rng(0), np.arange(30_000) // 10
+    moves = (random.random((3000, 10)) < 0.03).cumsum(axis=1)
+    employers = (random.integers(firms, size=(3000, 1)) + moves).ravel() % firms
+    effects, noise = FixedEffects((workers, employers)), random.normal(size=30_000)
+    values = np.array([random.normal(size=3000)[workers] + within * noise, noise])
+    effects.sweep(values, random.lognormal(size=30_000) if is_weighted else None)
+    close(values[0], within * values[1], 0, 1e-13 + 1e-8 * within)
+
+
 def test_a_sweep_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(fixed_effects, "MAX_STEPS", 20)
     monkeypatch.setattr(fixed_effects, "_MOST_WORK", 0)

@@ -162,6 +162,7 @@ def test_one_factor_on_dask(name):
     [
         ("y ~ x | exog(industry) + absorb(firm)", "'industry' is absorbed"),
         ("y ~ I(firm + year) | absorb(firm + year)", "is absorbed"),
+        ("y ~ x | exog(np.sin(firm)) + absorb(firm + year)", "is absorbed"),
         (
             "y ~ x | exog(w + I(w + firm)) + absorb(firm)",
             "collinear with 'w' and the absorbed effects",
