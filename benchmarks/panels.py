@@ -97,7 +97,7 @@ def rows():
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
         large = make(10_000_000)
-        runs = in_turns(2, (partial(ours, large), 1), (partial(ours, data), 2))
+        runs = in_turns(4, (partial(ours, large), 1), (partial(ours, data), 2))
         yield at_most("ten times the rows", *(each for each, _ in runs), 13)
 
 

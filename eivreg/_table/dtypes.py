@@ -24,6 +24,7 @@ _TIMES = (
     datetime.date | datetime.time | datetime.timedelta | pd.Period | np.datetime64 | np.timedelta64
 )
 _INSPECTED = 2000
+_RUN = 16_384
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,28 @@ def require_numbers(values: Any, name: str) -> Array:
     )
 
 
+def _factorize(series: pd.Series) -> tuple[Indices, pd.Index]:
+    """As pandas does it. Many whole numbers in a narrow range need no hash table, which is slow."""
+    if len(series) <= _RUN or not isinstance(series.dtype, np.dtype) or series.dtype.kind != "i":
+        return pd.factorize(series)
+    values = series.to_numpy()
+    low, high = int(values.min()), int(values.max())
+    if high - low > len(values):
+        return pd.factorize(series)
+    table, codes = np.full(high - low + 1, -1, np.intp), np.empty(len(values), np.intp)
+    levels, count = [], 0
+    for start in range(0, len(values), _RUN):
+        offsets = np.subtract(values[start : start + _RUN], low, dtype=np.int64)
+        found = table.take(offsets)
+        if len(new := np.flatnonzero(found < 0)):
+            own, distinct = pd.factorize(offsets[new])
+            found[new], table[distinct] = own + count, np.arange(count, count + len(distinct))
+            levels.append(distinct + low)
+            count += len(distinct)
+        codes[start : start + _RUN] = found
+    return codes, pd.Index(np.concatenate(levels).astype(values.dtype))
+
+
 def as_levels(values: Any, name: str) -> Levels:
     if np.ndim(values) != 1:
         raise EIVError(f"{name!r} must have one value in each row.")
@@ -97,7 +120,7 @@ def as_levels(values: Any, name: str) -> Levels:
         if isinstance(series.dtype, pd.ArrowDtype):
             series = series.astype(object)
         try:
-            codes, levels = pd.factorize(series)
+            codes, levels = _factorize(series)
         except TypeError:
             raise EIVError(f"{name!r} holds lists or the like. Give one value a row.") from None
     if levels.dtype.kind in "OU":

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import close, refused
 
-from eivreg._core import fixed_effects
+from eivreg._core import other_factors
 from eivreg._core.fixed_effects import FixedEffects, renumber, without_singletons
 
 
@@ -28,6 +28,36 @@ def test_sweeping_is_least_squares_on_the_dummies(levels, seed, is_weighted):
     if len(factors) < 3:
         assert effects.rank == np.linalg.matrix_rank(dummies)
         close(effects.leverage(weights)[0].sum(), effects.rank)
+
+
+@pytest.mark.parametrize("arrange", [np.sort, np.asarray])
+@pytest.mark.parametrize(
+    ("others", "moving"), [((8,), 1), ((8, 5), 1), ((150,), 0.1), ((150,), 1), ((150, 120), 0.1)]
+)
+def test_few_many_or_barely_linked_other_levels_leave_orthogonal_residuals(arrange, others, moving):
+    random = np.random.default_rng(0)
+    units, weights = arrange(renumber(random.integers(400, size=4000))), random.lognormal(size=4000)
+    moves = random.random(4000) < moving
+    factors = [units] + [
+        renumber(
+            np.where(
+                moves, random.integers(count, size=4000), random.integers(count, size=400)[units]
+            )
+        )
+        for count in others
+    ]
+    values, given = random.normal(size=(2, 4000)), weights.copy()
+    swept = values.copy()
+    coefficients = FixedEffects(tuple(factors)).solve(swept, weights)
+    close(
+        sum(each[codes] for each, codes in zip(coefficients, factors, strict=True)).T,
+        values - swept,
+        0,
+        1e-10,
+    )
+    for codes in factors:
+        close(np.bincount(codes, swept[0] * weights), 0, 0, 1e-8)
+    assert np.array_equal(weights, given)
 
 
 def chain(length=3000):
@@ -59,8 +89,8 @@ def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_w
 
 
 def test_a_sweep_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(fixed_effects, "MAX_STEPS", 20)
-    monkeypatch.setattr(fixed_effects, "_MOST_WORK", 0)
+    monkeypatch.setattr(other_factors, "MAX_STEPS", 20)
+    monkeypatch.setattr(other_factors, "_MOST_WORK", 0)
     with refused("did not converge in 20 steps"):
         chain().sweep(np.random.default_rng(0).normal(size=(1, 12_000)), None)
 

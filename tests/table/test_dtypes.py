@@ -18,6 +18,7 @@ from support import (
 )
 
 from eivreg import EIV
+from eivreg._table.dtypes import as_levels
 
 NUMBERS = ["y", "x1", "x2", "x3"]
 
@@ -150,3 +151,20 @@ def test_dates_in_any_form_need_c(data, days):
         fit(data.assign(day=days), "ols", "y ~ x1 | exog(day)")
     declared = fit(data.assign(day=days), "ols", "y ~ x1 | exog(C(day))")
     same_fit(declared, fit(data.assign(day=data.index // 500), "ols", "y ~ x1 | exog(C(day))"))
+
+
+@pytest.mark.parametrize(
+    ("low", "count", "dtype"),
+    [
+        (-128, 256, np.int8),
+        (-5, 30_000, np.int32),
+        (2**63 - 99, 99, np.int64),
+        (0, 10**9, np.int64),
+    ],
+)
+@pytest.mark.parametrize("arrange", [np.sort, np.asarray])
+def test_many_whole_numbers_get_their_levels_in_order_of_appearance(low, count, dtype, arrange):
+    values = arrange(low + np.random.default_rng(0).integers(count, size=40_000)).astype(dtype)
+    found, (codes, levels) = as_levels(values, "firm"), pd.factorize(pd.Series(values))
+    assert np.array_equal(found.codes, codes)
+    pd.testing.assert_index_equal(found.levels, levels)
