@@ -74,6 +74,12 @@ def theirs(data):
     return min(times), peer
 
 
+def ten_times(large, small):
+    """Ten small fits are timed as one run, since short runs find the quietest moment."""
+    runs = in_turns(4, (large, 1), (lambda: [small().nobs for _ in range(10)], 1))
+    return at_most("ten times the rows", runs[0][0], runs[1][0] / 10, 13)
+
+
 def rows():
     for label, make, target in (
         ("100,000 firms by 40 years", firm_years, 5),
@@ -96,9 +102,7 @@ def rows():
             "",
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
-        large = make(10_000_000)
-        runs = in_turns(4, (partial(ours, large), 1), (partial(ours, data), 2))
-        yield at_most("ten times the rows", *(each for each, _ in runs), 13)
+        yield ten_times(partial(ours, make(10_000_000)), partial(ours, data))
 
 
 if __name__ == "__main__":

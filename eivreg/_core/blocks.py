@@ -188,11 +188,6 @@ class Block:
     def extra(self, key: str) -> Any:
         return self.rows.extras[key][self.span]
 
-    def part(self, offsets: Indices) -> "Block":
-        """Some of these rows, with the weights that they have in the whole sample."""
-        rows = replace(self.rows.take(self.span.start + offsets), mean_weight=self.rows.mean_weight)
-        return Block(rows, slice(0, rows.nobs), rows.nobs)
-
     def before_sweeping(self) -> "Block":
         before = self.rows.before
         return self if before is None else Block(before, self.span, self.size)
@@ -213,15 +208,21 @@ def shared(scorer: Scorer) -> Scorer:
     return once
 
 
+def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | None]:
+    """The term of a sum that looks at all rows in memory together, as their first block comes."""
+    return lambda block: None if block.span.start else function(block.rows)
+
+
 def cross_products(values: Array) -> Array:
-    """values @ values.T. BLAS is fast on rows in fours and slow on the few that are left over."""
+    """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
     count = len(values)
     if count > 32 or count % 4 == 0 or values.shape[1] < 4096:
-        return values @ values.T
+        return np.dot(values, values.T)
+    # BLAS is fast on rows in fours, and slow on the few that are left over.
     product, fours = np.empty((count, count)), 0 if count < 8 else count - count % 4
-    product[:fours, :fours] = values[:fours] @ values[:fours].T
+    product[:fours, :fours] = np.dot(values[:fours], values[:fours].T)
     for row in range(fours, count):
-        product[row, : row + 1] = product[: row + 1, row] = values[: row + 1] @ values[row]
+        product[row, : row + 1] = product[: row + 1, row] = np.dot(values[: row + 1], values[row])
     return product
 
 
@@ -342,9 +343,15 @@ class MemoryRows(Rows):
     def blocks(self) -> Iterator[Block]:
         self.guard.verify()
         size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), 16_384)
+        # Variables that lie a power of two apart would compete for the same lines of the cache.
+        size += 8 - size % 16
         for start in range(0, self.nobs, size):
             stop = min(start + size, self.nobs)
             yield Block(self, slice(start, stop), stop - start)
+
+    def whole(self) -> Block:
+        """All rows as one block, for when they are few."""
+        return Block(self, slice(0, self.nobs), self.nobs)
 
     def sum(self, function: Callable[[Block], T]) -> T:
         return reduce(add, map(function, self.blocks()))
@@ -372,6 +379,10 @@ class MemoryRows(Rows):
             truth=self.truth,
         )
 
+    def part(self, chosen: Indices) -> "MemoryRows":
+        """Some of these rows, with the weights that they have in the whole sample."""
+        return replace(self.take(chosen), mean_weight=self.mean_weight)
+
     def thinned(self, size: int) -> "MemoryRows":
         """At most `size` rows, spread evenly."""
         if self.nobs <= size:
@@ -398,9 +409,11 @@ class MemoryRows(Rows):
         """The same rows in the user's units."""
         return replace(self, origin=Origin.none(len(self.origin.center)))
 
+    def extent(self) -> Extent:
+        """For an origin, which only has to be near the data, so that a few rows usually do."""
+        extent = self.thinned(_PILOT_ROWS).sum(Extent.of)
+        is_enough = self.nobs <= _PILOT_ROWS or extent.origin().scale.all()
+        return extent if is_enough else self.sum(Extent.of)
+
     def centred(self) -> "MemoryRows":
-        """Choose an origin. It only has to be near the data, so a few rows usually do."""
-        origin = self.thinned(_PILOT_ROWS).sum(Extent.of).origin()
-        if self.nobs > _PILOT_ROWS and not origin.scale.all():
-            origin = self.sum(Extent.of).origin()
-        return replace(self, origin=origin)
+        return replace(self, origin=self.extent().origin())

@@ -3,11 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from eivreg._core.blocks import Block, MemoryRows, Rows, Scorer, cross_products
+from eivreg._core.blocks import Block, MemoryRows, Rows, Scorer, all_at_once, cross_products
 from eivreg._core.group_sums import KeyedSums, NumberedSums
 from eivreg._core.tally import Tally
 from eivreg._exceptions import EIVError
@@ -56,20 +55,17 @@ class Independent(Dependence):
 
 
 def from_a_share(rows: Rows, scorer: Scorer, share: float) -> Tally[Spread]:
-    """White's sum, estimated from a random share of each block's rows."""
+    """White's sum, estimated from one random row in each of many equal runs."""
 
-    def squares(block: Block) -> Array:
-        count = math.ceil(share * block.size)
-        few = block.part((_fractions(count) * block.size).astype(np.intp))
-        return cross_products(few.weighted(scorer(few))) * (block.size / count)
+    def squares(held: MemoryRows) -> Array:
+        count = math.ceil(share * held.nobs)
+        points = (np.arange(count) + np.random.default_rng(0).random(count)) * (held.nobs / count)
+        few = held.part(np.minimum(points.astype(np.intp), held.nobs - 1))
+        return few.sum(lambda block: cross_products(block.weighted(scorer(block)))) * (
+            held.nobs / count
+        )
 
-    return Tally(rows, squares, lambda total: Spread(total / rows.nobs))
-
-
-@lru_cache(maxsize=4)
-def _fractions(count: int) -> Array:
-    """One random point in each of `count` equal parts of [0, 1)."""
-    return (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    return Tally(rows, all_at_once(squares), lambda total: Spread(total / rows.nobs))
 
 
 @dataclass(frozen=True)

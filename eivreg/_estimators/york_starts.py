@@ -40,7 +40,7 @@ def _sample(regression: Regression, known: KnownErrors) -> tuple[Array, Array, A
     variables, size = regression.scorer(regression.variables), len(known.mean)
 
     def part(block: Block) -> list[Array]:
-        few = block.part(np.arange(0, block.size, step))
+        few = block.rows.part(np.arange(block.span.start, block.span.stop, step)).whole()
         errors = np.repeat(known.constant[..., None], few.size, axis=2)
         for i, j, values in known.varying(few):
             errors[i, j] = errors[j, i] = values

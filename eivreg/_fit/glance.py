@@ -64,7 +64,7 @@ def can_wait(solution: Solution) -> set[str]:
 
 def _random_part(rows: MemoryRows) -> Block:
     chosen = np.sort(np.random.default_rng(0).integers(rows.nobs, size=_ROWS))
-    return Block(rows.take(chosen), slice(0, _ROWS), _ROWS)
+    return rows.take(chosen).whole()
 
 
 def _holds(rule: Callable[[], bool]) -> bool:

@@ -86,7 +86,7 @@ class _Comparison:
 
         def products(block: Block) -> Array:
             values, own = features(block)[:width], block.weighted(instruments.T @ built(block))
-            return np.array([values @ each for each in own]) @ variables
+            return np.array([np.dot(values, each) for each in own]) @ variables
 
         def scores(block: Block) -> Array:
             own, free = combined @ built(block), of_free(block)

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block, Extent, MemoryRows, Origin, Rows, Scorer, add
+from eivreg._core.blocks import Block, Extent, MemoryRows, Origin, Rows, Scorer, add, all_at_once
 from eivreg._core.group_sums import KeyedSums
 from eivreg._core.sweeping import UNIT, origin_after
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
@@ -187,7 +187,7 @@ def _survey(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> _Survey
     extent = None
     if not any(isinstance(shape, Categories) for shape in shapes.values()):
         design = build_design(recipe.formula, recipe.scope, shapes)
-        extent = rows_of(screened, design, len(table)).sum(Extent.of)
+        extent = rows_of(screened, design, len(table)).extent()
     weight = nobs if screened.weights is None else float(screened.weights.sum())
     return _Survey(
         len(table),
@@ -359,7 +359,10 @@ class PartitionedSample(Sample):
         design = build_design(recipe.formula, recipe.scope, survey.shapes)
         origin = Origin.none(len(design.layout.names))
         reader = _Reader(recipe, design, origin, survey.total_weight / survey.nobs, singletons)
-        extent = survey.extent or PartitionedRows(used, reader, survey.nobs).sum(Extent.of)
+        extent = survey.extent or PartitionedRows(used, reader, survey.nobs).sum(
+            all_at_once(MemoryRows.extent)
+        )
+        assert extent is not None
         rows = PartitionedRows(used, replace(reader, origin=extent.origin()), survey.nobs)
         if recipe.formula.absorbed:
             rows, levels = rows.swept(), int(np.count_nonzero(counts > 1))
