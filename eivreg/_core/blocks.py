@@ -156,6 +156,8 @@ class Block:
     size: int
     # What one sum has computed of these rows, for the others of the same pass.
     shared: dict[Any, Any] = field(default_factory=dict)
+    # What the first block of a pass has noted for the later ones.
+    notes: dict[Any, Any] = field(default_factory=dict)
 
     def values(self, spare: int = 0) -> Array:
         """The variables about their origin, along the first axis, and `spare` unset rows."""
@@ -235,6 +237,17 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
+@dataclass(frozen=True)
+class Known:
+    """Sums about the origin that were taken when the rows were first read."""
+
+    # The cross-products, in runs of rows, of the variables and these products of them.
+    products: tuple[tuple[int, int], ...]
+    runs: Sequence[Array]
+    # The number of distinct values of some variables, as far as three.
+    distinct: Mapping[int, int]
+
+
 class Rows(ABC):
     """The rows of a sample, wherever they are."""
 
@@ -244,6 +257,7 @@ class Rows(ABC):
     guard: Guard = Guard()
     # `root.T @ root` holds the mean cross-products about the origin, where there are no rows.
     root: Array | None = None
+    known: Known | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -345,9 +359,10 @@ class MemoryRows(Rows):
         size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), 16_384)
         # Variables that lie a power of two apart would compete for the same lines of the cache.
         size += 8 - size % 16
+        notes: dict[Any, Any] = {}
         for start in range(0, self.nobs, size):
             stop = min(start + size, self.nobs)
-            yield Block(self, slice(start, stop), stop - start)
+            yield Block(self, slice(start, stop), stop - start, notes=notes)
 
     def whole(self) -> Block:
         """All rows as one block, for when they are few."""

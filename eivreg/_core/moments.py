@@ -7,7 +7,8 @@ estimators work on a handful of numbers instead of on n rows.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -55,12 +56,31 @@ class Features:
 
     def multiply(self, values: Array) -> None:
         """Fill in the products."""
-        for row, (left, right) in enumerate(self.products, self.variables + len(self.extras)):
-            np.multiply(values[left], values[right], out=values[row])
+        for out, left, right in _steps(self.products, self.variables + len(self.extras)):
+            np.multiply(values[left], values[right], out=values[out])
 
     def root_weighted(self, block: Block) -> Array:
         values, weights = self(block), block.weights
         return values if weights is None else values * np.sqrt(weights)
+
+    def mapped(self, mapping: Array, block: Block) -> Array:
+        """mapping @ features. One product serves all that the first block was asked for."""
+        if self.size > _SMALL:
+            return mapping @ self(block)
+        asked, key = block.notes.setdefault(id(self), {}), (id(self), "mapped")
+        if not block.span.start:
+            asked[id(mapping)] = mapping
+        elif len(asked) > 1:
+            if key not in block.shared:
+                values, start = np.concatenate(list(asked.values())) @ self(block), 0
+                block.shared[key] = {
+                    name: values[start : (start := start + len(each))]
+                    for name, each in asked.items()
+                }
+            # The caller may write to its part, so that is given out once.
+            if id(mapping) in block.shared[key]:
+                return block.shared[key].pop(id(mapping))
+        return mapping @ self(block)
 
     def products_of(self, left: Array, right: Array, shift: Array | None = None) -> Scorer:
         """Score a row by each variable in `left` times each in `right`, plus those in `shift`."""
@@ -69,7 +89,7 @@ class Features:
         mapping = np.concatenate(parts, axis=1).T.copy()
 
         def score(block: Block) -> Array:
-            values = mapping @ self(block)
+            values = self.mapped(mapping, block)
             if width == 1:
                 scores = values[:count]
                 scores *= values[count]
@@ -81,6 +101,19 @@ class Features:
             return scores
 
         return score
+
+
+@lru_cache(maxsize=64)
+def _steps(products: tuple[tuple[int, int], ...], first: int) -> list[list[slice]]:
+    """The rows of the products and of their two factors, with neighbours joined into one step."""
+    steps: list[list[slice]] = []
+    for row, pair in enumerate(products, first):
+        rows, last = (row, *pair), steps[-1] if steps else None
+        if last and rows == tuple(each.stop for each in last) and max(pair) < last[0].start:
+            steps[-1] = [slice(each.start, each.stop + 1) for each in last]
+        else:
+            steps.append([slice(each, each + 1) for each in rows])
+    return steps
 
 
 def triangular(matrix: Array) -> Array:
@@ -116,19 +149,23 @@ class _Root:
 
 
 @dataclass(frozen=True)
-class _Runs:
+class Runs:
     """The cross-products of runs of rows, of which the shortest merge when there are too many."""
 
     products: list[Array]
 
-    def __add__(self, other: "_Runs") -> "_Runs":
+    @classmethod
+    def of(cls, features: Features, block: Block) -> "Runs":
+        return cls([cross_products(features.root_weighted(block))])
+
+    def __add__(self, other: "Runs") -> "Runs":
         both = self.products + other.products
         most = _MOST_RUNS if len(both[0]) <= _SMALL else 1
         while len(both) > most:
             both.sort(key=lambda run: run[ONES, ONES])
             count = max(len(both) // 4, 1)
             both = [*map(np.add, both[:count], both[count : 2 * count]), *both[2 * count :]]
-        return _Runs(both)
+        return Runs(both)
 
 
 def _completed(root: Array, inverse: Array, gram: Array) -> Array:
@@ -142,6 +179,14 @@ def _completed(root: Array, inverse: Array, gram: Array) -> Array:
     return full
 
 
+def _runs(rows: Rows, features: Features) -> Tally[list[Array]]:
+    known, size = rows.known, features.size
+    is_plain = not (features.extras or features.built)
+    if known and is_plain and features.products == known.products[: len(features.products)]:
+        return Tally.without_pass(lambda: [run[:size, :size] for run in known.runs])
+    return Tally(rows, partial(Runs.of, features), lambda found: found.products)
+
+
 def moment_root(
     rows: Rows, features: Features, also: Tally[None] | None = None
 ) -> tuple[Array, list[Array]]:
@@ -153,12 +198,8 @@ def moment_root(
     if rows.root is not None:
         return rows.root, []
 
-    products = Tally(
-        rows,
-        lambda block: _Runs([cross_products(features.root_weighted(block))]),
-        lambda found: found.products,
-    )
-    runs, *_ = [finish() for finish in together([products, *filter(None, [also])])]
+    tallies: list[Tally[Any]] = [_runs(rows, features), *filter(None, [also])]
+    runs, *_ = [finish() for finish in together(tallies)]
     gram = sum(runs[1:], runs[0]) / rows.nobs
     if not np.isfinite(gram).all():
         raise EIVError(

@@ -7,7 +7,7 @@ user's units and origins, so no estimator has to think about them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -126,8 +126,7 @@ class Regression:
 
     def scorer(self, vectors: Array) -> Scorer:
         """Each row's values of some variables."""
-        mapping, features = vectors.T.copy(), self.features
-        return lambda block: mapping @ features(block)
+        return partial(self.features.mapped, vectors.T.copy())
 
     def leverage(self) -> Scorer:
         """Each row's leverage in the error-free regressors, effects included."""
@@ -248,10 +247,10 @@ def regress(
         raise _collinear_error(layout, order, upper, int(collinear.argmax()))
 
     n_free = len(layout.error_free)
-    partial = lengths(upper[n_free:, n_free:])
-    partial[-1] = max(partial[-1], _EPS * sizes[-1], np.finfo(float).tiny ** 0.25)
-    factor = upper[n_free:, n_free:] / partial
-    upper[n_free:, n_free:] = np.diag(partial)
+    left = lengths(upper[n_free:, n_free:])
+    left[-1] = max(left[-1], _EPS * sizes[-1], np.finfo(float).tiny ** 0.25)
+    factor = upper[n_free:, n_free:] / left
+    upper[n_free:, n_free:] = np.diag(left)
     change = np.linalg.inv(upper)
     recipes = recipes @ change
     units = 1 / recipes.diagonal()[n_free:]

@@ -1,7 +1,6 @@
 """Samples in a Dask DataFrame. Only sums, ranges and level names leave a partition."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
@@ -11,26 +10,27 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block, Extent, MemoryRows, Origin, Rows, Scorer, add, all_at_once
+from eivreg._core.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
 from eivreg._core.group_sums import KeyedSums
 from eivreg._core.sweeping import UNIT, origin_after
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
-from eivreg._formula.design import Categories, Design, Shape, build_design, check_size, shape_of
-from eivreg._formula.factor import Factor
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._formula.design import Design, build_design
 from eivreg._formula.parser import parse
-from eivreg._formula.row_wise import Verdict, differs_when_split, judge
-from eivreg._formula.scope import Scope, capture
-from eivreg._sample.absorbing import GroupMeans, LevelTable, group_sums, hashed, kept, keys_of
+from eivreg._formula.scope import capture
+from eivreg._sample.absorbing import GroupMeans, LevelTable, group_sums, hashed
 from eivreg._sample.sample import Request, Sample, read_input, rows_of
 from eivreg._sample.screening import (
-    SINGLETON,
     Recipe,
     Screened,
     no_rows_left,
-    offset_equations,
-    screen,
     with_offsets,
-    without_rows,
+)
+from eivreg._sample.survey import (
+    first_sums,
+    require_row_wise,
+    screen_partition,
+    squares_of,
+    survey_of,
 )
 from eivreg._table.plain import to_plain
 from eivreg._table.table import Table, unknown_column
@@ -39,6 +39,8 @@ from eivreg._types import Array
 T = TypeVar("T")
 
 _FAN_IN = 8
+# Sums of the same rows may differ by rounding, when Dask changes their order.
+_SAME = 1e-7
 
 
 def _total(*parts: Any) -> Any:
@@ -92,116 +94,6 @@ def _client_closed() -> EIVError:
 
 
 @dataclass(frozen=True)
-class _Survey:
-    """What the first pass learns of some partitions."""
-
-    rows_given: int
-    dropped: Counter[str]
-    nobs: int = 0
-    total_weight: float = 0.0
-    shapes: Mapping[Factor, Shape] = field(default_factory=dict)
-    # Known at once only when no factor has levels.
-    extent: Extent | None = None
-    offset_equations: Any = None
-    # The number of rows in each level of the absorbed factor.
-    counts: KeyedSums | None = None
-
-    def __add__(self, other: "_Survey") -> "_Survey":
-        shapes = {**self.shapes, **other.shapes}
-        if self.shapes and other.shapes:
-            shapes = {f: _merge(f, self.shapes[f], other.shapes[f]) for f in shapes}
-            check_size([(factor,) for factor in shapes], shapes)
-        return _Survey(
-            self.rows_given + other.rows_given,
-            self.dropped + other.dropped,
-            self.nobs + other.nobs,
-            self.total_weight + other.total_weight,
-            shapes,
-            add(self.extent, other.extent),
-            add(self.offset_equations, other.offset_equations),
-            add(self.counts, other.counts),
-        )
-
-
-def _merge(factor: Factor, first: Shape, second: Shape) -> Shape:
-    if isinstance(first, Categories) and isinstance(second, Categories):
-        agreed = first.declared is not None and first.declared.equals(second.declared)
-        levels = first.levels.append(second.levels).unique()
-        return Categories(levels, first.declared if agreed else None, first.contrast)
-    if isinstance(first, Categories) or isinstance(second, Categories) or first != second:
-        raise EIVError(
-            f"{factor.name!r} holds numbers in some partitions and something else in others. "
-            "Give it one dtype."
-        )
-    return first
-
-
-def _not_row_wise(factor: Factor, finding: str) -> SpecificationError:
-    return SpecificationError(
-        f"{factor.name!r} {finding}, so it could differ from partition to partition. Compute it "
-        "as a column of the Dask DataFrame first, or, if each row's value comes from that row "
-        "alone, put it in a function marked with eivreg.row_wise."
-    )
-
-
-def _require_row_wise(factor: Factor, scope: Scope) -> None:
-    if scope.is_stateful(factor):
-        raise SpecificationError(
-            f"{factor.name!r} learns from all rows, which a formula cannot do on a Dask "
-            "DataFrame. Compute it as a column first."
-        )
-    verdict = judge(factor, scope)
-    if verdict == Verdict.UNKNOWN:
-        raise _not_row_wise(factor, "is not known to work row by row, or depends on other rows")
-    if verdict == Verdict.UNVOUCHED:
-        warn(
-            f"{factor.name!r} is computed on each partition separately, which is wrong if your "
-            "function reads other rows. If it does not, vouch for it with eivreg.row_wise(f)."
-        )
-
-
-def _screen(table: Table, recipe: Recipe, singletons: Any) -> tuple[Screened, Any]:
-    """The rows to use, and their keys in the absorbed factor, if there is one."""
-    screened = screen(table, recipe)
-    if not recipe.formula.absorbed:
-        return screened, None
-    keys = keys_of(screened, recipe.formula.absorbed[0], kept(screened))
-    stays = ~np.isin(keys, singletons)
-    return without_rows(screened, stays, SINGLETON), keys[stays]
-
-
-def _survey(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> _Survey | None:
-    if not len(partition):
-        return None
-    table = Table.of(partition, partition.columns)
-    for factor in recipe.formula.evaluated:
-        is_unvouched = judge(factor, recipe.scope) == Verdict.UNVOUCHED
-        if is_unvouched and differs_when_split(factor, table, recipe.scope):
-            raise _not_row_wise(factor, "depends on other rows than its own")
-    screened, keys = _screen(table, recipe, singletons)
-    nobs = len(table) if screened.keep is None else int(screened.keep.sum())
-    if not nobs:
-        return _Survey(len(table), Counter(screened.dropped))
-    shapes = {factor: shape_of(value, screened.keep) for factor, value in screened.values.items()}
-    check_size([(factor,) for factor in shapes], shapes)
-    extent = None
-    if not any(isinstance(shape, Categories) for shape in shapes.values()):
-        design = build_design(recipe.formula, recipe.scope, shapes)
-        extent = rows_of(screened, design, len(table)).extent()
-    weight = nobs if screened.weights is None else float(screened.weights.sum())
-    return _Survey(
-        len(table),
-        Counter(screened.dropped),
-        nobs,
-        weight,
-        shapes,
-        extent,
-        offset_equations(screened),
-        None if keys is None else KeyedSums.of(keys, np.ones((1, nobs))),
-    )
-
-
-@dataclass(frozen=True)
 class _Reader:
     """Turns one partition into rows, on a worker."""
 
@@ -216,13 +108,7 @@ class _Reader:
     # Extras that are computed from the rows, with their own means.
     columns: tuple[tuple[Scorer, Sequence[str], GroupMeans | None], ...] = ()
 
-    def rows(self, partition: pd.DataFrame) -> MemoryRows | None:
-        if not len(partition):
-            return None
-        table = Table.of(partition, partition.columns)
-        screened, keys = _screen(table, self.recipe, self.singletons)
-        if screened.keep is not None and not screened.keep.any():
-            return None
+    def _rows(self, table: Table, screened: Screened, keys: Any) -> MemoryRows:
         rows = rows_of(screened, self.design, len(table))
         extras = {} if keys is None else {UNIT: keys}
         for key, request in self.requests.items():
@@ -238,8 +124,14 @@ class _Reader:
         return rows
 
     def sum(self, function: Callable[[Block], Any], partition: pd.DataFrame) -> Any:
-        rows = self.rows(partition)
-        return None if rows is None else (rows.nobs, rows.sum(function))
+        if not len(partition):
+            return None
+        table = Table.of(partition, partition.columns)
+        screened, keys = screen_partition(table, self.recipe, self.singletons)
+        if screened.keep is not None and not screened.keep.any():
+            return None
+        rows = self._rows(table, screened, keys)
+        return rows.nobs, squares_of(screened), rows.sum(function)
 
 
 @dataclass(eq=False)
@@ -247,6 +139,8 @@ class PartitionedRows(Rows):
     frame: Any
     reader: _Reader
     nobs: int
+    squares: Array
+    known: Known | None = None
 
     def __post_init__(self) -> None:
         origin, effects = self.reader.origin, self.reader.effects
@@ -293,11 +187,15 @@ class PartitionedRows(Rows):
         counted = _over_partitions(self.frame, partial(self.reader.sum, function))
         nobs = counted[0] if counted else 0
         if nobs != self.nobs:
-            raise EIVError(
-                f"The Dask DataFrame had {self.nobs:,} usable rows and now has {nobs:,}. It must "
-                "give the same rows each time it is computed: build the model again."
-            )
-        return counted[1]
+            change = f"had {self.nobs:,} usable rows and now has {nobs:,}"
+        elif not np.allclose(counted[1], self.squares, _SAME, 0):
+            change = "holds other values than when the model was built"
+        else:
+            return counted[2]
+        raise EIVError(
+            f"The Dask DataFrame {change}. It must give the same rows each time it is computed: "
+            "build the model again, and persist() any part of it that is random."
+        )
 
     def in_memory(self, purpose: str) -> NoReturn:
         raise NotAvailableError(
@@ -327,7 +225,7 @@ class PartitionedSample(Sample):
         formula = parse(text, empty)
         scope, _ = capture(formula, empty, namespace)
         for factor in formula.evaluated:
-            _require_row_wise(factor, scope)
+            require_row_wise(factor, scope)
         if any(factor.versions for factor in formula.factors):
             raise SpecificationError(
                 "validated() needs its rows in one place, so it cannot run on a Dask DataFrame. "
@@ -348,22 +246,23 @@ class PartitionedSample(Sample):
     @classmethod
     def build(cls, frame: Any, recipe: Recipe) -> "PartitionedSample":
         used = frame[recipe.columns]
-        survey, singletons = _over_partitions(used, partial(_survey, recipe, ())), ()
+        survey, singletons = _over_partitions(used, partial(survey_of, recipe, ())), ()
         if survey and survey.counts:
             keys, (counts,) = survey.counts.result()
             if len(singletons := keys[counts == 1]):
-                survey = _over_partitions(used, partial(_survey, recipe, singletons))
+                survey = _over_partitions(used, partial(survey_of, recipe, singletons))
         if survey is None or not survey.nobs:
             raise no_rows_left(survey.dropped if survey else {})
         recipe = with_offsets(recipe, survey.offset_equations)
         design = build_design(recipe.formula, recipe.scope, survey.shapes)
         origin = Origin.none(len(design.layout.names))
         reader = _Reader(recipe, design, origin, survey.total_weight / survey.nobs, singletons)
-        extent = survey.extent or PartitionedRows(used, reader, survey.nobs).sum(
-            all_at_once(MemoryRows.extent)
-        )
-        assert extent is not None
-        rows = PartitionedRows(used, replace(reader, origin=extent.origin()), survey.nobs)
+        assert survey.squares is not None
+        rows = PartitionedRows(used, reader, survey.nobs, survey.squares)
+        sums = survey.sums or rows.sum(all_at_once(partial(first_sums, recipe, design)))
+        assert sums is not None
+        reader = replace(reader, origin=sums.extent.origin())
+        rows = replace(rows, reader=reader, known=sums.known(reader.mean_weight))
         if recipe.formula.absorbed:
             rows, levels = rows.swept(), int(np.count_nonzero(counts > 1))
             design = design.with_effects([levels], levels)
@@ -379,7 +278,7 @@ class PartitionedSample(Sample):
         sample = self.build(self.frame, replace(self.recipe, required=required)) if is_new else self
         names = [*sample.recipe.columns, *(request.value for request in requests.values())]
         reader = replace(sample.rows.reader, requests=requests)
-        rows = PartitionedRows(self.frame[list(dict.fromkeys(names))], reader, sample.rows.nobs)
+        rows = replace(sample.rows, frame=self.frame[list(dict.fromkeys(names))], reader=reader)
         return replace(sample, rows=rows)
 
     @cached_property

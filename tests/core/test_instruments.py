@@ -12,6 +12,9 @@ from support import (
     refused,
 )
 
+from eivreg._core.blocks import Columns, MemoryRows, Origin
+from eivreg._core.moments import Features
+
 
 @pytest.mark.parametrize("method", ["fuller", "gmm", "cumulant", "pretest"])
 @pytest.mark.parametrize(
@@ -101,3 +104,19 @@ def test_short_unbalanced_groups_with_their_dummies(options):
     result = fit(data, formula="y ~ x | exog(C(firm))", **options)
     assert abs(result.params["x"] - 1) < 2.5 * result.bse["x"] < 0.2
     close(result.reliability, 1 - 2.25 / data["x"].var(), 0, 0.03)
+
+
+def test_scores_that_share_a_product_are_those_that_are_computed_alone():
+    random = np.random.default_rng(0)
+    rows = MemoryRows((Columns.of(random.normal(size=(2, 40_000))),), Origin.none(3), 40_000)
+    features = Features(3, products=((1, 1), (2, 2), (3, 1), (5, 1), (6, 2)))
+    first, second = (features.products_of(*random.normal(size=(2, 8, 1))) for _ in range(2))
+    alone = [rows.collect(scorer) for scorer in (first, second, first)]
+    close(
+        rows.collect(lambda block: np.vstack([first(block), second(block), first(block)])),
+        np.vstack(alone),
+        0,
+        1e-9,
+    )
+    values = rows.collect(features)
+    close(values[-1], values[1] ** 4 * values[2])

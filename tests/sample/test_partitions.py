@@ -184,9 +184,55 @@ def test_a_frame_that_changes_between_passes_is_refused():
         fit(frame)
 
 
+def test_a_frame_whose_values_change_is_refused():
+    data, shifts = make_data(), iter(range(100))
+    frame = dd.from_map(lambda _: data.assign(y=data.y + next(shifts)), [0], meta=data.iloc[:0])
+    with refused("other values than when the model was built"):
+        fit(frame)
+
+
+def test_the_rows_may_come_in_another_order_each_time():
+    data, seeds = make_data(), iter(range(100))
+    frame = dd.from_map(
+        lambda _: data.sample(frac=1, random_state=next(seeds)), [0], meta=data.iloc[:0]
+    )
+    same_fit(fit(frame), fit(data))
+
+
+@pytest.mark.parametrize("instruments", ["reduced", "durbin", "full"])
+@pytest.mark.parametrize("by", ["x1", "late"])
+def test_the_first_sums_reach_a_common_origin(instruments, by):
+    data = messy().assign(late=np.arange(2400.0) // 2000, x1=lambda frame: 1e-9 * (frame.x1 + 1e4))
+    data = data.sort_values(by, ignore_index=True)
+    options = {
+        "formula": "y ~ x1 + x2 | exog(late)",
+        "weights": "weight",
+        "instruments": instruments,
+    }
+    same_summary(fit(cut(data), **options), fit(data, **options))
+
+
+def test_values_are_counted_across_partitions():
+    steps = np.repeat([0.0, 1, 5], [700, 1000, 700])
+    data = make_data(2400).assign(three=steps, two=np.minimum(steps, 1))
+    with refused("only two values"):
+        fit(cut(data), formula="y ~ two")
+    with refused("too few distinct values"):
+        fit(cut(data), formula="y ~ three")
+
+
+def test_powers_that_overflow_stop_only_the_fits_that_need_them():
+    data = make_data(5000)
+    data.loc[1, "x1"] = 1e99
+    model = EIV.from_formula("y ~ x1", dd.from_pandas(data, 1))
+    close(model.fit("ols").params, fit(data, "ols", "y ~ x1").params)
+    with refused("powers overflow"), np.errstate(all="ignore"):
+        model.fit("fuller")
+
+
 @pytest.mark.parametrize(
     ("name", "to_fit"),
-    [("ols", 2), ("corrected", 2), ("weighted", 2), ("fuller", 2), ("gmm", 3), ("cumulant", 3)],
+    [("ols", 1), ("corrected", 1), ("weighted", 1), ("fuller", 1), ("gmm", 2), ("cumulant", 2)],
 )
 def test_the_documented_number_of_passes(passes, name, to_fit):
     model = EIV.from_formula(FORMULA, dd.from_pandas(make_data(), npartitions=2))
