@@ -3,8 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eivreg._core.blocks import Block, MemoryRows, Rows, Scorer, all_at_once, cross_products
 from eivreg._core.group_sums import KeyedSums, NumberedSums
@@ -99,6 +101,36 @@ class Serial(Dependence):
         return Spread(np.asarray(total) / window / (rows.nobs - lost))
 
 
+@dataclass(frozen=True, eq=False)
+class _ClusterSums:
+    """The scores' sums in each way of clustering, and with two ways in their intersection.
+
+    The rows in memory are added up in place, and their last block hands the sums on.
+    """
+
+    keys: tuple[str, ...]
+    scorer: Scorer
+
+    def _coded(self, rows: MemoryRows) -> list[tuple[Any, Any]]:
+        labels, half = [rows.extras[key] for key in self.keys], np.uint64(32)
+        if len(labels) == 2:
+            labels.append((labels[0] << half | labels[0] >> half) ^ labels[1])
+        return [pd.factorize(each) for each in labels]
+
+    def __call__(self, block: Block) -> tuple[KeyedSums, ...] | None:
+        notes = block.notes
+        if self.keys not in notes:
+            notes[self.keys] = self._coded(block.rows)
+        if self not in notes:
+            notes[self] = [(NumberedSums(codes), codes, keys) for codes, keys in notes[self.keys]]
+        scores = block.weighted(self.scorer(block))
+        for sums, codes, _ in notes[self]:
+            sums.add(codes[block.span], scores)
+        if block.span.stop < block.rows.nobs:
+            return None
+        return tuple(KeyedSums([(keys, sums.result())], len(keys)) for sums, _, keys in notes[self])
+
+
 @dataclass(frozen=True)
 class Clustered(Dependence):
     """One-way clusters, or two-way by Cameron, Gelbach and Miller's V1 + V2 - V12."""
@@ -116,16 +148,10 @@ class Clustered(Dependence):
                 lambda _: self._combine(rows, [numbered.result()], n_params),
             )
 
-        def sums(block: Block) -> tuple[KeyedSums, ...]:
-            scores = block.weighted(scorer(block))
-            labels = [block.extra(key) for key in keys]
-            if len(labels) == 2:
-                half = np.uint64(32)
-                labels.append((labels[0] << half | labels[0] >> half) ^ labels[1])
-            return tuple(KeyedSums.of(each, scores) for each in labels)
-
         return Tally(
-            rows, sums, lambda found: self._combine(rows, [s.result()[1] for s in found], n_params)
+            rows,
+            _ClusterSums(keys, scorer),
+            lambda found: self._combine(rows, [each.result()[1] for each in found], n_params),
         )
 
     def _combine(self, rows: Rows, totals: list[Array], n_params: int | None) -> Spread:
