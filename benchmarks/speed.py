@@ -115,8 +115,8 @@ def million():
         times = [time for time, _ in in_turns(4, *((each, 4) for each in fits))]
         yield at_most(f"`{method}` on 1,000,000 rows, against our `fuller`", *times, 1)
 
-    cumulants, _ = best_time(lambda: fit(data, "cumulant"), 3)
-    yield at_most("`cumulant`, order 5, against our `fuller`", cumulants, ours, 20)
+    runs = in_turns(3, (partial(fit, data, "cumulant"), 1), (partial(fit, data), 5))
+    yield at_most("`cumulant`, order 5, against our `fuller`", *(time for time, _ in runs), 20)
     related = data.assign(x1=data["x1"] + data["w1"], y=data["y"] + data["w1"])
     slower, _ = best_time(lambda: fit(related), 5)
     yield ["`fuller` with a control that is related to x", seconds(slower), "", "", ""]

@@ -179,7 +179,7 @@ class HigherMoments:
         monomials = {power: identity[:, rows] for power, rows in self.rows.items()}
         return appell(monomials, {power: means[rows] for power, rows in self.rows.items()})
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         regressors = self.regression.layout.named(self.regression.layout.mismeasured)
         return [

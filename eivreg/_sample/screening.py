@@ -44,14 +44,15 @@ class Recipe:
 
         # Products of centred variables are higher-moment instruments, as in Lewbel (1997).
         outside = [term for term in self.formula.instruments if not _is_higher_moment(term)]
-        roles = {"exog": self.formula.error_free, "iv": tuple(outside) * uses_outside}
+        roles = {"exog": columns(*self.formula.error_free), "iv": columns(*outside * uses_outside)}
         return [
             f"{term_name(term)!r} is mismeasured, but {role}() treats terms built from "
             f"{quoted(sorted(read))} as error-free. If they share its error, the estimates are "
             f"biased: drop them from {role}()."
             for term in self.formula.mismeasured
+            if (read := columns(term))
             for role, exact in roles.items()
-            if (read := columns(term)) and read <= columns(*exact)
+            if read <= exact
         ]
 
 

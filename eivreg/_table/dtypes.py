@@ -58,7 +58,8 @@ def as_numbers(values: Any, name: str) -> Array | None:
     if dtype.kind == "c":
         raise EIVError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
-        return np.asarray(values, dtype=np.float64)
+        # numpy takes far longer to ask a Series for its array than the Series takes to give it.
+        return np.asarray(values.values if isinstance(values, pd.Series) else values, np.float64)
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM" or values.ndim != 1:
         return None
     series = pd.Series(values, copy=False)

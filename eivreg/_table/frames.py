@@ -37,9 +37,10 @@ class Frame(ABC):
 class _PandasFrame(Frame):
     def __init__(self, data: pd.DataFrame) -> None:
         self._data = data.copy(deep=False)
-        if not all(isinstance(label, str) for label in data.columns):
-            self._data.columns = [str(label) for label in data.columns]
-        self.names = dict.fromkeys(self._data.columns.tolist())
+        labels = data.columns.tolist()
+        if not all(isinstance(label, str) for label in labels):
+            self._data.columns = labels = [str(label) for label in labels]
+        self.names = dict.fromkeys(labels)
 
     def read(self, names: Sequence[str]) -> tuple[pd.Index, dict[str, Any]]:
         columns = {name: self._data[name] for name in names}
