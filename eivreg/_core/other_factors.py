@@ -13,7 +13,7 @@ MAX_STEPS = 20_000
 # A well-connected panel needs fewer steps than this. For the others a factorisation may pay.
 _QUICK_STEPS, _MOST_WORK = 100, 2e10
 # The error that is left in a swept variable, relative to its size.
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-9
 # How much faster a multiplication is in a dense product than in a sparse one.
 _DENSE_GAIN = 50
 _DENSE_VALUES = 200_000
@@ -87,10 +87,13 @@ class OtherFactors:
         solved, limits = np.zeros_like(targets), _TOLERANCE**2 * squares
 
         def iterate(factorised: Callable[[Array], Array] | None, steps: int) -> bool:
-            if factorised:
-                return self._iterate(solved, targets, limits, factorised, steps)
-            # The diagonal understates the error that is left.
-            return self._iterate(solved, targets, limits / 1e4, self._by_diagonal, steps)
+            if not factorised:
+                # The diagonal understates the error that is left.
+                return self._iterate(solved, targets, limits / 1e6, self._by_diagonal, steps)
+            is_done = self._iterate(solved, targets, limits, factorised, steps)
+            # Nearer to the rounding errors conjugate gradients go astray, but a plain step is safe.
+            solved[:] += factorised(targets - self._times(solved))
+            return is_done
 
         cheap = None
         if self._is_written and not self._is_dense and len(targets) > _QUICK_STEPS:
@@ -101,7 +104,8 @@ class OtherFactors:
             return solved
         raise EIVError(
             f"Sweeping out the absorbed effects did not converge in {MAX_STEPS:,} steps, since few "
-            "rows connect their levels. Absorb fewer factors, or their interaction instead."
+            "rows, or rows of little weight, connect their levels. Absorb fewer factors, or "
+            "their interaction instead."
         )
 
     def _by_diagonal(self, residuals: Array) -> Array:

@@ -88,6 +88,16 @@ def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_w
     close(values[0], within * values[1], 0, 1e-13 + 1e-8 * within)
 
 
+def test_very_uneven_weights_with_three_factors():
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        factors = tuple(renumber(random.integers(count, size=300)) for count in (150, 130, 70))
+        values, weights = random.normal(size=(3, 300)), random.lognormal(0, 3, 300)
+        FixedEffects(factors).sweep(values, weights)
+        for codes in factors:
+            close(np.bincount(codes, values[0] * weights) / weights.sum(), 0, 0, 1e-10)
+
+
 def test_a_sweep_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(other_factors, "MAX_STEPS", 20)
     monkeypatch.setattr(other_factors, "_MOST_WORK", 0)
