@@ -35,6 +35,8 @@ class _Panel:
     @classmethod
     def of(cls, units: Indices, times: Array, reach: int) -> "_Panel":
         periods = (times - times.min()).astype(np.int64)
+        # Times in nanoseconds would overflow the keys.
+        periods //= max(np.gcd.reduce(periods), 1)
         order = np.lexsort((periods, units))
         gaps = np.diff(periods[order])[np.diff(units[order]) == 0]
         if count := np.count_nonzero(gaps == 0):

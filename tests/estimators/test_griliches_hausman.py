@@ -51,6 +51,7 @@ def test_it_is_gmm_on_hand_built_differences(options, distances):
     [
         lambda year: 5 * year,
         lambda year: year / 4,
+        lambda year: (year - 2000) * 2**58,
         lambda year: pd.to_datetime(year.astype(str)),
         lambda year: pd.to_datetime(year.astype(str)).dt.date,
         lambda year: pd.to_datetime(7 * year, unit="D"),
