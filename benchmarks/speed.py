@@ -314,10 +314,8 @@ def lines():
         return np.partition(slopes, ranks.ravel())[ranks].mean(axis=0)[::2]
 
     data = points(10_000)
-    (ours, limits), (theirs, peer) = (
-        best_time(lambda: median_slope(data), 7),
-        best_time(lambda: listed(data), 2),
-    )
+    ours, limits = best_time(lambda: median_slope(data), 7)
+    theirs, peer = best_time(lambda: listed(data), 2)
     agree(limits, peer)
     yield faster(
         "Passing-Bablok with its interval, 10,000 points, against listing the pairs",

@@ -123,11 +123,9 @@ class Terms:
         start = int(layout.error_free[0] == 0)
         is_few = regression.n_free**2 <= regression.nobs
         columns = regression.free[:, start if is_few else regression.n_free :]
-        free, count, n_free = (
-            shared(regression.scorer(columns)),
-            len(monomials.powers),
-            columns.shape[1],
-        )
+        free = shared(regression.scorer(columns))
+        count = len(monomials.powers)
+        n_free = columns.shape[1]
         left = regression.error_left() if problem.is_crowded else None
 
         def scorer(block: Block) -> Array:

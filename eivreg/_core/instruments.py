@@ -194,10 +194,8 @@ def _higher_moments(
 def _swept(higher: HigherMoments) -> tuple[HigherMoments, Array]:
     """The instruments with the effects swept out of them, as extras of the rows."""
     regression, keys = higher.regression, tuple(f"swept {name}" for name in higher.names)
-    rows, old = (
-        regression.rows.with_columns(regression.scorer(higher.vectors), keys),
-        regression.features,
-    )
+    rows = regression.rows.with_columns(regression.scorer(higher.vectors), keys)
+    old = regression.features
     features = replace(old, extras=old.extras + keys, auxiliary=old.built)
     moved = replace(
         higher,

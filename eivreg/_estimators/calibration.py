@@ -147,11 +147,9 @@ def _strength(regression: Regression, checked: Checked) -> Tally[Check]:
     layout, statistics = regression.layout, {}
     for variable in layout.validated:
         if variable == RESPONSE:
-            proxy, truth, others = (
-                checked.proxies[RESPONSE],
-                checked.truths[RESPONSE],
-                checked.values[:1] ** 0,
-            )
+            proxy = checked.proxies[RESPONSE]
+            truth = checked.truths[RESPONSE]
+            others = checked.values[:1] ** 0
         else:
             at = regression.n_free + layout.mismeasured.index(variable)
             proxy, others = checked.values[at], np.delete(checked.values[:-1], at, axis=0)

@@ -173,10 +173,8 @@ def _shares_with_errors(
         *taus, rho = (
             f"{1 + v:.4f} (std err {s:.4f})" for v, s in zip(factors * leaks, stderrs, strict=True)
         )
-        names, within = (
-            regression.layout.named(regression.layout.mismeasured),
-            ", within" * is_swept,
-        )
+        names = regression.layout.named(regression.layout.mismeasured)
+        within = ", within" * is_swept
         listed = "; ".join(f"{name}: {tau}" for name, tau in zip(names, taus, strict=True))
         return ("rho-squared" + within, rho), ("tau-squared" + within, listed)
 

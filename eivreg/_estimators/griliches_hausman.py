@@ -77,10 +77,8 @@ def griliches_hausman(
     panel = _Panel.of(units, rows.extras[_TIME], 2 + ma_order + depth)
     later = np.flatnonzero(panel.away(np.arange(rows.nobs), -1) >= 0)
     later, effects = _other_effects(others, later, panel.away(later, -1))
-    earlier, values = (
-        panel.away(later, -1),
-        before.collect(Block.values) * before.origin.scale[:, None],
-    )
+    earlier = panel.away(later, -1)
+    values = before.collect(Block.values) * before.origin.scale[:, None]
     weights = None if rows.weights is None else (rows.weights[later] + rows.weights[earlier]) / 2
 
     levels, names = [], []

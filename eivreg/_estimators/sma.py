@@ -37,10 +37,8 @@ def standard_major_axis(problem: Problem) -> Estimate:
 
     def intervals(alpha: float) -> Array:
         (intercept, slope), critical = regression.params(coefficients), critical_value(alpha, df)
-        half, root = (
-            critical * np.sqrt(regression.basis[0] ** 2 @ variances),
-            critical * np.sqrt(unexplained),
-        )
+        half = critical * np.sqrt(regression.basis[0] ** 2 @ variances)
+        root = critical * np.sqrt(unexplained)
         ends = np.array([-1, 1])
         return np.array(
             [intercept + ends * half, np.sort(slope * (np.hypot(1, root) + ends * root))]

@@ -29,11 +29,9 @@ def validation(problem: Problem) -> Estimate:
 
 def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indices, int]:
     """b1, the rows that it uses, and the degrees of freedom that it spends."""
-    rows, values, used = (
-        regression.rows.in_memory(""),
-        checked.values + checked.gaps,
-        np.arange(len(checked)),
-    )
+    rows = regression.rows.in_memory("")
+    values = checked.values + checked.gaps
+    used = np.arange(len(checked))
     stage, spent = Stage(values[:-1], values[-1], checked.weights), len(values) - 1
     if rows.effects is not None:
         assert checked.positions is not None
@@ -59,10 +57,8 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     assert positions is not None
     rows, size = regression.rows.in_memory(""), len(plain.coefficients)
     first, used, spent = on_the_truth(regression, checked)
-    second, is_all = (
-        Stage(checked.values[:-1], checked.values[-1], checked.weights),
-        len(checked) == rows.nobs,
-    )
+    second = Stage(checked.values[:-1], checked.values[-1], checked.weights)
+    is_all = len(checked) == rows.nobs
     # Under absorb() the first coefficient is the constant that stands for the effects.
     hidden = size - len(first.coefficients)
 

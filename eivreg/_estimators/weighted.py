@@ -82,10 +82,8 @@ def weighted(
     if not known.mean[-1, -1]:
         notes = (f"{errors.names[-1]} is taken to have no error at all, as in reverse regression.",)
     influence, effective = _influence(regression, known, coefficients, bread, sums.objective)
-    test, checks = (
-        _mswd_test(regression, sums.objective),
-        list(reliability_checks(regression, known)),
-    )
+    test = _mswd_test(regression, sums.objective)
+    checks = list(reliability_checks(regression, known))
     if regression.df_resid and (absolute_errors or (errors.is_per_row and not errors.variation)):
         checks.append(partial(_mswd_check, test))
     counted = regression.df_resid / nobs if problem.is_crowded and regression.df_resid else 1.0

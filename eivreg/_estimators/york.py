@@ -121,10 +121,8 @@ def with_effects(
     rows, layout = regression.rows.in_memory("Absorbing"), regression.layout
     assert rows.effects is not None
     for _ in range(MAX_STEPS):
-        params, model = (
-            regression.params(coefficients),
-            RowModel.at(regression, known, coefficients),
-        )
+        params = regression.params(coefficients)
+        model = RowModel.at(regression, known, coefficients)
         weights = regression.rows.in_memory("").collect(model.precisions)
         regression = regress(reweighted(rows, weights), layout)
         known, start = apply_errors(known.description, regression), regression.working(params)

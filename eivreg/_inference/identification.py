@@ -90,10 +90,8 @@ def _advice(test: Statistic, conditions: Conditions) -> str:
         cause = _why_moments_fail(test, conditions)
         cure = "Move regressors that are exact into exog(), give outside instruments with iv()"
     else:
-        cause, cure = (
-            "the instruments are barely related to a regressor",
-            "Find stronger instruments",
-        )
+        cause = "the instruments are barely related to a regressor"
+        cure = "Find stronger instruments"
     single = conditions.regression.n_mismeasured == 1
     return (
         f"Identification is {'absent' if test.pvalue > 0.05 else 'weak'} ({test.label} = "
@@ -164,10 +162,8 @@ def overid_check(test: Statistic, conditions: Conditions) -> Check:
         cause = "The errors may be skewed, heavy-tailed or uneven, or the relation curved"
         cure = "Try instruments='distribution-free', a transformation, or outside instruments"
     else:
-        cause, cure = (
-            "At least one instrument is related to an error",
-            "Fit with each instrument alone, and compare",
-        )
+        cause = "At least one instrument is related to an error"
+        cure = "Fit with each instrument alone, and compare"
     advice = (
         f"The moment conditions contradict each other (J: {test.label} = {test.value:.1f}, p = "
         f"{test.pvalue:.2g}), so the estimates are probably biased. {cause}. {cure}."

@@ -121,11 +121,9 @@ def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
 
 
 def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Spread]:
-    rows, influence, key = (
-        estimate.regression.rows,
-        estimate.scores,
-        next(iter(dependence.keys), None),
-    )
+    rows = estimate.regression.rows
+    influence = estimate.scores
+    key = next(iter(dependence.keys), None)
     if estimate.left_out:
         return dependence.tally(rows, estimate.left_out(key))
     if key is None and not estimate.is_reweighted:

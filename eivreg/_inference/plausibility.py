@@ -58,11 +58,9 @@ def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
 
 
 def _judge(estimate: Estimate, pvalues: Array) -> Check:
-    regression, shares, is_out = (
-        estimate.regression,
-        implied.reliability(estimate),
-        impossible(estimate),
-    )
+    regression = estimate.regression
+    shares = implied.reliability(estimate)
+    is_out = impossible(estimate)
     inverse = np.linalg.inv(regression.factor[:-1, :-1])
     tvalues = inverse @ regression.factor[:-1, -1] / np.linalg.norm(inverse, axis=1)
     is_clear = np.abs(tvalues) * np.sqrt(regression.df_resid) > _CLEAR_T * abs(

@@ -190,10 +190,8 @@ def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) 
     )
 
     def score(block: Block) -> Array:
-        scores, (start, stop) = (
-            scorer(block),
-            np.searchsorted(positions, [block.span.start, block.span.stop]),
-        )
+        scores = scorer(block)
+        start, stop = np.searchsorted(positions, [block.span.start, block.span.stop])
         scores[:, positions[start:stop] - block.span.start] += changes[:, start:stop]
         return scores
 
@@ -222,19 +220,15 @@ def wald(gap: Array, covariance: Array) -> Statistic:
 def likeness(regression: Regression, dependence: Dependence) -> Tally[Check]:
     """Whether the validated rows differ from the rest in the variables' means or spreads."""
     rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
-    share, count = (
-        float(np.average(rows.extras[VALIDATED], weights=rows.weights)),
-        regression.n_mismeasured + 1,
-    )
+    share = float(np.average(rows.extras[VALIDATED], weights=rows.weights))
+    count = regression.n_mismeasured + 1
     # The columns of W after the constant, then [X, y] with W partialled out.
     vectors = regression.variables[
         :, max(int(regression.has_constant), regression.n_free - _MOST_COMPARED) :
     ].copy()
     vectors[0] -= regression.means @ vectors
-    variables, squares = (
-        regression.scorer(vectors),
-        regression.inner(vectors, vectors).diagonal()[-count:, None],
-    )
+    variables = regression.scorer(vectors)
+    squares = regression.inner(vectors, vectors).diagonal()[-count:, None]
 
     def compared(block: Block) -> Array:
         values = variables(block)

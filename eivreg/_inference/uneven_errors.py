@@ -139,10 +139,8 @@ def is_plainly_slight(system: InstrumentSystem, few: Block) -> bool:
 
 def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Array) -> Check:
     regression = system.regression
-    sizes, name = (
-        np.abs(gap) / np.sqrt(variances / regression.nobs),
-        "agreement with partialled instruments",
-    )
+    sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
+    name = "agreement with partialled instruments"
     if sizes.max() < 1e-6:
         return Check(name, 0.0, 1.0)
     whitened = whitener(spread, "The comparison with partialled instruments", "") @ gap

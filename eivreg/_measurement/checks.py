@@ -47,11 +47,9 @@ def _two_valued(regression: Regression, chosen: list[int]) -> Tally[Check]:
 
 def _ambiguous(regression: Regression, known: KnownErrors, chosen: list[int]) -> Tally[Check]:
     """The plain variance against the weighted one, to which the reliability is applied."""
-    deviations, weighted, nobs = (
-        regression.deviations(),
-        regression.variances[chosen],
-        regression.nobs,
-    )
+    deviations = regression.deviations()
+    weighted = regression.variances[chosen]
+    nobs = regression.nobs
 
     def sums(block: Block) -> Array:
         values = deviations(block)[chosen]

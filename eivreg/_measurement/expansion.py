@@ -165,10 +165,8 @@ def _lowered(power: Power, position: int) -> Power:
 def _product(factors: Any) -> Any:
     """Of numbers and arrays, without any pass over the rows for a 0 or a 1."""
     factors = list(factors)
-    scale, arrays = (
-        math.prod(f for f in factors if not np.ndim(f)),
-        [f for f in factors if np.ndim(f)],
-    )
+    scale = math.prod(f for f in factors if not np.ndim(f))
+    arrays = [f for f in factors if np.ndim(f)]
     if not scale or not arrays:
         return float(scale)
     return math.prod(arrays[1:], start=arrays[0] if scale == 1 else scale * arrays[0])

@@ -201,10 +201,8 @@ def _checked_total(errors: KnownErrors, block: Block) -> Array:
 
 
 def _levels(regression: Regression) -> Scorer:
-    chosen, origin = (
-        [*regression.layout.mismeasured, RESPONSE],
-        regression.rows.origin_before_sweeping,
-    )
+    chosen = [*regression.layout.mismeasured, RESPONSE]
+    origin = regression.rows.origin_before_sweeping
     scale, center = (
         each[chosen, None] / regression.units[:, None] for each in (origin.scale, origin.center)
     )

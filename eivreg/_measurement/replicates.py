@@ -140,11 +140,9 @@ class Replicates:
 
 
 def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Replicates:
-    has_occasions, nobs, features = (
-        regression.layout.has_occasions,
-        regression.nobs,
-        regression.features,
-    )
+    has_occasions = regression.layout.has_occasions
+    nobs = regression.nobs
+    features = regression.features
     pairs = [
         (i, j)
         for i, j in combinations_with_replacement(sorted(names), 2)

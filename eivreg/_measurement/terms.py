@@ -276,10 +276,10 @@ def _columns(
                 [(1.0, {k: row}) for row in reader.of_classes(factor, confusions[k], contrast)]
             )
         elif factor.parts & wholes:
-            product, is_described = (
-                polynomial.multiply(product, polynomial.expand(factor, variables, reader.numbers)),
-                True,
+            product = polynomial.multiply(
+                product, polynomial.expand(factor, variables, reader.numbers)
             )
+            is_described = True
         else:
             part = np.atleast_2d(Columns(((values, contrast),), 1).read(reader.picked))
             choices.append([(row, {}) for row in part])

@@ -230,10 +230,8 @@ class EIVResults(ResultsWrapper):
         use_t : bool, optional
             Student's t or the normal; by default as in the fit.
         """
-        answer, use_t = (
-            self._answer,
-            self.use_t if use_t is None else _arguments.flag("use_t", use_t),
-        )
+        answer = self._answer
+        use_t = self.use_t if use_t is None else _arguments.flag("use_t", use_t)
         restrictions = hypotheses.parse_restrictions(r_matrix, answer.names)
         df = answer.df_tests if use_t else None
         return _public(hypotheses.t_test(restrictions, answer.params, answer.covariance, df))
@@ -255,10 +253,8 @@ class EIVResults(ResultsWrapper):
         """
         if not _arguments.flag("scalar", scalar):
             raise SpecificationError("The statistic is always a scalar. Leave out scalar=False.")
-        answer, use_f = (
-            self._answer,
-            self.use_t if use_f is None else _arguments.flag("use_f", use_f),
-        )
+        answer = self._answer
+        use_f = self.use_t if use_f is None else _arguments.flag("use_f", use_f)
         restrictions = hypotheses.parse_restrictions(r_matrix, answer.names)
         df = answer.df_tests if use_f else None
         return _public(hypotheses.wald_test(restrictions, answer.params, answer.covariance, df))
@@ -426,10 +422,8 @@ class EIVResults(ResultsWrapper):
             ``bias``, ``stderr``, ``lower`` and ``upper`` for each level. A fit without a
             covariance is bootstrapped for this, with 999 draws and the seed 0.
         """
-        alpha, relative = (
-            _arguments.probability("alpha", alpha),
-            _arguments.flag("relative", relative),
-        )
+        alpha = _arguments.probability("alpha", alpha)
+        relative = _arguments.flag("relative", relative)
         return bias.bias_at(self._fit, levels, alpha, relative)
 
     def true_values(self) -> pd.DataFrame:
@@ -460,10 +454,8 @@ class EIVResults(ResultsWrapper):
             "true" applies `params` to values that are free of error. "observed" is for values with
             the same error as the sample's; their best linear predictor is OLS.
         """
-        params, new = (
-            self._predictor(regressors).params,
-            prediction.regressors(self._fit.sample, exog),
-        )
+        params = self._predictor(regressors).params
+        new = prediction.regressors(self._fit.sample, exog)
         return new.predict(params)
 
     def get_prediction(

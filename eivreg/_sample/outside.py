@@ -22,11 +22,9 @@ def paired_columns(sample: Sample, data: Any) -> tuple[tuple[Array, Array], dict
 
     Also gives the columns that were read. What a calibration does not need is zero.
     """
-    formula, scope, validated = (
-        sample.recipe.formula,
-        sample.recipe.scope,
-        set(sample.layout.validated),
-    )
+    formula = sample.recipe.formula
+    scope = sample.recipe.scope
+    validated = set(sample.layout.validated)
     needed = [formula.response] * (RESPONSE in validated)
     needed += formula.regressor_factors * bool(validated - {RESPONSE})
     names = list(dict.fromkeys(name for factor in needed for name in scope.columns(factor)))

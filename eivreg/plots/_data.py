@@ -99,10 +99,8 @@ def fit(
         half = critical_value(level, answer.df_t) * answer.covariance.stderrs(grid)
         band = f"{100 * (1 - level):g}% band"
         ax.fill_between(across, centre - half, centre + half, alpha=0.2, linewidth=0, label=band)
-    within, adjusted = (
-        ", within" * layout.is_swept,
-        ", at the other regressors' means" * (results.df_model > 1),
-    )
+    within = ", within" * layout.is_swept
+    adjusted = ", at the other regressors' means" * (results.df_model > 1)
     ax.set(
         xlabel=text(layout.names[chosen]) + within,
         ylabel=text(layout.names[RESPONSE]) + within + adjusted,
@@ -126,10 +124,8 @@ def _covariances(fitted: Fit, variable: int) -> Array:
             matrix[i, j] = matrix[j, i] = values
         return matrix[np.ix_(chosen, chosen)]
 
-    rows, units = (
-        regression.rows.in_memory("plots.fit").thinned(_MOST_POINTS),
-        regression.units[chosen],
-    )
+    rows = regression.rows.in_memory("plots.fit").thinned(_MOST_POINTS)
+    units = regression.units[chosen]
     return rows.collect(covariances).transpose(2, 0, 1) * np.outer(units, units)
 
 
@@ -241,10 +237,8 @@ def residuals(results: EIVResults, *, ax: "Axes | None" = None) -> "Axes":
             lambda block: combination @ known.times(combination, known.varying(block))
         )
         variances = stated * regression.units[-1] ** 2 + max(results.equation_variance, 0)
-        up, label = (
-            up / np.sqrt(np.maximum(variances, 1e-300)),
-            "residual over its standard deviation",
-        )
+        up = up / np.sqrt(np.maximum(variances, 1e-300))
+        label = "residual over its standard deviation"
     ax = axes(ax)
     _points(ax, across, up)
     ax.axhline(0, color="C0", linewidth=1.2)

@@ -257,10 +257,8 @@ def test_calibration_as_in_r_mecor(reference):
     model = EIV.from_formula(
         "ir_ln ~ validated(wc, vat) | exog(sex + age + tbf)", reference("mecor_vat")
     )
-    inside, outside = (
-        model.fit("calibration"),
-        model.fit(calibration_data=reference("mecor_vat_ext")),
-    )
+    inside = model.fit("calibration")
+    outside = model.fit(calibration_data=reference("mecor_vat_ext"))
     close(inside.params, [0.47339835, 0.207598087, -0.438453038, 0.00947767701, 0.270864391], 1e-8)
     close(outside.params, [0.43550128, 0.169756503, -0.542335657, 0.0111384445, 0.304858344], 1e-8)
     result = fit(

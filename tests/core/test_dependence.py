@@ -11,10 +11,8 @@ from support import (
 
 @every_fit
 def test_degenerate_dependence_is_whites_covariance(data, options):
-    white, alone = (
-        fit(data, cov_type="robust", **options),
-        {"groups": data.index, "use_correction": False},
-    )
+    white = fit(data, cov_type="robust", **options)
+    alone = {"groups": data.index, "use_correction": False}
     same_fit(fit(data, cov_type="cluster", cov_kwds=alone, **options), white, 1e-7)
     same_fit(fit(data, cov_type="HAC", cov_kwds={"maxlags": 0}, **options), white, 1e-7)
 

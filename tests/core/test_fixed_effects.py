@@ -14,10 +14,8 @@ from eivreg._core.fixed_effects import FixedEffects, renumber, without_singleton
 def test_sweeping_is_least_squares_on_the_dummies(levels, seed, is_weighted):
     random = np.random.default_rng(seed)
     factors = tuple(renumber(random.integers(count, size=70)) for count in levels)
-    values, weights = (
-        random.normal(size=(2, 70)),
-        random.lognormal(size=70) if is_weighted else None,
-    )
+    values = random.normal(size=(2, 70))
+    weights = random.lognormal(size=70) if is_weighted else None
     dummies = np.hstack([pd.get_dummies(codes, dtype=float) for codes in factors])
     root = np.sqrt(weights if is_weighted else np.ones(70))[:, None]
     expected = values.T - dummies @ np.linalg.lstsq(dummies * root, values.T * root, rcond=1e-9)[0]

@@ -58,16 +58,12 @@ def test_validation_is_its_formula():
             data.index, fill_value=0
         ).to_numpy()
 
-    (b1, first), (b2, second), (b3, third) = (
-        influences(rows, "t"),
-        influences(rows, "x"),
-        influences(data, "x"),
-    )
+    (b1, first) = influences(rows, "t")
+    (b2, second) = influences(rows, "x")
+    (b3, third) = influences(data, "x")
     mix = np.linalg.lstsq(second - third, first, rcond=None)[0]
-    result, scores = (
-        EIV.from_formula(FORMULA, data).fit(cov_type="robust"),
-        first - (second - third) @ mix,
-    )
+    result = EIV.from_formula(FORMULA, data).fit(cov_type="robust")
+    scores = first - (second - third) @ mix
     close(result.params, b1 - (b2 - b3) @ mix)
     close(result.cov_params(), scores.T @ scores)
     assert (result.method, result.nobs, result.t_test("w").df) == ("validation", 1500, 297)

@@ -97,10 +97,8 @@ def test_a_line_that_is_vertical_or_not_unique(height, message, sd):
 def objective(data, slopes):
     """York's sum for each slope, at its best intercept."""
     slopes = np.asarray(slopes)[:, None]
-    weights, left = (
-        1 / (data["sy"] ** 2 + (slopes * data["sx"]) ** 2),
-        data["y"] - slopes * data["x"],
-    )
+    weights = 1 / (data["sy"] ** 2 + (slopes * data["sx"]) ** 2)
+    left = data["y"] - slopes * data["x"]
     left = left - (weights * left).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
     return (weights * left**2).sum(axis=1)
 

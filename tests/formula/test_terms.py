@@ -48,10 +48,8 @@ def test_any_formula_over_any_dtypes_gives_patsys_columns(terms, dtypes, text, i
     mixed = clean.astype({**dict(zip(["x1", "x2", "x3", "flag"], dtypes, strict=True)), "g": text})
     theirs = patsy.dmatrices(formula, clean, return_type="dataframe")[1]
     sample = EIV.from_formula(formula, mixed)._sample
-    names, chosen = (
-        sample.layout.named(sample.layout.coefficients),
-        list(sample.layout.coefficients),
-    )
+    names = sample.layout.named(sample.layout.coefficients)
+    chosen = list(sample.layout.coefficients)
     assert sorted(names) == sorted(theirs)
     close(
         sample.rows.raw().collect(lambda block: block.values()[chosen]).T,

@@ -15,11 +15,9 @@ COUNTS = pd.DataFrame([[80, 15, 5], [10, 70, 20], [0, 10, 90]], list("abc"), lis
 def design(nobs, seed=0):
     random = np.random.default_rng(seed)
     t, s, w = random.normal(1, 1, (3, nobs))
-    flag, kind, sd = (
-        random.random(nobs) < 0.4,
-        random.integers(3, size=nobs),
-        random.uniform(0.3, 0.7, nobs),
-    )
+    flag = random.random(nobs) < 0.4
+    kind = random.integers(3, size=nobs)
+    sd = random.uniform(0.3, 0.7, nobs)
     label = (random.random((nobs, 1)) > COUNTS.to_numpy().cumsum(axis=1)[kind] / 100).sum(axis=1)
     data = pd.DataFrame(
         {
@@ -106,10 +104,8 @@ def test_the_correction_is_consistent_where_ols_is_not(true, observed, errors):
 )
 def test_the_scores_are_the_derivative_in_the_row_weights(name):
     true, observed, errors = CASES[name]
-    data, options = (
-        with_response(design(60, 3), true),
-        {"formula": f"y ~ {observed}", "strict": False, **errors},
-    )
+    data = with_response(design(60, 3), true)
+    options = {"formula": f"y ~ {observed}", "strict": False, **errors}
     expected = numerical_covariance(
         lambda weights: fit(data, "eve", weights=weights, **options).params.to_numpy(), 60
     )

@@ -44,10 +44,8 @@ def test_bad_vintages(vintages, message):
 
 
 def test_ols_bias_is_the_gap_between_ols_and_corrected(data):
-    corrected, ols = (
-        fit(data, "eve", "y ~ x1 + x2", error_cov=OMEGA),
-        fit(data, "ols", "y ~ x1 + x2"),
-    )
+    corrected = fit(data, "eve", "y ~ x1 + x2", error_cov=OMEGA)
+    ols = fit(data, "ols", "y ~ x1 + x2")
     observed, gap = data[NAMES].cov(ddof=0), ols.params - corrected.params
     close(eivreg.ols_bias(corrected.params, observed, OMEGA, observed=True, response="y"), gap)
     close(eivreg.ols_bias(corrected.params, observed - OMEGA, OMEGA, response="y"), gap)
