@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyfixest
 from common import agree, best_time, describe_machine, in_turns, peak_memory, print_table
-from speed import at_most, checked, faster, missed
+from speed import at_most, checked, faster, missed, seconds
 
 from eivreg import EIV
 
@@ -103,6 +103,9 @@ def rows():
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
         yield ten_times(partial(ours, make(10_000_000)), partial(ours, data))
+    with_years = data.assign(t=np.arange(len(data)) % 10)
+    three, _ = best_time(lambda: ours(with_years, formula=FORMULA.replace("+ b", "+ b + t")), 3)
+    yield ["the workers and firms with year effects too", seconds(three), "", "", ""]
 
 
 if __name__ == "__main__":

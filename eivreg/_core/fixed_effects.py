@@ -162,7 +162,7 @@ class FixedEffects:
         # what is left of the variable.
         for j in np.flatnonzero(sizes @ np.square(means) > 10 * squares).tolist():
             demean(values[j : j + 1])
-        system = OtherFactors(
+        system = OtherFactors.of(
             (codes, sizes), [(self.factors[j], self._sizes(j, weights)) for j in others], weights
         )
         solved = system.solve(np.vstack([sums(self.factors[j], values) for j in others]), squares)

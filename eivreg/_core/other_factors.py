@@ -1,8 +1,9 @@
 """The equations of the absorbed factors that are left once the largest is swept out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +15,36 @@ MAX_STEPS = 20_000
 _QUICK_STEPS, _MOST_WORK = 100, 2e10
 # The error that is left in a swept variable, relative to its size.
 _TOLERANCE = 1e-9
-# How much faster a multiplication is in a dense product than in a sparse one.
-_DENSE_GAIN = 50
+# For each link, a dense product does this many multiplications in the time of a dozen steps.
+_DENSE_WORK = 2000
 _DENSE_VALUES = 200_000
+
+
+# A factor's level in each row, and each level's total weight.
+Grouping: TypeAlias = tuple[Indices, Array]
+
+
+@dataclass(frozen=True)
+class _Preconditioner:
+    solve: Callable[[Array], Array]
+    size: int
+    # The allowance for its understating the squared error that is left.
+    understates: float
+
+    @property
+    def is_exact(self) -> bool:
+        return self.understates == 1
+
+
+def _side_by_side(parts: Sequence[_Preconditioner]) -> _Preconditioner:
+    ends = np.cumsum([part.size for part in parts])
+
+    def solve(residuals: Array) -> Array:
+        pieces = zip(parts, np.split(residuals, ends[:-1]), strict=True)
+        return np.vstack([part.solve(piece) for part, piece in pieces])
+
+    # A factorisation magnifies the rounding errors, which leaves no room for a wider allowance.
+    return _Preconditioner(solve, ends[-1], max(min(part.understates for part in parts), 100))
 
 
 def _cross(first: Indices, second: Indices, shape: tuple[int, int], weights: Array | None) -> Any:
@@ -34,33 +62,37 @@ def _cross(first: Indices, second: Indices, shape: tuple[int, int], weights: Arr
 
 
 class OtherFactors:
-    """The matrix D2'M1 D2 = D2'D2 - L' diag(1 / sizes) L, with L = D1'D2.
-
-    Each factor is given as its rows' levels and its levels' total weights.
-    """
+    """The matrix D2'M1 D2 = D2'D2 - L' diag(1 / sizes) L, with L = D1'D2."""
 
     def __init__(
-        self,
-        largest: tuple[Indices, Array],
-        others: Sequence[tuple[Indices, Array]],
-        weights: Array | None,
+        self, own: Any, links: Any, sizes: Array, parts: Sequence["OtherFactors"] = ()
     ) -> None:
+        """With several factors, the `parts` are the matrices of each alone."""
+        self.links, self._own, self._parts = links, own, parts
+        self._sizes, self._diagonal = sizes[:, None], own.diagonal()[:, None]
+        # The multiplications that writing the matrix out takes. It has no more entries than that.
+        self._pairs = np.square(np.diff(links.indptr), dtype=float).sum()
+        levels, count = links.shape
+        self._is_dense = count**2 <= links.nnz * min(1, _DENSE_WORK / levels)
+        self._is_written = self._is_dense or self._pairs <= 3 * links.nnz
+
+    @classmethod
+    def of(
+        cls, largest: Grouping, others: Sequence[Grouping], weights: Array | None
+    ) -> "OtherFactors":
         from scipy import sparse
 
-        def cross(first: tuple[Indices, Array], second: tuple[Indices, Array]) -> Any:
+        def cross(first: Grouping, second: Grouping) -> Any:
             if first is second:
-                return sparse.diags(first[1], dtype=float)
+                return sparse.diags(first[1], format="csr", dtype=float)
             return _cross(first[0], second[0], (len(first[1]), len(second[1])), weights)
 
-        links = [cross(largest, each) for each in others]
-        self.links = links[0] if len(links) == 1 else sparse.hstack(links, format="csr")
-        self._own = sparse.bmat([[cross(a, b) for b in others] for a in others], format="csr")
-        self._sizes, self._diagonal = largest[1][:, None], self._own.diagonal()[:, None]
-        # The multiplications that writing the matrix out takes. It has no more entries than that.
-        self._pairs = np.square(np.diff(self.links.indptr), dtype=float).sum()
-        levels, count = self.links.shape
-        self._is_dense = count**2 <= min(self.links.nnz, _DENSE_GAIN * self._pairs / levels)
-        self._is_written = self._is_dense or self._pairs <= 3 * self.links.nnz
+        parts = [cls(cross(each, each), cross(largest, each), largest[1]) for each in others]
+        if len(parts) == 1:
+            return parts[0]
+        own = sparse.bmat([[cross(a, b) for b in others] for a in others], format="csr")
+        links = sparse.hstack([part.links for part in parts], format="csr")
+        return cls(own, links, largest[1], parts)
 
     @cached_property
     def _matrix(self) -> Any:
@@ -84,48 +116,54 @@ class OtherFactors:
 
     def solve(self, targets: Array, squares: Array) -> Array:
         """The coefficients, given each variable's sums by level and its sum of squares."""
-        solved, limits = np.zeros_like(targets), _TOLERANCE**2 * squares
-
-        def iterate(factorised: Callable[[Array], Array] | None, steps: int) -> bool:
-            if not factorised:
-                # The diagonal understates the error that is left.
-                return self._iterate(solved, targets, limits / 1e6, self._by_diagonal, steps)
-            is_done = self._iterate(solved, targets, limits, factorised, steps)
-            # Nearer to the rounding errors conjugate gradients go astray, but a plain step is safe.
-            solved[:] += factorised(targets - self._times(solved))
-            return is_done
-
-        cheap = None
-        if self._is_written and not self._is_dense and len(targets) > _QUICK_STEPS:
-            cheap = self._factorised(min(_QUICK_STEPS * self._matrix.nnz, _MOST_WORK))
-        if iterate(cheap, min(_QUICK_STEPS, MAX_STEPS)):
-            return solved
-        if iterate(cheap or self._factorised(_MOST_WORK), MAX_STEPS):
-            return solved
+        for make, steps in (
+            (self._quick, min(_QUICK_STEPS, MAX_STEPS)),
+            (self._thorough, MAX_STEPS),
+        ):
+            near = make()
+            limits = _TOLERANCE**2 * squares / near.understates
+            if (solved := self._iterate(targets, limits, near.solve, steps)) is not None:
+                # Near the rounding errors conjugate gradients go astray, but a plain step is safe.
+                return (
+                    solved + near.solve(targets - self._times(solved)) if near.is_exact else solved
+                )
         raise EIVError(
             f"Sweeping out the absorbed effects did not converge in {MAX_STEPS:,} steps, since few "
             "rows, or rows of little weight, connect their levels. Absorb fewer factors, or "
             "their interaction instead."
         )
 
-    def _by_diagonal(self, residuals: Array) -> Array:
-        return residuals / self._diagonal
+    def _quick(self) -> _Preconditioner:
+        """A factorisation only where it costs less than the steps that it may save."""
+        if self._parts:
+            return _side_by_side([part._quick() for part in self._parts])
+        if self._is_written and not self._is_dense and len(self._diagonal) > _QUICK_STEPS:
+            work = min(_QUICK_STEPS * self._matrix.nnz, _MOST_WORK)
+            return self._factorised(work) or self._by_diagonal()
+        return self._by_diagonal()
+
+    def _thorough(self) -> _Preconditioner:
+        whole = self._factorised(_MOST_WORK)
+        # Years link all firms, which fills the whole matrix in but leaves the firms' own sparse.
+        if self._parts and not whole:
+            return _side_by_side([part._thorough() for part in self._parts])
+        return whole or self._by_diagonal()
+
+    def _by_diagonal(self) -> _Preconditioner:
+        return _Preconditioner(
+            lambda residuals: residuals / self._diagonal, len(self._diagonal), 1e6
+        )
 
     def _iterate(
-        self,
-        solved: Array,
-        targets: Array,
-        limits: Array,
-        precondition: Callable[[Array], Array],
-        steps: int,
-    ) -> bool:
+        self, targets: Array, limits: Array, precondition: Callable[[Array], Array], steps: int
+    ) -> Array | None:
         """Conjugate gradients on all columns at once, which scipy's cannot do."""
-        residuals = targets - self._times(solved)
+        solved, residuals = np.zeros_like(targets), targets.copy()
         search = precondition(residuals)
         errors = np.einsum("ij,ij->j", residuals, search)
         for _ in range(steps):
             if not (active := errors > limits).any():
-                return True
+                break
             moved = self._times(search)
             step = np.divide(
                 errors, np.einsum("ij,ij->j", search, moved), where=active, out=0 * errors
@@ -135,9 +173,9 @@ class OtherFactors:
             better = precondition(residuals)
             previous, errors = errors, np.einsum("ij,ij->j", residuals, better)
             search = better + np.divide(errors, previous, where=active, out=0 * errors) * search
-        return bool((errors <= limits).all())
+        return solved if (errors <= limits).all() else None
 
-    def _factorised(self, most_work: float) -> Callable[[Array], Array] | None:
+    def _factorised(self, most_work: float) -> _Preconditioner | None:
         """A sparse factorisation of the matrix, unless that would fill in too much."""
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -152,4 +190,5 @@ class OtherFactors:
         widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
         if np.square(widths, dtype=float).sum() > most_work:
             return None
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return _Preconditioner(factors.solve, len(place), 1)

@@ -86,6 +86,20 @@ def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_w
     close(values[0], within * values[1], 0, 1e-13 + 1e-8 * within)
 
 
+def test_a_third_factor_that_links_all_levels_takes_few_steps(monkeypatch):
+    monkeypatch.setattr(other_factors, "MAX_STEPS", 40)
+    monkeypatch.setattr(other_factors, "_MOST_WORK", 1e5)
+    random = np.random.default_rng(0)
+    workers = np.arange(18_000) // 6
+    firms = (workers + (np.arange(18_000) % 6 == 0)) // 2
+    effects = FixedEffects((workers, firms, random.integers(10, size=18_000)))
+    values = sum(
+        random.normal(size=(1, 3000)).cumsum(axis=1)[:, codes] for codes in effects.factors
+    )
+    effects.sweep(values, None)
+    close(values, 0, 0, 1e-7)
+
+
 def test_very_uneven_weights_with_three_factors():
     for seed in range(12):
         random = np.random.default_rng(seed)
