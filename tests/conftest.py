@@ -25,7 +25,7 @@ def data():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Blocks of 1,024 rows, so that a few thousand rows cross several boundaries."""
+    """Blocks of about a thousand rows, so that a few thousand rows cross several boundaries."""
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 1)
 
 

@@ -66,7 +66,7 @@ def test_each_method_matches_the_fit_in_memory(name):
 
 @pytest.mark.parametrize("name", ["ols", "fuller", "gmm", "corrected", "weighted"])
 @pytest.mark.parametrize("groups", ["firm", ["firm", "label"]])
-def test_clusters_may_span_partitions(name, groups):
+def test_clusters_may_span_partitions_and_blocks(name, groups, small_blocks):
     data = messy().assign(label=lambda frame: frame.year.map("year {}".format))
     options = {**FITS[name], "cov_type": "cluster", "cov_kwds": {"groups": groups}}
     same_summary(fit(cut(data), **options), fit(data, **options))
