@@ -312,10 +312,10 @@ class Effects(Protocol):
     def sweep(self, values: Array, weights: Array | None) -> None:
         """Replace each row of `values` by its residual from the effects."""
 
-    def leverage(self, weights: Array | None) -> tuple[Array, Array]:
+    def leverage(self, weights: Array | None) -> tuple[Any, Any]:
         """Each row's leverage, and the share of an error's variance that sweeping leaves in it.
 
-        Without weights the two add up to 1.
+        Without weights the two add up to 1. Index them to get arrays.
         """
 
     def take(

@@ -39,6 +39,8 @@ def is_nested(inner: Any, outer: Any) -> bool:
 
 def _subtract(values: Array, moves: Sequence[tuple[Indices, Array]]) -> None:
     """Take off each row's coefficients, which lie side by side so that one look-up finds all."""
+    # `take` would copy any other layout in each run.
+    moves = [(codes, np.ascontiguousarray(by_level)) for codes, by_level in moves]
     for start in range(0, values.shape[1], _RUN):
         run = slice(start, start + _RUN)
         for codes, by_level in moves:
@@ -86,6 +88,17 @@ def components(factors: Sequence[Indices]) -> Indices:
     first = np.tile(factors[0], len(others) // len(factors[0]))
     links = sparse.coo_array((np.ones(len(first), bool), (first, others)), (starts[-1],) * 2)
     return connected_components(links, directed=False)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _ByLevel:
+    """Stands for an array with each row's level's value, of which only parts are ever read."""
+
+    values: Array
+    codes: Indices
+
+    def __getitem__(self, rows: slice | Indices) -> Array:
+        return self.values.take(self.codes[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,13 +187,13 @@ class FixedEffects:
             found[j] += move
         return found
 
-    def leverage(self, weights: Array | None) -> tuple[Array, Array]:
+    def leverage(self, weights: Array | None) -> tuple[Any, Any]:
         """Exact for the largest factor, and scaled so that the sum is right for all of them."""
         codes, sizes = self.factors[self._needed[0]], self._sizes(self._needed[0], weights)
         scale = (len(codes) - self.rank) / max(len(codes) - len(sizes), 1)
         if weights is None:
-            left = ((1 - 1 / sizes) * scale).take(codes)
-            return 1 - left, left
+            left = (1 - 1 / sizes) * scale
+            return _ByLevel(1 - left, codes), _ByLevel(left, codes)
         own, spread = weights / sizes[codes], (np.bincount(codes, weights**2) / sizes**2)[codes]
         return 1 - (1 - own) * scale, (1 - 2 * own + spread) * scale
 

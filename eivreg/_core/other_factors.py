@@ -52,11 +52,22 @@ def _cross(first: Indices, second: Indices, shape: tuple[int, int], weights: Arr
     from scipy import sparse
 
     kind = np.int32 if len(first) < 2**31 else np.int64
-    mass, columns = np.ones(len(first)) if weights is None else weights.copy(), second.astype(kind)
+    is_new = np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])]
+    if 2 * np.count_nonzero(is_new) < len(first):
+        # Spells of rows in the same pair, such as a worker's years at one firm.
+        starts = np.flatnonzero(is_new)
+        mass = (
+            np.diff(starts, append=float(len(first)))
+            if weights is None
+            else np.add.reduceat(weights, starts)
+        )
+        first, second = first[starts], second[starts]
+    else:
+        mass = np.ones(len(first)) if weights is None else weights.copy()
     if (first[1:] < first[:-1]).any():
-        return sparse.csr_array((mass, (first.astype(kind), columns)), shape)
-    starts = np.r_[0, np.bincount(first).cumsum()].astype(kind)
-    matrix = sparse.csr_array((mass, columns, starts), shape)
+        return sparse.csr_array((mass, (first.astype(kind), second.astype(kind))), shape)
+    ends = np.r_[0, np.bincount(first).cumsum()].astype(kind)
+    matrix = sparse.csr_array((mass, second.astype(kind), ends), shape)
     matrix.sum_duplicates()
     return matrix
 

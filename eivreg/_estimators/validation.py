@@ -47,7 +47,7 @@ def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indic
             )
         values, weights = values[1:, used].copy(), checked.weights[used]
         effects.sweep(values, weights)
-        stage = Stage(values[:-1], values[-1], weights, effects.leverage(weights)[0])
+        stage = Stage(values[:-1], values[-1], weights, effects.leverage(weights)[0][:])
     stage.require_variation(regression, checked.truths, "true values")
     return stage, used, spent
 

@@ -132,7 +132,7 @@ def regressors(sample: Sample, data: Any) -> Regressors:
             each.raw().collect(lambda b: b.values()[RESPONSE]) for each in (rows.before, rows)
         )
         weights = 1 if rows.weights is None else rows.weights / rows.mean_weight
-        return replace(own, offset=before - after, leverage=rows.extras[LEVERAGE] / weights)
+        return replace(own, offset=before - after, leverage=rows.extras[LEVERAGE][:] / weights)
     factors = formula.regressor_factors
     table = _table(sample, data)
     given = {factor: _version_in(table, factor, scope) for factor in factors}

@@ -25,7 +25,7 @@ def test_sweeping_is_least_squares_on_the_dummies(levels, seed, is_weighted):
     close(dummies @ coefficients, values.T - expected, 0, 1e-8)
     if len(factors) < 3:
         assert effects.rank == np.linalg.matrix_rank(dummies)
-        close(effects.leverage(weights)[0].sum(), effects.rank)
+        close(effects.leverage(weights)[0][:].sum(), effects.rank)
 
 
 @pytest.mark.parametrize("arrange", [np.sort, np.asarray])
