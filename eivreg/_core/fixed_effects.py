@@ -162,26 +162,28 @@ class FixedEffects:
         def sums(by: Indices, chosen: Array) -> Any:
             return np.stack([np.bincount(by, weighted(row)) for row in chosen], axis=1)
 
-        def demean(chosen: Array) -> Array:
-            means = sums(codes, chosen) / sizes[:, None]
-            _subtract(chosen, [(codes, means)])
-            return means
-
-        found[largest] = means = demean(values)
+        means = sums(codes, values) / sizes[:, None]
         if not others:
+            _subtract(values, [(codes, means)])
+            found[largest] = means
             return found
-        squares = np.array([row @ weighted(row) for row in values])
+        between = sizes @ np.square(means)
+        squares = np.array([row @ weighted(row) for row in values]) - between
         # The means' rounding errors make the equations inconsistent, unless they are small beside
-        # what is left of the variable.
-        for j in np.flatnonzero(sizes @ np.square(means) > 10 * squares).tolist():
-            demean(values[j : j + 1])
+        # what is left of the variable. Where they are not, the means come off first.
+        for j in np.flatnonzero(between > 10 * squares).tolist():
+            own = slice(j, j + 1)
+            _subtract(values[own], [(codes, means[:, own])])
+            found[largest][:, j], squares[j] = means[:, j], values[j] @ weighted(values[j])
+            means[:, own] = sums(codes, values[own]) / sizes[:, None]
         system = OtherFactors.of(
             (codes, sizes), [(self.factors[j], self._sizes(j, weights)) for j in others], weights
         )
-        solved = system.solve(np.vstack([sums(self.factors[j], values) for j in others]), squares)
+        targets = np.vstack([sums(self.factors[j], values) for j in others])
+        solved = system.solve(targets - system.links.T @ means, squares)
+        means -= system.links @ solved / sizes[:, None]
         ends = np.cumsum([self.levels[j] for j in others])
-        moves = {largest: system.links @ solved / -sizes[:, None]}
-        moves |= dict(zip(others, np.split(solved, ends[:-1]), strict=True))
+        moves = {largest: means, **dict(zip(others, np.split(solved, ends[:-1]), strict=True))}
         _subtract(values, [(self.factors[j], move) for j, move in moves.items()])
         for j, move in moves.items():
             found[j] += move

@@ -40,6 +40,7 @@ class NumberedSums:
     def __init__(self, codes: Any) -> None:
         self._is_used = np.bincount(codes.view(np.int64)) > 0
         self._sums: Any = None
+        self._waiting: list[tuple[Any, Array]] = []
 
     def add(self, codes: Any, values: Array) -> None:
         codes = codes.view(np.int64)
@@ -53,8 +54,17 @@ class NumberedSums:
             )
             self._sums[:, where] += np.add.reduceat(values, starts, axis=1)
             return
-        for total, row in zip(self._sums, values, strict=True):
-            np.add.at(total, codes, row)
+        # With as many rows as groups at hand, one row of sums at a time stays in the cache.
+        self._waiting.append((codes, values.copy()))
+        if len(self._waiting) * len(codes) >= len(self._is_used):
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        for row, total in enumerate(self._sums):
+            for codes, values in self._waiting:
+                np.add.at(total, codes, values[row])
+        self._waiting.clear()
 
     def result(self) -> Array:
+        self._catch_up()
         return self._sums if self._is_used.all() else self._sums[:, self._is_used]

@@ -19,7 +19,6 @@ _TOLERANCE = 1e-9
 _DENSE_WORK = 2000
 _DENSE_VALUES = 200_000
 
-
 # A factor's level in each row, and each level's total weight.
 Grouping: TypeAlias = tuple[Indices, Array]
 
@@ -56,11 +55,8 @@ def _cross(first: Indices, second: Indices, shape: tuple[int, int], weights: Arr
     if 2 * np.count_nonzero(is_new) < len(first):
         # Spells of rows in the same pair, such as a worker's years at one firm.
         starts = np.flatnonzero(is_new)
-        mass = (
-            np.diff(starts, append=float(len(first)))
-            if weights is None
-            else np.add.reduceat(weights, starts)
-        )
+        lengths = np.diff(starts, append=float(len(first)))
+        mass = lengths if weights is None else np.add.reduceat(weights, starts)
         first, second = first[starts], second[starts]
     else:
         mass = np.ones(len(first)) if weights is None else weights.copy()
@@ -120,6 +116,36 @@ class OtherFactors:
             matrix -= part.T @ part
         return matrix
 
+    @cached_property
+    def _connected(self) -> Any:
+        """A row for each set of one factor's levels that the largest factor connects."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import connected_components
+
+        if self._parts:
+            return sparse.block_diag([part._connected for part in self._parts], format="csr")
+        count = len(self._diagonal)
+        if self._is_written:
+            graph = sparse.csr_matrix(self._matrix)
+        else:
+            # Each level of the largest factor joins the others that it meets to the first of them.
+            levels, starts = self.links.indices, self.links.indptr
+            first = levels[starts[:-1]].repeat(np.diff(starts))
+            graph = sparse.csr_matrix((np.ones(len(levels), bool), (first, levels)), (count, count))
+        labels = connected_components(graph, directed=False)[1]
+        return sparse.csr_array((np.ones(count), (labels, np.arange(count))))
+
+    @cached_property
+    def _shares(self) -> Any:
+        """Each level's share in the weight of its connected set."""
+        shares = self._connected.T.tocsr()
+        shares.data = (self._diagonal / (shares @ (self._connected @ self._diagonal)))[:, 0]
+        return shares
+
+    def _attainable(self, residuals: Array) -> Array:
+        """Without what rounding adds to a connected set's total, which no step could remove."""
+        return residuals - self._shares @ (self._connected @ residuals)
+
     def _times(self, vectors: Array) -> Array:
         if self._is_written:
             return self._matrix @ vectors
@@ -127,17 +153,16 @@ class OtherFactors:
 
     def solve(self, targets: Array, squares: Array) -> Array:
         """The coefficients, given each variable's sums by level and its sum of squares."""
-        for make, steps in (
-            (self._quick, min(_QUICK_STEPS, MAX_STEPS)),
-            (self._thorough, MAX_STEPS),
-        ):
+        quick = min(_QUICK_STEPS, MAX_STEPS)
+        for make, steps in ((self._quick, quick), (self._thorough, MAX_STEPS)):
             near = make()
             limits = _TOLERANCE**2 * squares / near.understates
-            if (solved := self._iterate(targets, limits, near.solve, steps)) is not None:
+            if (solved := self._iterate(targets, limits, near.solve, steps)) is None:
+                continue
+            if near.is_exact:
                 # Near the rounding errors conjugate gradients go astray, but a plain step is safe.
-                return (
-                    solved + near.solve(targets - self._times(solved)) if near.is_exact else solved
-                )
+                solved += near.solve(self._attainable(targets - self._times(solved)))
+            return solved
         raise EIVError(
             f"Sweeping out the absorbed effects did not converge in {MAX_STEPS:,} steps, since few "
             "rows, or rows of little weight, connect their levels. Absorb fewer factors, or "
@@ -169,7 +194,7 @@ class OtherFactors:
         self, targets: Array, limits: Array, precondition: Callable[[Array], Array], steps: int
     ) -> Array | None:
         """Conjugate gradients on all columns at once, which scipy's cannot do."""
-        solved, residuals = np.zeros_like(targets), targets.copy()
+        solved, residuals = np.zeros_like(targets), self._attainable(targets)
         search = precondition(residuals)
         errors = np.einsum("ij,ij->j", residuals, search)
         for _ in range(steps):
@@ -180,7 +205,7 @@ class OtherFactors:
                 errors, np.einsum("ij,ij->j", search, moved), where=active, out=0 * errors
             )
             solved += step * search
-            residuals -= step * moved
+            residuals = self._attainable(residuals - step * moved)
             better = precondition(residuals)
             previous, errors = errors, np.einsum("ij,ij->j", residuals, better)
             search = better + np.divide(errors, previous, where=active, out=0 * errors) * search

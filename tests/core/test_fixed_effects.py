@@ -100,6 +100,16 @@ def test_a_third_factor_that_links_all_levels_takes_few_steps(monkeypatch):
     close(values, 0, 0, 1e-7)
 
 
+def test_rounding_in_the_sums_of_huge_levels_does_not_stop_the_sweep(monkeypatch):
+    monkeypatch.setattr(other_factors, "MAX_STEPS", 20)
+    firms, years = np.indices((250_000, 4)).reshape(2, -1)
+    is_treated, is_after = firms < 83_333, years >= 2
+    values = 3.3 * (is_treated & is_after)[None] - 0.7
+    FixedEffects((firms, years + 4 * (firms % 2))).sweep(values, None)
+    shares = np.bincount(firms % 2, is_treated)[firms % 2] / 500_000
+    close(values[0], 3.3 * (is_treated - shares) * (is_after - 0.5), 0, 1e-9)
+
+
 def test_very_uneven_weights_with_three_factors():
     for seed in range(12):
         random = np.random.default_rng(seed)
