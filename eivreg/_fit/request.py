@@ -45,8 +45,9 @@ def method_named(name: Any, options: Mapping[str, Any], layout: Layout) -> Any:
 
 def prepare(name: Any, given: Mapping[str, Any], setting: Setting) -> Estimator:
     """Check a method's options, and note in the setting the per-row inputs that they name."""
+    words = re.sub(r"[-_]", " ", str(name).lower())
     for each in TABLE:
-        if re.sub(r"[-_]", " ", str(name).lower()) in each.mistaken_as:
+        if words in each.mistaken_as:
             raise SpecificationError(
                 f"Unknown method {name!r}. Did you mean {each.name!r}? That is the "
                 f"{each.title.lower()}."

@@ -59,6 +59,8 @@ class Factor:
     @property
     def expressions(self) -> tuple["Factor", ...]:
         """The factors that are evaluated to get this one."""
+        if self.column is not None:
+            return (self,)
         within = self.replicates or self.versions or self.inner.values()
         found = tuple(each for factor in within for each in factor.expressions)
         return found if self.replicates or self.versions else (self, *found)

@@ -1,6 +1,7 @@
 """Frames of any library, read as pandas columns and only as far as they are needed."""
 
 import copy
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from eivreg._table.snapshot import Guard
 
 
 def is_dask(data: object) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
+    return hasattr(type(data), "__dask_graph__") and hasattr(data, "npartitions")
 
 
 class Frame(ABC):
@@ -36,9 +37,9 @@ class Frame(ABC):
 
 class _PandasFrame(Frame):
     def __init__(self, data: pd.DataFrame) -> None:
-        self._data = data.copy(deep=False)
-        labels = data.columns.tolist()
+        self._data, labels = data, data.columns.tolist()
         if not all(isinstance(label, str) for label in labels):
+            self._data = data.copy(deep=False)
             self._data.columns = labels = [str(label) for label in labels]
         self.names = dict.fromkeys(labels)
 
@@ -53,13 +54,11 @@ class _PandasFrame(Frame):
         return self._data.index, {name: plain_dtype(column) for name, column in columns.items()}
 
     def keep(self) -> Frame:
-        data = self._data
-        if data.size < snapshot.SHARE_FROM:
-            small = copy.copy(self)
-            small._data = data.copy()
-            return small
-        kept = _PandasFrame(data)
-        columns = [column for _, column in data.items()]
+        kept, is_small = copy.copy(self), math.prod(self._data.shape) < snapshot.SHARE_FROM
+        kept._data = self._data.copy(deep=is_small)
+        if is_small:
+            return kept
+        columns = [column for _, column in kept._data.items()]
         for position, column in enumerate(columns):
             if not snapshot.can_share(column):
                 kept._data.isetitem(position, column.copy())
