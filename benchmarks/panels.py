@@ -39,8 +39,10 @@ def firm_years(nobs):
     return with_variables(random, np.arange(nobs) // 10, years.ravel())
 
 
-def shuffled(nobs):
-    return firm_years(nobs).sample(frac=1, random_state=0, ignore_index=True)
+def at_random(nobs, firms=100_000):
+    """Each row is of any firm and any year, so the rows are in no order."""
+    random = np.random.default_rng(0)
+    return with_variables(random, *(random.integers(count, size=nobs) for count in (firms, 40)))
 
 
 def workers(nobs):
@@ -76,14 +78,16 @@ def theirs(data):
 
 def ten_times(large, small):
     """Ten small fits are timed as one run, since short runs find the quietest moment."""
-    runs = in_turns(4, (large, 1), (lambda: [small().nobs for _ in range(10)], 1))
-    return at_most("ten times the rows", runs[0][0], runs[1][0] / 10, 13)
+    runs = in_turns(
+        8, (partial(ours, large), 1), (lambda: [ours(small).nobs for _ in range(10)], 1)
+    )
+    return runs[0][0], runs[1][0] / 10
 
 
 def rows():
     for label, make, target in (
         ("100,000 firms by 40 years", firm_years, 5),
-        ("the same panel in random order", shuffled, 5),
+        ("the same sizes in random order", at_random, 5),
         ("100,000 workers and 10,000 firms", workers, 2),
     ):
         data = make(1_000_000)
@@ -102,7 +106,11 @@ def rows():
             "",
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
-        yield ten_times(partial(ours, make(10_000_000)), partial(ours, data))
+        yield at_most("ten times the rows", *ten_times(make(10_000_000), data), 13)
+        if make is at_random:
+            large, small = ten_times(at_random(10_000_000, 1_000_000), data)
+            ratio = f"{large / small:.3g} times as long"
+            yield ["ten times the firms too", seconds(large), seconds(small), ratio, ""]
     with_years = data.assign(t=np.arange(len(data)) % 10)
     three, _ = best_time(lambda: ours(with_years, formula=FORMULA.replace("+ b", "+ b + t")), 3)
     yield ["the workers and firms with year effects too", seconds(three), "", "", ""]

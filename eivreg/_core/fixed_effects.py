@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.other_factors import OtherFactors
+from eivreg._core.other_factors import OtherFactors, connected_levels
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Mask
 
-_RUN = 8192
+_RUN, _FEW = 8192, 500
 
 
 def renumber(codes: Indices) -> Indices:
@@ -48,12 +48,13 @@ def _subtract(values: Array, moves: Sequence[tuple[Indices, Array]]) -> None:
 
 
 def _count_components(larger: Indices, smaller: Indices) -> int:
+    count = int(smaller.max()) + 1
     # If the rows of a few levels connect all levels of the other factor, so do all rows.
-    few = np.flatnonzero(larger < 500)
-    is_part = len(few) < len(larger) and smaller[few].max() == smaller.max()
-    if is_part and not components([larger[few], smaller[few]]).any():
-        return 1
-    return int(components([larger, smaller]).max()) + 1
+    if count <= _FEW and larger.max() >= _FEW:
+        few = np.flatnonzero(larger < _FEW)
+        if not connected_levels(larger[few], smaller[few], count).any():
+            return 1
+    return int(connected_levels(larger, smaller, count).max()) + 1
 
 
 def without_singletons(factors: Sequence[Indices]) -> Mask | None:
@@ -78,9 +79,6 @@ def components(factors: Sequence[Indices]) -> Indices:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    # A row that repeats the one before adds no link, and most rows of a sorted panel do.
-    is_new = np.r_[True, np.logical_or.reduce([codes[1:] != codes[:-1] for codes in factors])]
-    factors = [codes[is_new] for codes in factors]
     starts = np.cumsum([0, *(codes.max() + 1 for codes in factors)])
     others = np.concatenate(
         [codes + start for codes, start in zip(factors, starts, strict=False)][1:] or factors
@@ -159,15 +157,19 @@ class FixedEffects:
         def weighted(row: Array) -> Array:
             return row if weights is None else row * weights
 
-        def sums(by: Indices, chosen: Array) -> Any:
-            return np.stack([np.bincount(by, weighted(row)) for row in chosen], axis=1)
+        def sums(by: int, chosen: Array) -> Array:
+            totals = np.empty((self.levels[by], len(chosen)))
+            for column, row in zip(totals.T, chosen, strict=True):
+                column[:] = np.bincount(self.factors[by], weighted(row))
+            return totals
 
-        means = sums(codes, values) / sizes[:, None]
+        means = sums(largest, values)
+        means /= sizes[:, None]
         if not others:
             _subtract(values, [(codes, means)])
             found[largest] = means
             return found
-        between = sizes @ np.square(means)
+        between = np.einsum("l,lv,lv->v", sizes, means, means)
         squares = np.array([row @ weighted(row) for row in values]) - between
         # The means' rounding errors make the equations inconsistent, unless they are small beside
         # what is left of the variable. Where they are not, the means come off first.
@@ -175,18 +177,20 @@ class FixedEffects:
             own = slice(j, j + 1)
             _subtract(values[own], [(codes, means[:, own])])
             found[largest][:, j], squares[j] = means[:, j], values[j] @ weighted(values[j])
-            means[:, own] = sums(codes, values[own]) / sizes[:, None]
+            means[:, own] = sums(largest, values[own]) / sizes[:, None]
         system = OtherFactors.of(
             (codes, sizes), [(self.factors[j], self._sizes(j, weights)) for j in others], weights
         )
-        targets = np.vstack([sums(self.factors[j], values) for j in others])
+        targets = np.vstack([sums(j, values) for j in others])
         solved = system.solve(targets - system.links.T @ means, squares)
-        means -= system.links @ solved / sizes[:, None]
+        explained = system.links @ solved
+        explained /= sizes[:, None]
+        means -= explained
         ends = np.cumsum([self.levels[j] for j in others])
         moves = {largest: means, **dict(zip(others, np.split(solved, ends[:-1]), strict=True))}
         _subtract(values, [(self.factors[j], move) for j, move in moves.items()])
         for j, move in moves.items():
-            found[j] += move
+            found[j] = np.add(move, found[j], out=move)
         return found
 
     def leverage(self, weights: Array | None) -> tuple[Any, Any]:

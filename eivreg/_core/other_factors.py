@@ -46,15 +46,36 @@ def _side_by_side(parts: Sequence[_Preconditioner]) -> _Preconditioner:
     return _Preconditioner(solve, ends[-1], max(min(part.understates for part in parts), 100))
 
 
+def _spells(first: Indices, second: Indices) -> Indices | None:
+    """Where the pair of levels changes, if it mostly stays, as in a worker's years at one firm."""
+    is_new = np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])]
+    return np.flatnonzero(is_new) if 2 * np.count_nonzero(is_new) < len(first) else None
+
+
+def connected_levels(through: Indices, levels: Indices, count: int) -> Indices:
+    """For each of `count` levels, the set of them that the other factor connects it with."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    if (starts := _spells(through, levels)) is not None:
+        through, levels = through[starts], levels[starts]
+    # Each level of the other factor joins all that it meets to one of them.
+    hubs = np.empty(through.max() + 1, np.int32)
+    hubs[through] = levels
+    hubs = hubs.take(through)
+    joins = np.flatnonzero(hubs != levels)
+    graph = sparse.coo_array(
+        (np.ones(len(joins), bool), (hubs[joins], levels[joins])), (count, count)
+    )
+    return connected_components(graph, directed=False)[1]
+
+
 def _cross(first: Indices, second: Indices, shape: tuple[int, int], weights: Array | None) -> Any:
     """The weight of the rows in each pair of levels."""
     from scipy import sparse
 
     kind = np.int32 if len(first) < 2**31 else np.int64
-    is_new = np.r_[True, (first[1:] != first[:-1]) | (second[1:] != second[:-1])]
-    if 2 * np.count_nonzero(is_new) < len(first):
-        # Spells of rows in the same pair, such as a worker's years at one firm.
-        starts = np.flatnonzero(is_new)
+    if (starts := _spells(first, second)) is not None:
         lengths = np.diff(starts, append=float(len(first)))
         mass = lengths if weights is None else np.add.reduceat(weights, starts)
         first, second = first[starts], second[starts]
@@ -106,8 +127,12 @@ class OtherFactors:
         from scipy import sparse
 
         if not self._is_dense:
-            through = self.links.T @ (sparse.diags(1 / self._sizes[:, 0]) @ self.links)
-            return sparse.csr_matrix(self._own - through)
+            # Under one other factor, a level that meets just one of its levels adds nothing.
+            moves = np.flatnonzero(np.diff(self.links.indptr) > 1)
+            links = self.links[moves]
+            own = self._own if self._parts else sparse.diags(links.sum(axis=0))
+            through = links.T @ (sparse.diags(1 / self._sizes[moves, 0]) @ links)
+            return sparse.csr_matrix(own - through)
         matrix = self._own.toarray()
         step = max(_DENSE_VALUES // len(matrix), 256)
         for start in range(0, len(self._sizes), step):
@@ -126,13 +151,10 @@ class OtherFactors:
             return sparse.block_diag([part._connected for part in self._parts], format="csr")
         count = len(self._diagonal)
         if self._is_written:
-            graph = sparse.csr_matrix(self._matrix)
+            labels = connected_components(sparse.csr_matrix(self._matrix), directed=False)[1]
         else:
-            # Each level of the largest factor joins the others that it meets to the first of them.
-            levels, starts = self.links.indices, self.links.indptr
-            first = levels[starts[:-1]].repeat(np.diff(starts))
-            graph = sparse.csr_matrix((np.ones(len(levels), bool), (first, levels)), (count, count))
-        labels = connected_components(graph, directed=False)[1]
+            through, levels = self.links.nonzero()
+            labels = connected_levels(through, levels, count)
         return sparse.csr_array((np.ones(count), (labels, np.arange(count))))
 
     @cached_property
