@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pyfixest
-from common import agree, best_time, describe_machine, in_turns, peak_memory, print_table
+from common import agree, best_time, describe_machine, peak_memory, print_table
 from speed import at_most, checked, faster, missed, seconds
 
 from eivreg import EIV
@@ -77,11 +77,11 @@ def theirs(data):
 
 
 def ten_times(large, small):
-    """Ten small fits are timed as one run, since short runs find the quietest moment."""
-    runs = in_turns(
-        8, (partial(ours, large), 1), (lambda: [ours(small).nobs for _ in range(10)], 1)
-    )
-    return runs[0][0], runs[1][0] / 10
+    """Mean times, in turns. A short run is likelier to be lucky, so the best would mislead."""
+    rounds = [
+        [best_time(partial(ours, data), 1)[0] for data in [large, *[small] * 10]] for _ in range(8)
+    ]
+    return np.mean(rounds, axis=0)[0], np.mean(rounds, axis=0)[1:].mean()
 
 
 def rows():
