@@ -23,11 +23,32 @@ _TIED = 1e-9
 # Pairs for each point, and the fewest points that are reckoned with.
 _SAMPLED, _LISTED, _FEWEST = 3, 8, 5000
 _MAX_STEPS = 200
+# Groups of this size are finished one by one, since each fits in the cache.
+_CACHED = 2**15
+
+
+def _stable_order(keys: Any) -> Indices:
+    """Ties keep their order, and so are no inversions.
+
+    Sorting numbers is several times faster than sorting their places. So each place takes the last
+    bits of its key, and the few keys that this confuses are put right afterwards.
+    """
+    bits, mask = (keys + 0.0).view(np.int64), (1 << len(keys).bit_length()) - 1
+    # As whole numbers, the negative ones run backwards.
+    bits ^= (bits >> 63) & np.iinfo(np.int64).max
+    bits &= ~mask
+    bits |= np.arange(len(keys))
+    bits.sort()
+    order = bits & mask
+    ordered = keys.take(order)
+    return (
+        order[np.argsort(ordered, kind="stable")] if (ordered[1:] < ordered[:-1]).any() else order
+    )
 
 
 def snapped(values: Array, sizes: Array) -> tuple[Array, Indices]:
     """The values with near ties made exact, and their dense ranks."""
-    order = np.argsort(values)
+    order = _stable_order(values)
     ordered, sizes = values[order], sizes[order]
     is_new = np.append(True, np.diff(ordered) > TOLERANCE * (sizes[1:] + sizes[:-1]) / 2)
     ranks = np.empty(len(values), np.intp)
@@ -48,7 +69,15 @@ def _levels(permutation: Indices) -> Iterator[tuple[Indices, Any, Any, int]]:
     """
     size = 1 << max(len(permutation) - 1, 1).bit_length()
     values = np.concatenate([permutation, np.arange(len(permutation), size)]).astype(np.int32)
+    return _split(values, size)
+
+
+def _split(values: Any, size: int) -> Iterator[tuple[Indices, Any, Any, int]]:
     while size > 1:
+        if size == _CACHED < len(values):
+            for group in values.reshape(-1, size):
+                yield from _split(group, size)
+            return
         is_one = (values & size // 2).astype(bool)
         places = np.flatnonzero(~is_one)
         zeros, ones = values[places], values[np.flatnonzero(is_one)]
@@ -101,14 +130,14 @@ class PairSlopes:
     def of(cls, x: Array, y: Array, absolute: bool) -> tuple["PairSlopes", int]:
         """Also gives the sign of Kendall's tau. If that is negative, these are the slopes of -y."""
         (x, across), (y, up) = (snapped(each, np.abs(each)) for each in (x, y))
-        count, order = len(x), np.argsort(across * len(x) + up)
+        count, order = len(x), _stable_order(across * len(x) + up)
         is_new = np.append(True, (np.diff(across[order]) != 0) | (np.diff(up[order]) != 0))
         identical, same_x = _tied_pairs(is_new.cumsum() - 1), _tied_pairs(across)
         finite, flat = count * (count - 1) // 2 - same_x, _tied_pairs(up) - identical
         falling = count_inversions(_stable_order(up[order]))
         sign = -1 if 2 * falling > finite - flat else 1
         if sign < 0:
-            y, order = -y, np.argsort(across * count - up)
+            y, order = -y, _stable_order(across * count - up)
         x, y, steep, minus_one = x[order], y[order], 0, 0
         if not absolute:
             sums = snapped(x + y, np.abs(x) + np.abs(y))[1]
@@ -126,8 +155,7 @@ class PairSlopes:
 
     def _order(self, slope: float) -> Indices:
         keys = self.y - slope * self.x if math.isfinite(slope) else -np.sign(slope) * self.x
-        order = np.argsort(keys)
-        return order if np.diff(keys[order]).all() else np.argsort(keys, kind="stable")
+        return _stable_order(keys)
 
     @cached_property
     def _points(self) -> Any:
@@ -244,8 +272,3 @@ class PairSlopes:
         if rank < tie.below:
             return within(-math.inf, tie.low)
         return tie if rank < tie.below + tie.inside else within(tie.high, math.inf)
-
-
-def _stable_order(ranks: Indices) -> Indices:
-    """Ties keep their order, and so are no inversions."""
-    return np.argsort(ranks * len(ranks) + np.arange(len(ranks)))
