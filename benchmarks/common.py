@@ -4,6 +4,7 @@ import os
 import platform
 import time
 import tracemalloc
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -70,6 +71,13 @@ def in_turns(rounds, *timed):
     """`best_time` for each pair of a function and its repeats, so that all meet the same load."""
     runs = [[best_time(*each) for each in timed] for _ in range(rounds)]
     return [min(each, key=lambda run: run[0]) for each in zip(*runs, strict=True)]
+
+
+def ten_times(function, large, small, rounds):
+    """Mean times, in turns. A short run is likelier to be lucky, so the best would mislead."""
+    turns = [partial(function, data) for data in [large, *[small] * 10]]
+    means = np.mean([[best_time(each, 1)[0] for each in turns] for _ in range(rounds)], axis=0)
+    return means[0], means[1:].mean()
 
 
 def peak_memory(function):

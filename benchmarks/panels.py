@@ -6,12 +6,11 @@ pyfixest gets the fastest of its settings. Exits with 1 if a target is missed.
 
 import sys
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyfixest
-from common import agree, best_time, describe_machine, peak_memory, print_table
+from common import agree, best_time, describe_machine, peak_memory, print_table, ten_times
 from speed import at_most, checked, faster, missed, seconds
 
 from eivreg import EIV
@@ -76,14 +75,6 @@ def theirs(data):
     return min(times), peer
 
 
-def ten_times(large, small):
-    """Mean times, in turns. A short run is likelier to be lucky, so the best would mislead."""
-    rounds = [
-        [best_time(partial(ours, data), 1)[0] for data in [large, *[small] * 10]] for _ in range(8)
-    ]
-    return np.mean(rounds, axis=0)[0], np.mean(rounds, axis=0)[1:].mean()
-
-
 def rows():
     for label, make, target in (
         ("100,000 firms by 40 years", firm_years, 5),
@@ -106,9 +97,9 @@ def rows():
             "",
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
-        yield at_most("ten times the rows", *ten_times(make(10_000_000), data), 13)
+        yield at_most("ten times the rows", *ten_times(ours, make(10_000_000), data, 8), 13)
         if make is at_random:
-            large, small = ten_times(at_random(10_000_000, 1_000_000), data)
+            large, small = ten_times(ours, at_random(10_000_000, 1_000_000), data, 8)
             ratio = f"{large / small:.3g} times as long"
             yield ["ten times the firms too", seconds(large), seconds(small), ratio, ""]
     with_years = data.assign(t=np.arange(len(data)) % 10)

@@ -30,6 +30,7 @@ from common import (
     make_data,
     peak_memory,
     print_table,
+    ten_times,
 )
 from threadpoolctl import threadpool_limits
 
@@ -324,8 +325,7 @@ def lines():
         20,
     )
     data, large = points(100_000), points(MILLION)
-    runs = in_turns(3, (lambda: median_slope(large), 1), (lambda: median_slope(data), 2))
-    times = [time for time, _ in runs]
+    times = ten_times(median_slope, large, data, 4)
     yield at_most("the same, 1,000,000 points against 100,000", *times, 15)
     peak = peak_memory(lambda: median_slope(large))
     yield [
