@@ -63,9 +63,7 @@ def from_a_share(rows: Rows, scorer: Scorer, share: float) -> Tally[Spread]:
         count = math.ceil(share * held.nobs)
         points = (np.arange(count) + np.random.default_rng(0).random(count)) * (held.nobs / count)
         few = held.part(np.minimum(points.astype(np.intp), held.nobs - 1))
-        return few.sum(lambda block: cross_products(block.weighted(scorer(block)))) * (
-            held.nobs / count
-        )
+        return Independent().spread(few, scorer).matrix * held.nobs
 
     return Tally(rows, all_at_once(squares), lambda total: Spread(total / rows.nobs))
 

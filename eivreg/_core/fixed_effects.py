@@ -76,16 +76,15 @@ def without_singletons(factors: Sequence[Indices]) -> Mask | None:
 
 def components(factors: Sequence[Indices]) -> Indices:
     """For the levels of each factor in turn, the set of levels that the rows connect it with."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
-    starts = np.cumsum([0, *(codes.max() + 1 for codes in factors)])
-    others = np.concatenate(
-        [codes + start for codes, start in zip(factors, starts, strict=False)][1:] or factors
-    )
-    first = np.tile(factors[0], len(others) // len(factors[0]))
-    links = sparse.coo_array((np.ones(len(first), bool), (first, others)), (starts[-1],) * 2)
-    return connected_components(links, directed=False)[1]
+    first, *others = factors
+    found = np.arange(first.max() + 1)
+    if not others:
+        return found
+    starts = np.cumsum([0, *(codes.max() + 1 for codes in others)])
+    levels = np.concatenate([codes + start for codes, start in zip(others, starts, strict=False)])
+    of_others = connected_levels(np.tile(first, len(others)), levels, starts[-1])
+    found[first] = of_others[others[0]]
+    return np.concatenate([found, of_others])
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -111,14 +112,20 @@ class OtherFactors:
         from scipy import sparse
 
         def cross(first: Grouping, second: Grouping) -> Any:
-            if first is second:
-                return sparse.diags(first[1], format="csr", dtype=float)
             return _cross(first[0], second[0], (len(first[1]), len(second[1])), weights)
 
-        parts = [cls(cross(each, each), cross(largest, each), largest[1]) for each in others]
+        alone = [sparse.diags(sizes, format="csr", dtype=float) for _, sizes in others]
+        parts = [
+            cls(own, cross(largest, each), largest[1])
+            for own, each in zip(alone, others, strict=True)
+        ]
         if len(parts) == 1:
             return parts[0]
-        own = sparse.bmat([[cross(a, b) for b in others] for a in others], format="csr")
+        blocks = [[own] * len(others) for own in alone]
+        for i, j in combinations(range(len(others)), 2):
+            blocks[i][j] = cross(others[i], others[j])
+            blocks[j][i] = blocks[i][j].T
+        own = sparse.bmat(blocks, format="csr")
         links = sparse.hstack([part.links for part in parts], format="csr")
         return cls(own, links, largest[1], parts)
 
