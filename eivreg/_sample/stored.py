@@ -139,6 +139,16 @@ def from_record(record: Mapping[str, Any]) -> "StoredSample":
     return StoredSample(record, recipe, design, record["rows_given"], record["dropped"])
 
 
+def _on_dask(frame: Any, recipe: Recipe) -> PartitionedSample:
+    if isinstance(frame, Missing):
+        frame()
+    try:
+        return PartitionedSample.build(frame, recipe)
+    # The tasks of another Dask may load, and fail only when they run.
+    except (TypeError, AttributeError, KeyError) as error:
+        Missing(f"its Dask frame may be of another version: {error}")()
+
+
 @dataclass(eq=False)
 class StoredSample(Sample):
     record: Mapping[str, Any]
@@ -163,10 +173,7 @@ class StoredSample(Sample):
             rows = SecondMoments(Origin(data["center"], data["scale"]), self.nobs, data["root"])
             return PublishedSample(self.recipe, self.design, rows, self.nobs, {})
         if data["kind"] == "dask":
-            frame = from_plain(data["frame"])
-            return PartitionedSample.build(
-                frame() if isinstance(frame, Missing) else frame, self.recipe
-            )
+            return _on_dask(from_plain(data["frame"]), self.recipe)
         index = from_plain(data["index"])
         arrays = {name: from_plain(each) for name, each in data["columns"].items()}
         columns = {name: pd.Series(each, index, each.dtype) for name, each in arrays.items()}
