@@ -1,6 +1,5 @@
 """The covariance of a sum of row scores: for independent, clustered or serially correlated rows."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block, MemoryRows, Rows, Scorer, all_at_once, cross_products
+from eivreg._core.blocks import Block, MemoryRows, Rows, Scorer, cross_products
 from eivreg._core.group_sums import KeyedSums, NumberedSums
 from eivreg._core.tally import Tally
 from eivreg._exceptions import EIVError
@@ -54,18 +53,6 @@ class Independent(Dependence):
             lambda block: cross_products(block.weighted(scorer(block))),
             lambda total: Spread(total / (rows.nobs - lost)),
         )
-
-
-def from_a_share(rows: Rows, scorer: Scorer, share: float) -> Tally[Spread]:
-    """White's sum, estimated from one random row in each of many equal runs."""
-
-    def squares(held: MemoryRows) -> Array:
-        count = math.ceil(share * held.nobs)
-        points = (np.arange(count) + np.random.default_rng(0).random(count)) * (held.nobs / count)
-        few = held.part(np.minimum(points.astype(np.intp), held.nobs - 1))
-        return Independent().spread(few, scorer).matrix * held.nobs
-
-    return Tally(rows, all_at_once(squares), lambda total: Spread(total / rows.nobs))
 
 
 @dataclass(frozen=True)

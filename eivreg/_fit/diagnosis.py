@@ -1,6 +1,6 @@
 """The tests of a fit, its checks and its warnings, as plain data."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from eivreg._core.check import Check
@@ -28,14 +28,13 @@ class Diagnosis:
     details: Details = ()
 
 
-def quantities(solution: Solution, waiting: Container[str] = ()) -> list[str]:
-    """All that a diagnosis needs of a solution, less those that can wait."""
-    names = [*_TESTS, *_CHECKS, "figures", *map(str, range(len(solution.estimate.checks)))]
-    return [name for name in names if name not in waiting]
+def quantities(solution: Solution) -> list[str]:
+    """All that a diagnosis needs of a solution."""
+    return [*_TESTS, *_CHECKS, "figures", *map(str, range(len(solution.estimate.checks)))]
 
 
-def diagnose(solution: Solution, recipe: Recipe, waiting: Container[str] = ()) -> Diagnosis:
-    names = quantities(solution, waiting)
+def diagnose(solution: Solution, recipe: Recipe) -> Diagnosis:
+    names = quantities(solution)
     solution.compute(names)
     outcomes = {name: solution.outcome(name) for name in names}
     tests = {test.name: test for test in solution.estimate.tests}

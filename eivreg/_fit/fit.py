@@ -13,7 +13,7 @@ from eivreg._core.problem import Problem
 from eivreg._core.statistic import Statistic
 from eivreg._core.sweeping import UNIT
 from eivreg._exceptions import EIVError
-from eivreg._fit import diagnosis, glance
+from eivreg._fit import diagnosis
 from eivreg._fit.answer import Answer, answer_of
 from eivreg._fit.diagnosis import Diagnosis
 from eivreg._fit.request import check_needs, default_covariance, method_named, prepare
@@ -88,22 +88,18 @@ def _private(value: Any) -> Any:
 
 
 def fit(sample: Sample, call: Call, diagnose: bool = True) -> "Fit":
-    """Fit without raising warnings; `Fit.warnings` has them."""
+    """Fit without raising warnings; `Fit.diagnosis` has them."""
     with sample.rows.guard.verified_once():
         sample, call, solution = _solve(sample, call)
-        waiting = glance.can_wait(solution) if diagnose else set()
-        wanted = diagnosis.quantities(solution, waiting) if diagnose else []
+        wanted = diagnosis.quantities(solution) if diagnose else []
         solution.compute(["covariance", *wanted])
         covariance = solution.get("covariance")
         answer = answer_of(
             solution.estimate, covariance, solution.estimator, solution.choice, call.use_t
         )
         result = Fit(sample, call, answer, solution=solution)
-        if waiting:
-            found = diagnosis.diagnose(solution, sample.recipe, waiting)
-            result.warnings = (*found.warnings, *covariance.warnings)
-        elif diagnose:
-            _ = result.warnings
+        if diagnose:
+            _ = result.diagnosis
     return result
 
 
@@ -138,10 +134,6 @@ class Fit:
         with self.sample.rows.guard.verified_once():
             found = diagnosis.diagnose(solution, self.sample.recipe)
         return replace(found, warnings=(*found.warnings, *self.answer.covariance.warnings))
-
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        return self.diagnosis.warnings
 
     def intervals(self, alpha: float) -> Array:
         own = self.answer.own_intervals

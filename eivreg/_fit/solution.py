@@ -9,7 +9,6 @@ import numpy as np
 
 from eivreg._core.blocks import shared
 from eivreg._core.check import Check
-from eivreg._core.dependence import Dependence
 from eivreg._core.estimate import Conditions, Details, Estimate
 from eivreg._core.instruments import InstrumentSystem
 from eivreg._core.problem import Problem
@@ -215,12 +214,9 @@ class Solution:
         return identification.identification_test(conditions, self.problem.dependence)
 
     def _plan_overid(self) -> Tally[Statistic]:
-        return self.overid_test(self.problem.dependence)
-
-    def overid_test(self, dependence: Dependence) -> Tally[Statistic]:
         conditions, at = self.conditions("The overidentification test"), self.estimate.weighted_at
         coefficients = self.estimate.coefficients if at is None else at
-        return identification.overid_test(conditions, dependence, coefficients)
+        return identification.overid_test(conditions, self.problem.dependence, coefficients)
 
 
 def _attempt(compute: Callable[[], Any]) -> Any:

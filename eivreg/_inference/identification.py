@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block
 from eivreg._core.check import Check
 from eivreg._core.dependence import Dependence, Spread, whitener
 from eivreg._core.estimate import Conditions
@@ -58,19 +57,6 @@ def _test(
 def identification_test(conditions: Conditions, dependence: Dependence) -> Tally[Statistic]:
     """Kleibergen and Paap's rank test, with scores that allow for estimated instruments."""
     return _test(conditions, dependence, *_weakest(conditions))
-
-
-def is_plainly_strong(conditions: Conditions, few: Block) -> bool:
-    """Whether a random part of the rows would pass alone, at half of its statistic."""
-    combination, mix = _weakest(conditions)
-    scores = few.weighted(conditions.scorer(combination, mix, True)(few))
-    means = mix.T @ conditions.means @ combination[conditions.regression.n_free :, 0]
-    gap = scores.mean(axis=1)
-    # A large gap means that other rows, such as outliers, carry the moments.
-    if gap @ gap > means @ means / 9:
-        return False
-    test = _relevance(means + gap, Spread(scores @ scores.T * (2 / few.size)), few.size, "")
-    return not is_weak(test, conditions)
 
 
 def is_weak(test: Statistic, conditions: Conditions) -> bool:

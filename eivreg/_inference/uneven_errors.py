@@ -12,7 +12,7 @@ import numpy as np
 from eivreg._core import higher_moments
 from eivreg._core.blocks import ONES, RESPONSE, Block, Scorer, shared
 from eivreg._core.check import Check
-from eivreg._core.dependence import Dependence, Independent, Spread, from_a_share, whitener
+from eivreg._core.dependence import Dependence, Spread, whitener
 from eivreg._core.higher_moments import POWERS
 from eivreg._core.instruments import InstrumentSystem
 from eivreg._core.regression import direction
@@ -23,8 +23,6 @@ from eivreg._types import Array
 LEVEL = 0.01
 # A gap below this many standard errors does not matter, and its own variance is unreliable.
 _MATERIAL = 0.5
-# The gap needs every row, but its variance is known well enough from this many.
-_ENOUGH_ROWS = 100_000
 
 
 def applies(system: InstrumentSystem | None) -> bool:
@@ -112,29 +110,9 @@ def plan(system: InstrumentSystem, dependence: Dependence) -> Tally[Check]:
             spread.matrix.diagonal()[-count:],
         )
 
-    if isinstance(dependence, Independent) and regression.nobs > 2 * _ENOUGH_ROWS:
-        spread = from_a_share(regression.rows, comparison.scores, _ENOUGH_ROWS / regression.nobs)
-    else:
-        spread = dependence.tally(regression.rows, comparison.scores)
+    spread = dependence.tally(regression.rows, comparison.scores)
     means = Tally(regression.rows, comparison.products, lambda total: total / regression.nobs)
     return means.beside(spread).then(finish)
-
-
-def is_plainly_slight(system: InstrumentSystem, few: Block) -> bool:
-    """Whether a random part of the rows shows that the gap is too small to matter.
-
-    The scores of W and of the papers' slopes add up to zero over all rows, so they serve as control
-    variates, and leave little noise when partialling changes little.
-    """
-    regression, comparison = system.regression, _Comparison.of(system)
-    n_free, count = regression.n_free, regression.n_mismeasured
-    scores = few.weighted(comparison.scores(few))
-    own = np.linalg.solve(comparison.products(few)[:, n_free:-1] / few.size, scores[:count])
-    controls = np.vstack([np.ones(few.size), scores[count:]])
-    fitted = np.linalg.solve(controls @ controls.T, controls @ own.T)
-    largest = np.abs(fitted[0]) + 4 * (own - fitted.T @ controls).std(axis=1) / few.size**0.5
-    stderrs = scores[-count:].std(axis=1) / regression.nobs**0.5
-    return bool((largest < 0.8 * _MATERIAL * stderrs).all())
 
 
 def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Array) -> Check:

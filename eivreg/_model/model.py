@@ -234,7 +234,7 @@ class EIV:
         from eivreg._results.results import EIVResults
 
         result = fit(self._sample, Call(method, cov_type, cov_kwds, use_t, options))
-        for message in result.warnings:
+        for message in result.diagnosis.warnings:
             warn(message)
         # Rows that lack a per-row option are dropped, and can take a level with them.
         same_rows = result.sample.nobs == self.nobs

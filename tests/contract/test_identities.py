@@ -163,7 +163,7 @@ def test_near_collinearity_keeps_its_digits():
     )
 
 
-def test_a_dummy_that_the_first_glance_misses_is_still_estimated():
+def test_a_dummy_that_the_rough_origin_misses_is_still_estimated():
     data = make_data(9000).assign(rare=lambda frame: frame.index.isin([1, 2]))
     design = np.column_stack([np.ones(len(data)), data.x1, data.rare])
     expected = np.linalg.lstsq(design, data.y, rcond=None)[0]
