@@ -241,9 +241,9 @@ def add(first: Any, second: Any) -> Any:
 class Known:
     """Sums about the origin that were taken when the rows were first read."""
 
-    # The cross-products, in runs of rows, of the variables and these products of them.
+    # The cross-products of the variables and these products of them.
     products: tuple[tuple[int, int], ...]
-    runs: Sequence[Array]
+    sums: Array
     # The number of distinct values of some variables, as far as three.
     distinct: Mapping[int, int]
 

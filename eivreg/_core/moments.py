@@ -7,19 +7,19 @@ estimators work on a handful of numbers instead of on n rows.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from eivreg._core.blocks import ONES, Block, Rows, Scorer, cross_products
+from eivreg._core.blocks import Block, Rows, Scorer, cross_products
 from eivreg._core.tally import Tally, together
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
 # Cross-products lose twice the digits of this condition number; past it, QR loses half as many.
 _CHOLESKY_LIMIT = 500.0
-_SMALL, _MOST_RUNS = 48, 64
+_SMALL = 48
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,9 @@ class Features:
     def root_weighted(self, block: Block) -> Array:
         values, weights = self(block), block.weights
         return values if weights is None else values * np.sqrt(weights)
+
+    def cross_products(self, block: Block) -> Array:
+        return cross_products(self.root_weighted(block))
 
     def mapped(self, mapping: Array, block: Block) -> Array:
         """mapping @ features. One product serves all that the first block was asked for."""
@@ -148,26 +151,6 @@ class _Root:
         return _Root(triangular(np.vstack([self.matrix, other.matrix])))
 
 
-@dataclass(frozen=True)
-class Runs:
-    """The cross-products of runs of rows, of which the shortest merge when there are too many."""
-
-    products: list[Array]
-
-    @classmethod
-    def of(cls, features: Features, block: Block) -> "Runs":
-        return cls([cross_products(features.root_weighted(block))])
-
-    def __add__(self, other: "Runs") -> "Runs":
-        both = self.products + other.products
-        most = _MOST_RUNS if len(both[0]) <= _SMALL else 1
-        while len(both) > most:
-            both.sort(key=lambda run: run[ONES, ONES])
-            count = max(len(both) // 4, 1)
-            both = [*map(np.add, both[:count], both[count : 2 * count]), *both[2 * count :]]
-        return Runs(both)
-
-
 def _completed(root: Array, inverse: Array, gram: Array) -> Array:
     """The root of all cross-products from that of the first ones, even if the rest are singular."""
     count, full = len(root), np.zeros_like(gram)
@@ -179,28 +162,25 @@ def _completed(root: Array, inverse: Array, gram: Array) -> Array:
     return full
 
 
-def _runs(rows: Rows, features: Features) -> Tally[list[Array]]:
+def _cross_products(rows: Rows, features: Features) -> Tally[Array]:
     known, size = rows.known, features.size
     is_plain = not (features.extras or features.built)
     if known and is_plain and features.products == known.products[: len(features.products)]:
-        return Tally.without_pass(lambda: [run[:size, :size] for run in known.runs])
-    return Tally(rows, partial(Runs.of, features), lambda found: found.products)
+        return Tally.without_pass(lambda: known.sums[:size, :size])
+    return Tally(rows, features.cross_products, lambda total: total)
 
 
-def moment_root(
-    rows: Rows, features: Features, also: Tally[None] | None = None
-) -> tuple[Array, list[Array]]:
-    """Upper-triangular R with R'R the weighted mean cross-products of the features, and the
-    sums of those over some runs of rows.
+def moment_root(rows: Rows, features: Features, also: Tally[None] | None = None) -> Array:
+    """Upper-triangular R with R'R the weighted mean cross-products of the features.
 
     A check that needs a pass of its own can `also` be made in this one.
     """
     if rows.root is not None:
-        return rows.root, []
+        return rows.root
 
-    tallies: list[Tally[Any]] = [_runs(rows, features), *filter(None, [also])]
-    runs, *_ = [finish() for finish in together(tallies)]
-    gram = sum(runs[1:], runs[0]) / rows.nobs
+    tallies: list[Tally[Any]] = [_cross_products(rows, features), *filter(None, [also])]
+    sums, *_ = [finish() for finish in together(tallies)]
+    gram = sums / rows.nobs
     if not np.isfinite(gram).all():
         raise EIVError(
             "The data hold values so extreme that their powers overflow. Look for a missing-value "
@@ -211,8 +191,8 @@ def moment_root(
         root = np.linalg.cholesky(gram[:count, :count]).T
         inverse = np.linalg.inv(root)
         if (inverse * inverse).sum(axis=1) @ gram.diagonal()[:count] < _CHOLESKY_LIMIT**2:
-            return (_completed(root, inverse, gram) if features.auxiliary else root), runs
+            return _completed(root, inverse, gram) if features.auxiliary else root
     except np.linalg.LinAlgError:
         pass
     total = rows.sum(lambda block: _Root(triangular(features.root_weighted(block).T)))
-    return total.matrix / np.sqrt(rows.nobs), []
+    return total.matrix / np.sqrt(rows.nobs)

@@ -5,7 +5,6 @@ have W partialled out and unit length. This is an exact change of parameters tha
 user's units and origins, so no estimator has to think about them.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -44,8 +43,6 @@ class Regression:
     constant: Array | None
     # Whether y is a linear function of the regressors, to rounding.
     is_exact: bool
-    # The features' cross-products in runs of rows that make up the sample, if they are precise.
-    runs: Sequence[Array] = ()
 
     @property
     def has_constant(self) -> bool:
@@ -234,7 +231,7 @@ def regress(
     for variable in (*layout.mismeasured, RESPONSE):
         if not rows.origin.scale[variable]:
             raise _constant_error(layout, variable)
-    root, runs = moment_root(rows, features, also)
+    root = moment_root(rows, features, also)
     variables, recipes, constant = _standardised(rows, layout, root, order)
 
     upper = triangular(root @ variables)
@@ -267,7 +264,6 @@ def regress(
         offset=-recipes[reported, -1] * units[-1],
         constant=None if constant is None else constant[reported],
         is_exact=bool(independent[-1] < _EXACT),
-        runs=runs,
     )
 
 

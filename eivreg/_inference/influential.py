@@ -6,7 +6,6 @@ import numpy as np
 
 from eivreg._core.blocks import Block
 from eivreg._core.check import Check
-from eivreg._core.dependence import Independent
 from eivreg._core.estimate import Estimate
 from eivreg._core.problem import Problem
 from eivreg._core.tally import Tally
@@ -16,8 +15,6 @@ from eivreg._types import Array
 
 LIMIT = 1.25
 _NAME, _REFITTED = "influential rows", 3
-# With no leverage above this, no ratio can pass 1.12.
-_LIGHT = 0.1
 # Below this leverage in the instruments, leaving a row out barely moves a weight matrix.
 _HEAVY = 0.05
 
@@ -29,9 +26,6 @@ def plan(
     refit: leave_out.Refit | None,
 ) -> Tally[Check]:
     """Add to each slope's variance what HC3 adds to White's, and compare."""
-    is_plain = isinstance(problem.dependence, Independent) and not estimate.is_reweighted
-    if is_plain and leave_out.leverage_bound(estimate) < _LIGHT:
-        return Tally.without_pass(lambda: Check(_NAME))
     regression, influence = estimate.regression, estimate.scores
     n_free, nobs = regression.n_free, regression.nobs
     # The covariance of a crowded model allows for the error-free columns already.

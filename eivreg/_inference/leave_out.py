@@ -94,17 +94,6 @@ def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
     return whitened, lower
 
 
-def leverage_bound(estimate: Estimate) -> float:
-    """No row has more leverage than its whole run has in any direction."""
-    regression = estimate.regression
-    vectors = regression.variables[:, :-1] if estimate.effective is None else estimate.effective
-    if len(regression.runs) < 2 or regression.layout.is_swept or callable(vectors):
-        return 1.0
-    runs = vectors.T @ np.array(regression.runs) @ vectors
-    whiten = np.linalg.inv(np.linalg.cholesky(runs.sum(axis=0)))
-    return float(np.linalg.eigvalsh(whiten @ runs @ whiten.T).max())
-
-
 def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
     """1 / (1 - leverage) for each row, or 0 for one that determines a coefficient alone."""
     whitened, is_swept = _whitened(estimate)[0], estimate.regression.layout.is_swept

@@ -6,7 +6,6 @@ its sums to the common one.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from math import comb
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from eivreg._core.blocks import ONES, Extent, Known, Layout, MemoryRows, Origin, add
 from eivreg._core.distinct import Seen, seen_in
 from eivreg._core.higher_moments import PRESETS, Power, monomials
-from eivreg._core.moments import Features, Runs
+from eivreg._core.moments import Features
 from eivreg._types import Array, Indices
 
 # With more features, the wait belongs in `fit` and not in building the model.
@@ -26,7 +25,7 @@ class FirstSums:
     layout: Layout
     extent: Extent
     # About the extent's origin, and with the weights as they were given.
-    runs: Runs | None
+    sums: Array | None
     seen: tuple[Seen, ...]
 
     @classmethod
@@ -38,17 +37,17 @@ class FirstSums:
         centred = replace(rows, origin=extent.origin(), mean_weight=1.0)
         # Only a fit that needs these powers should complain if they overflow.
         with np.errstate(all="ignore"):
-            runs = centred.sum(partial(Runs.of, features))
-        return cls(layout, extent, runs, seen_in(list(layout.mismeasured), rows))
+            sums = centred.sum(features.cross_products)
+        return cls(layout, extent, sums, seen_in(list(layout.mismeasured), rows))
 
     def __add__(self, other: "FirstSums") -> "FirstSums":
         extent = self.extent + other.extent
         with np.errstate(all="ignore"):
-            runs = add(*(each._runs_about(extent.origin()) for each in (self, other)))
-        return FirstSums(self.layout, extent, runs, add(self.seen, other.seen))
+            sums = add(*(each._sums_about(extent.origin()) for each in (self, other)))
+        return FirstSums(self.layout, extent, sums, add(self.seen, other.seen))
 
-    def _runs_about(self, new: Origin) -> Runs | None:
-        if self.runs is None:
+    def _sums_about(self, new: Origin) -> Array | None:
+        if self.sums is None:
             return None
         old, (features, rows) = self.extent.origin(), _monomials(self.layout)
         # Each variable becomes `stretch` times itself, plus `shift`.
@@ -63,14 +62,14 @@ class FirstSums:
                 change[rows[power, 0], rows[lower, 0]] = (
                     comb(power, lower) * stretch[chosen] ** lower * shift[chosen] ** (power - lower)
                 )
-        return Runs(list(change @ np.array(self.runs.products) @ change.T))
+        return change @ self.sums @ change.T
 
     def known(self, mean_weight: float) -> Known | None:
-        if self.runs is None or not np.isfinite(self.runs.products).all():
+        if self.sums is None or not np.isfinite(self.sums).all():
             return None
         return Known(
             _monomials(self.layout)[0].products,
-            [run / mean_weight for run in self.runs.products],
+            self.sums / mean_weight,
             {v: each.count for v, each in zip(self.layout.mismeasured, self.seen, strict=True)},
         )
 
