@@ -217,15 +217,7 @@ def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | 
 
 def cross_products(values: Array) -> Array:
     """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
-    count = len(values)
-    if count > 32 or count % 4 == 0 or values.shape[1] < 4096:
-        return np.dot(values, values.T)
-    # BLAS is fast on rows in fours, and slow on the few that are left over.
-    product, fours = np.empty((count, count)), 0 if count < 8 else count - count % 4
-    product[:fours, :fours] = np.dot(values[:fours], values[:fours].T)
-    for row in range(fours, count):
-        product[row, : row + 1] = product[: row + 1, row] = np.dot(values[: row + 1], values[row])
-    return product
+    return np.dot(values, values.T)
 
 
 def add(first: Any, second: Any) -> Any:

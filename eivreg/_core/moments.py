@@ -7,7 +7,7 @@ estimators work on a handful of numbers instead of on n rows.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,8 @@ class Features:
 
     def multiply(self, values: Array) -> None:
         """Fill in the products."""
-        for out, left, right in _steps(self.products, self.variables + len(self.extras)):
-            np.multiply(values[left], values[right], out=values[out])
+        for row, (left, right) in enumerate(self.products, self.variables + len(self.extras)):
+            np.multiply(values[left], values[right], out=values[row])
 
     def root_weighted(self, block: Block) -> Array:
         values, weights = self(block), block.weights
@@ -66,24 +66,10 @@ class Features:
     def cross_products(self, block: Block) -> Array:
         return cross_products(self.root_weighted(block))
 
-    def mapped(self, mapping: Array, block: Block) -> Array:
-        """mapping @ features. One product serves all that the first block was asked for."""
-        if self.size > _SMALL:
-            return mapping @ self(block)
-        asked, key = block.notes.setdefault(id(self), {}), (id(self), "mapped")
-        if not block.span.start:
-            asked[id(mapping)] = mapping
-        elif len(asked) > 1:
-            if key not in block.shared:
-                values, start = np.concatenate(list(asked.values())) @ self(block), 0
-                block.shared[key] = {
-                    name: values[start : (start := start + len(each))]
-                    for name, each in asked.items()
-                }
-            # The caller may write to its part, so that is given out once.
-            if id(mapping) in block.shared[key]:
-                return block.shared[key].pop(id(mapping))
-        return mapping @ self(block)
+    def scorer(self, vectors: Array) -> Scorer:
+        """Each row's values of some variables."""
+        mapping = vectors.T.copy()
+        return lambda block: mapping @ self(block)
 
     def products_of(self, left: Array, right: Array, shift: Array | None = None) -> Scorer:
         """Score a row by each variable in `left` times each in `right`, plus those in `shift`."""
@@ -92,7 +78,7 @@ class Features:
         mapping = np.concatenate(parts, axis=1).T.copy()
 
         def score(block: Block) -> Array:
-            values = self.mapped(mapping, block)
+            values = mapping @ self(block)
             if width == 1:
                 scores = values[:count]
                 scores *= values[count]
@@ -104,19 +90,6 @@ class Features:
             return scores
 
         return score
-
-
-@lru_cache(maxsize=64)
-def _steps(products: tuple[tuple[int, int], ...], first: int) -> list[list[slice]]:
-    """The rows of the products and of their two factors, with neighbours joined into one step."""
-    steps: list[list[slice]] = []
-    for row, pair in enumerate(products, first):
-        rows, last = (row, *pair), steps[-1] if steps else None
-        if last and rows == tuple(each.stop for each in last) and max(pair) < last[0].start:
-            steps[-1] = [slice(each.start, each.stop + 1) for each in last]
-        else:
-            steps.append([slice(each, each + 1) for each in rows])
-    return steps
 
 
 def triangular(matrix: Array) -> Array:

@@ -6,7 +6,7 @@ user's units and origins, so no estimator has to think about them.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -123,7 +123,7 @@ class Regression:
 
     def scorer(self, vectors: Array) -> Scorer:
         """Each row's values of some variables."""
-        return partial(self.features.mapped, vectors.T.copy())
+        return self.features.scorer(vectors)
 
     def leverage(self) -> Scorer:
         """Each row's leverage in the error-free regressors, effects included."""
