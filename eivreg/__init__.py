@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from eivreg import _format1, datasets
 from eivreg._exceptions import EIVError, EIVWarning
 from eivreg._formula.row_wise import row_wise
-from eivreg._inference.anderson_rubin import ConfidenceSet
 from eivreg._inference.prediction import Prediction
+from eivreg._instruments.anderson_rubin import ConfidenceSet
 from eivreg._measurement.revisions import ols_bias, revision_cov
 from eivreg._model.model import EIV
 from eivreg._report.document import Document

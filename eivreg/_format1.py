@@ -14,19 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.blocks import Layout, Origin
-from eivreg._core.estimate import Estimate
-from eivreg._core.moments import Features
-from eivreg._core.regression import Regression
+from eivreg._algebra.moments import Features
+from eivreg._algebra.regression import Regression
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.ols import adjusted_rsquared
 from eivreg._estimators.table import BY_NAME
-from eivreg._estimators.weighted import own_statistics
+from eivreg._estimators.weighted.weighted import own_statistics
 from eivreg._fit.answer import Answer, answer_of
 from eivreg._fit.fit import Call, Fit
 from eivreg._fit.request import Estimator
 from eivreg._formula.scope import BUILTINS
 from eivreg._inference.covariance import KEYWORDS, Covariance, CovarianceChoice
 from eivreg._model.model import EIV
+from eivreg._rows.blocks import Origin
+from eivreg._rows.layout import Layout
 from eivreg._sample import stored
 from eivreg._sample.published import SecondMoments, stored_moments
 from eivreg._sample.sample import stored_columns
@@ -35,7 +36,8 @@ from eivreg._table.plain import Missing, to_plain
 # Small objects are pickled whole, and need only their classes under the old names.
 _MOVED = {
     "eivreg._inference.hypothesis_test": "eivreg._results.hypothesis_test",
-    "eivreg._inference.statistic": "eivreg._core.statistic",
+    "eivreg._inference.statistic": "eivreg._statistic",
+    "eivreg._inference.anderson_rubin": "eivreg._instruments.anderson_rubin",
     "eivreg._report.compare": "eivreg._results.compare",
 }
 _REGRESSION = ("root", "variables", "factor", "units", "basis", "offset", "constant", "is_exact")

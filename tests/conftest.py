@@ -10,8 +10,8 @@ import pytest
 from hypothesis import settings
 from support import make_data
 
-from eivreg._core import blocks
-from eivreg._estimators import york_starts
+from eivreg._estimators.weighted import york_starts
+from eivreg._rows import blocks
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._core.blocks import Block, Layout, Scorer
-from eivreg._core.estimate import Details, Estimate
-from eivreg._core.problem import Problem
-from eivreg._core.regression import Regression, direction, regress
-from eivreg._core.tally import Tally
+from eivreg._algebra.regression import Regression, direction, regress
+from eivreg._estimate.estimate import Details, Estimate
 from eivreg._exceptions import SpecificationError
 from eivreg._measurement.checks import reliability_checks
 from eivreg._measurement.description import (
@@ -29,6 +26,10 @@ from eivreg._measurement.normal_theory import nonrobust
 from eivreg._measurement.terms import needs_expansion, read_expansion
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._method.options import ERRORS, GAMMA
+from eivreg._rows.blocks import Block, Scorer
+from eivreg._rows.layout import Layout
+from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally
 from eivreg._types import Array
 
 # The share of a standard error by which a figure is moved to find its effect.

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.estimate import Estimate
-from eivreg._core.instruments import InstrumentChoice, instrument
-from eivreg._core.problem import Problem
-from eivreg._estimators.kclass import k_class
+from eivreg._estimate.estimate import Estimate
+from eivreg._estimators.kclass.kclass import k_class
 from eivreg._estimators.ols import least_squares
 from eivreg._inference.covariance import analytic
+from eivreg._instruments.system import InstrumentChoice, instrument
 from eivreg._method.declaration import Method
 from eivreg._method.options import INSTRUMENTS, read_instruments
+from eivreg._rows.blocks import Block
+from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
 NOT_NORMAL = (

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from eivreg._core.dependence import Spread, whitener
-from eivreg._core.estimate import Estimate
-from eivreg._core.instruments import InstrumentChoice, InstrumentSystem, instrument
-from eivreg._core.moments import triangular
-from eivreg._core.problem import Problem
-from eivreg._core.regression import direction
-from eivreg._estimators.kclass import instrumented, k_class
+from eivreg._algebra.moments import triangular
+from eivreg._algebra.regression import direction
+from eivreg._estimate.estimate import Estimate
+from eivreg._estimators.kclass.kclass import instrumented, k_class
 from eivreg._exceptions import EIVError
+from eivreg._instruments.system import InstrumentChoice, InstrumentSystem, instrument
 from eivreg._method.declaration import Method
 from eivreg._method.options import INSTRUMENTS, STEPS, read_instruments
+from eivreg._rows.dependence import Spread, whitener
+from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
 MAX_STEPS = 500

@@ -6,16 +6,17 @@ from functools import partial
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._core.blocks import ONES, Block, Columns, Layout, MemoryRows, Origin
-from eivreg._core.estimate import Estimate
-from eivreg._core.fixed_effects import FixedEffects, is_nested, without_singletons
-from eivreg._core.instruments import InstrumentChoice
-from eivreg._core.problem import Problem
-from eivreg._core.regression import regress
-from eivreg._core.sweeping import sweep, unswept
+from eivreg._algebra.regression import regress
+from eivreg._effects.fixed_effects import FixedEffects, is_nested, without_singletons
+from eivreg._effects.sweeping import sweep, unswept
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.gmm import gmm
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._instruments.system import InstrumentChoice
 from eivreg._method.declaration import Method, Option, Options, Setting
+from eivreg._rows.blocks import Block, Columns, MemoryRows, Origin
+from eivreg._rows.layout import ONES, Layout
+from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Request
 from eivreg._types import Array, Indices, Mask
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._algebra.moments import Features
+from eivreg._algebra.regression import regress
 from eivreg._arguments import quoted
-from eivreg._core.estimate import Estimate
-from eivreg._core.instruments import first_stage, require_rows_for
-from eivreg._core.moments import Features
-from eivreg._core.problem import Problem
-from eivreg._core.regression import regress
-from eivreg._core.sweeping import unswept
-from eivreg._estimators.kclass import k_class
+from eivreg._effects.sweeping import unswept
+from eivreg._estimate.estimate import Estimate
+from eivreg._estimators.kclass.kclass import k_class
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._instruments.system import first_stage, require_rows_for
 from eivreg._method.declaration import Method, Option, Options, Setting
+from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Request
 from eivreg._table.names import locate
 from eivreg._table.table import as_columns

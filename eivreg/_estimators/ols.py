@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.estimate import Estimate
-from eivreg._core.problem import Problem
-from eivreg._core.regression import Regression, regress
+from eivreg._algebra.regression import Regression, regress
+from eivreg._estimate.estimate import Estimate
 from eivreg._method.declaration import Method
+from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
 

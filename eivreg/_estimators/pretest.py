@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 from eivreg import _arguments
-from eivreg._core.dependence import Independent
-from eivreg._core.estimate import Estimate
-from eivreg._core.instruments import InstrumentChoice, instrument
-from eivreg._core.problem import Problem
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.feldstein import NOT_NORMAL
-from eivreg._estimators.kclass import fuller, modified_liml
+from eivreg._estimators.kclass.kclass import fuller, modified_liml
 from eivreg._estimators.ols import least_squares
-from eivreg._inference.ev import ev_test
+from eivreg._instruments.ev import ev_test
+from eivreg._instruments.system import InstrumentChoice, instrument
 from eivreg._method.declaration import Method, Option
 from eivreg._method.options import INSTRUMENTS, read_instruments
+from eivreg._rows.dependence import Independent
+from eivreg._rows.problem import Problem
 
 
 def pretest(

@@ -5,11 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.estimate import Estimate
-from eivreg._core.problem import Problem
-from eivreg._core.regression import Regression, direction, regress
-from eivreg._core.sweeping import with_weights
+from eivreg._algebra.regression import Regression, direction, regress
+from eivreg._effects.sweeping import with_weights
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.corrected import CORRECTED, corrected
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._exceptions import EIVError
@@ -19,6 +17,8 @@ from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._method.declaration import Method, Options, Setting
 from eivreg._method.options import ERRORS, read_errors
+from eivreg._rows.blocks import Block
+from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
 MAX_STEPS = 300

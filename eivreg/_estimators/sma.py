@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.estimate import Estimate
-from eivreg._core.problem import Problem
-from eivreg._core.regression import regress
-from eivreg._core.statistic import critical_value
+from eivreg._algebra.regression import regress
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import EIVError
 from eivreg._method.declaration import Method
 from eivreg._method.options import read_unweighted_line
+from eivreg._rows.blocks import Block
+from eivreg._rows.problem import Problem
+from eivreg._statistic import critical_value
 from eivreg._types import Array
 
 

@@ -1,22 +1,21 @@
 """The table of methods."""
 
 from eivreg._estimators import (
-    calibration,
     corrected,
-    cumulant,
     feldstein,
     gmm,
     griliches_hausman,
     grouping,
-    kclass,
     ols,
-    passing_bablok,
     pretest,
     scatter,
     sma,
-    validation,
-    weighted,
 )
+from eivreg._estimators.cumulant import cumulant
+from eivreg._estimators.kclass import kclass
+from eivreg._estimators.passing_bablok import passing_bablok
+from eivreg._estimators.validated import calibration, validation
+from eivreg._estimators.weighted import weighted
 
 TABLE = (
     ols.OLS,

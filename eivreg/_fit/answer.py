@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import ONES
-from eivreg._core.estimate import Estimate
-from eivreg._core.regression import direction
-from eivreg._core.statistic import Effects, Statistic, critical_value
-from eivreg._core.sweeping import UNIT
+from eivreg._algebra.regression import direction
+from eivreg._effects.sweeping import UNIT
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._fit.request import Estimator
 from eivreg._inference import hypotheses, implied
 from eivreg._inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
+from eivreg._rows.layout import ONES
+from eivreg._statistic import Effects, Statistic, critical_value
 from eivreg._types import Array
 
 _FEW_CLUSTERS = 30

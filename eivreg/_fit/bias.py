@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.statistic import critical_value
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._fit.fit import Fit, fit
+from eivreg._statistic import critical_value
 
 
 def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFrame:

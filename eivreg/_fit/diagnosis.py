@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from eivreg._core.check import Check
-from eivreg._core.estimate import Details
-from eivreg._core.statistic import Statistic
+from eivreg._estimate.estimate import Details
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._fit.solution import Solution
-from eivreg._inference import identification
+from eivreg._instruments import identification
+from eivreg._rows.check import Check
 from eivreg._sample.screening import Recipe
+from eivreg._statistic import Statistic
 
 _TESTS = ("ev", "robust_ev", "identification", "overid")
 _CHECKS = ("plausibility", "uneven_errors", "influential")

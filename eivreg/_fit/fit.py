@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._core.problem import Problem
-from eivreg._core.statistic import Statistic
-from eivreg._core.sweeping import UNIT
+from eivreg._effects.sweeping import UNIT
 from eivreg._exceptions import EIVError
 from eivreg._fit import diagnosis
 from eivreg._fit.answer import Answer, answer_of
@@ -20,7 +18,9 @@ from eivreg._fit.request import check_needs, default_covariance, method_named, p
 from eivreg._fit.solution import Solution, run
 from eivreg._inference.covariance import MODEL_BASED, choose_covariance
 from eivreg._method.declaration import Setting
+from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Sample
+from eivreg._statistic import Statistic
 from eivreg._types import Array
 
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from eivreg import _arguments
-from eivreg._core.blocks import Layout
-from eivreg._core.estimate import Estimate
-from eivreg._core.problem import Problem
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.ols import ols
 from eivreg._estimators.table import BY_NAME, DEFAULT, TABLE
 from eivreg._exceptions import SpecificationError
 from eivreg._inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED, CovarianceChoice
 from eivreg._method.declaration import Method, Setting
+from eivreg._rows.layout import Layout
+from eivreg._rows.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,23 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.blocks import shared
-from eivreg._core.check import Check
-from eivreg._core.estimate import Conditions, Details, Estimate
-from eivreg._core.instruments import InstrumentSystem
-from eivreg._core.problem import Problem
-from eivreg._core.statistic import Statistic
-from eivreg._core.tally import Tally, together
+from eivreg._estimate.estimate import Details, Estimate
 from eivreg._exceptions import EIVError, NotAvailableError, singular_means
 from eivreg._fit.request import Estimator
-from eivreg._inference import (
-    identification,
-    influential,
-    leave_out,
-    plausibility,
-    resampling,
-    uneven_errors,
-)
+from eivreg._inference import influential, leave_out, plausibility, resampling, uneven_errors
 from eivreg._inference.covariance import (
     MODEL_BASED,
     RESAMPLED,
@@ -33,8 +20,16 @@ from eivreg._inference.covariance import (
     from_spread,
     with_outside,
 )
-from eivreg._inference.ev import ev_test
 from eivreg._inference.resampling import Resampler
+from eivreg._instruments import identification
+from eivreg._instruments.conditions import Conditions
+from eivreg._instruments.ev import ev_test
+from eivreg._instruments.system import InstrumentSystem
+from eivreg._rows.blocks import shared
+from eivreg._rows.check import Check
+from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally, together
+from eivreg._statistic import Statistic
 from eivreg._types import Array, Indices
 
 _SINGULAR = (

@@ -12,7 +12,6 @@ import pandas as pd
 import patsy
 
 from eivreg._arguments import quoted
-from eivreg._core.blocks import ONES, RESPONSE, Columns, Layout
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._formula.expressions import Value
 from eivreg._formula.factor import Factor
@@ -20,6 +19,8 @@ from eivreg._formula.parser import Formula, Term, enclosing, term_name
 from eivreg._formula.replicates import Replicated
 from eivreg._formula.scope import Scope
 from eivreg._formula.validated import Validated
+from eivreg._rows.blocks import Columns
+from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._table.dtypes import Levels
 from eivreg._types import Array, Mask
 

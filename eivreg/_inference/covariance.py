@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._core.dependence import Clustered, Dependence, Independent, Serial, Spread
-from eivreg._core.estimate import Estimate
-from eivreg._core.regression import Regression
-from eivreg._core.tally import Tally
+from eivreg._algebra.regression import Regression
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import NotAvailableError, SpecificationError
+from eivreg._rows.dependence import Clustered, Dependence, Independent, Serial, Spread
+from eivreg._rows.tally import Tally
 from eivreg._sample.sample import Request
 from eivreg._table.table import as_columns
 from eivreg._types import Array

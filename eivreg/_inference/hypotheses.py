@@ -9,9 +9,9 @@ import numpy as np
 import patsy
 
 from eivreg._arguments import quoted
-from eivreg._core.statistic import Effects, Statistic, joint
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._inference.covariance import Covariance
+from eivreg._statistic import Effects, Statistic, joint
 from eivreg._table.names import comparable, locate, unquote
 from eivreg._types import Array
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.estimate import Estimate
-from eivreg._core.regression import direction
-from eivreg._core.sweeping import unswept
+from eivreg._algebra.regression import direction
+from eivreg._effects.sweeping import unswept
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import NotAvailableError
+from eivreg._rows.blocks import Block
 from eivreg._types import Array
 
 

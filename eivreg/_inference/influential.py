@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.check import Check
-from eivreg._core.estimate import Estimate
-from eivreg._core.problem import Problem
-from eivreg._core.tally import Tally
+from eivreg._estimate.estimate import Estimate
 from eivreg._inference import leave_out
 from eivreg._inference.covariance import Covariance
+from eivreg._rows.blocks import Block
+from eivreg._rows.check import Check
+from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally
 from eivreg._types import Array
 
 LIMIT = 1.25

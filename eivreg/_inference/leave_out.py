@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eivreg._core.blocks import Block, MemoryRows, Scorer, cross_products
-from eivreg._core.dependence import Dependence, Spread, require_clusters
-from eivreg._core.estimate import Estimate
-from eivreg._core.sweeping import LEVERAGE
-from eivreg._core.tally import Tally
+from eivreg._effects.sweeping import LEVERAGE
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import EIVError
+from eivreg._rows.blocks import Block, MemoryRows, Scorer, cross_products
+from eivreg._rows.dependence import Dependence, Spread, require_clusters
+from eivreg._rows.tally import Tally
 from eivreg._types import Array, Indices
 
 # How many of the rows or clusters farthest from the centre are really left out.

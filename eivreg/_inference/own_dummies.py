@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.blocks import ONES, RESPONSE, Block, Columns, Layout, MemoryRows, Origin
-from eivreg._core.estimate import Estimate
-from eivreg._core.moments import lengths
-from eivreg._core.problem import Problem
-from eivreg._core.regression import Regression
-from eivreg._core.sweeping import sweep, unswept
+from eivreg._algebra.moments import lengths
+from eivreg._algebra.regression import Regression
+from eivreg._effects.sweeping import sweep, unswept
+from eivreg._estimate.estimate import Estimate
 from eivreg._inference.leave_out import ALONE, Units
+from eivreg._rows.blocks import Block, Columns, MemoryRows, Origin
+from eivreg._rows.layout import ONES, RESPONSE, Layout
+from eivreg._rows.problem import Problem
 from eivreg._types import Array, Indices
 
 # The user's coefficients for one draw.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.check import Check
-from eivreg._core.dependence import Dependence, Spread
-from eivreg._core.estimate import Estimate
-from eivreg._core.regression import direction
-from eivreg._core.statistic import ratio, two_sided
-from eivreg._core.tally import Tally
+from eivreg._algebra.regression import direction
+from eivreg._estimate.estimate import Estimate
 from eivreg._inference import implied
+from eivreg._rows.blocks import Block
+from eivreg._rows.check import Check
+from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.tally import Tally
+from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array, Mask
 
 LEVEL = 0.01

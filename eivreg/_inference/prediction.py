@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.blocks import RESPONSE, Columns, MemoryRows, Origin
-from eivreg._core.statistic import critical_value
-from eivreg._core.sweeping import LEVERAGE
+from eivreg._effects.sweeping import LEVERAGE
 from eivreg._exceptions import SpecificationError, warn
 from eivreg._formula.factor import Factor
 from eivreg._formula.row_wise import Verdict, differs_when_split, judge, needs_the_old_rows
 from eivreg._formula.scope import Scope
 from eivreg._inference.covariance import Covariance
 from eivreg._inference.scatter import mixture_quantile
+from eivreg._rows.blocks import Columns, MemoryRows, Origin
+from eivreg._rows.layout import RESPONSE
 from eivreg._sample.absorbing import keys_of
 from eivreg._sample.sample import Sample
 from eivreg._sample.screening import Screened, evaluate
+from eivreg._statistic import critical_value
 from eivreg._table.table import Table
 from eivreg._types import Array
 

@@ -9,18 +9,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from eivreg._core.blocks import VALIDATED
-from eivreg._core.estimate import Estimate, FromSums
-from eivreg._core.group_sums import NumberedSums
-from eivreg._core.moments import triangular
-from eivreg._core.problem import Problem
-from eivreg._core.sweeping import resample
+from eivreg._algebra.moments import triangular
+from eivreg._effects.sweeping import resample
+from eivreg._estimate.estimate import Estimate, FromSums
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._inference.covariance import Covariance, CovarianceChoice
 from eivreg._inference.leave_out import Units
 from eivreg._inference.own_dummies import Estimator, absorb_own_columns
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
+from eivreg._rows.blocks import VALIDATED
+from eivreg._rows.group_sums import NumberedSums
+from eivreg._rows.problem import Problem
 from eivreg._types import Array, Indices
 
 T = TypeVar("T")

@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.estimate import Estimate
-from eivreg._core.regression import direction
+from eivreg._algebra.regression import direction
+from eivreg._estimate.estimate import Estimate
+from eivreg._rows.blocks import Block
 from eivreg._types import Array
 
 _MAX_STEPS = 100

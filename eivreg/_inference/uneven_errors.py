@@ -9,15 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eivreg._core import higher_moments
-from eivreg._core.blocks import ONES, RESPONSE, Block, Scorer, shared
-from eivreg._core.check import Check
-from eivreg._core.dependence import Dependence, Spread, whitener
-from eivreg._core.higher_moments import POWERS
-from eivreg._core.instruments import InstrumentSystem
-from eivreg._core.regression import direction
-from eivreg._core.statistic import Statistic
-from eivreg._core.tally import Tally
+from eivreg._algebra.regression import direction
+from eivreg._instruments import higher_moments
+from eivreg._instruments.higher_moments import POWERS
+from eivreg._instruments.system import InstrumentSystem
+from eivreg._rows.blocks import Block, Scorer, shared
+from eivreg._rows.check import Check
+from eivreg._rows.dependence import Dependence, Spread, whitener
+from eivreg._rows.layout import ONES, RESPONSE
+from eivreg._rows.tally import Tally
+from eivreg._statistic import Statistic
 from eivreg._types import Array
 
 LEVEL = 0.01

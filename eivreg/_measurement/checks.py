@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.check import Check
-from eivreg._core.distinct import count_distinct
-from eivreg._core.regression import Regression
-from eivreg._core.statistic import two_sided
-from eivreg._core.tally import Tally
+from eivreg._algebra.regression import Regression
 from eivreg._measurement.known_errors import KnownErrors
+from eivreg._rows.blocks import Block
+from eivreg._rows.check import Check
+from eivreg._rows.distinct import count_distinct
+from eivreg._rows.tally import Tally
+from eivreg._statistic import two_sided
 from eivreg._types import Array
 
 _LEVEL = 0.01

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.blocks import RESPONSE, Layout
 from eivreg._exceptions import SpecificationError
+from eivreg._rows.layout import RESPONSE, Layout
 from eivreg._sample.sample import Request
 from eivreg._table.matrices import by_pair, require_semidefinite
 from eivreg._table.names import locate

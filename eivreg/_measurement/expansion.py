@@ -15,13 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._core.blocks import ONES, Columns, Layout, MemoryRows, Origin
-from eivreg._core.problem import Problem
-from eivreg._core.regression import Regression, regress
-from eivreg._core.sweeping import sweep, unswept
+from eivreg._algebra.regression import Regression, regress
+from eivreg._effects.sweeping import sweep, unswept
 from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.misclassification import Confusion
+from eivreg._rows.blocks import Columns, MemoryRows, Origin
+from eivreg._rows.layout import ONES, Layout
+from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
 Power = tuple[int, ...]

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.check import Check
-from eivreg._core.dependence import Dependence
-from eivreg._core.regression import Regression
+from eivreg._algebra.regression import Regression
 from eivreg._exceptions import InfeasibleError
 from eivreg._measurement.known_errors import Entries, KnownErrors
+from eivreg._rows.blocks import Block
+from eivreg._rows.check import Check
+from eivreg._rows.dependence import Dependence
 from eivreg._types import Array
 
 LEVEL = 0.001

@@ -8,11 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from eivreg._core.blocks import RESPONSE, Block, Scorer
-from eivreg._core.regression import Regression
+from eivreg._algebra.regression import Regression
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._measurement.description import ErrorDescription, check_correlations
 from eivreg._measurement.replicates import Replicates, estimate_replicates
+from eivreg._rows.blocks import Block, Scorer
+from eivreg._rows.layout import RESPONSE
 from eivreg._table.matrices import require_semidefinite
 from eivreg._types import Array
 

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from eivreg._core.blocks import Block
-from eivreg._core.regression import Regression, direction
+from eivreg._algebra.regression import Regression, direction
 from eivreg._measurement.known_errors import KnownErrors
+from eivreg._rows.blocks import Block
 from eivreg._types import Array
 
 

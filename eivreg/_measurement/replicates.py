@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivreg._core.blocks import Block, Scorer
-from eivreg._core.moments import Features
-from eivreg._core.regression import Regression
+from eivreg._algebra.moments import Features
+from eivreg._algebra.regression import Regression
 from eivreg._exceptions import EIVError
 from eivreg._formula.replicates import solve_offsets, within_rows
+from eivreg._rows.blocks import Block, Scorer
 from eivreg._sample.sample import readings_key
 from eivreg._types import Array
 

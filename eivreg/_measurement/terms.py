@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted, suggestion
-from eivreg._core.blocks import ONES, RESPONSE, Columns, Layout
-from eivreg._core.sweeping import unswept
+from eivreg._effects.sweeping import unswept
 from eivreg._exceptions import SpecificationError
 from eivreg._formula import polynomial
 from eivreg._formula.design import Categories, Subterm
@@ -22,6 +21,8 @@ from eivreg._formula.replicates import Replicated
 from eivreg._measurement.description import DESCRIPTIONS, describe_errors
 from eivreg._measurement.expansion import Column, Expansion
 from eivreg._measurement.misclassification import RATES, Confusion
+from eivreg._rows.blocks import Columns
+from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._sample.sample import MemorySample, Request, Sample
 from eivreg._table.dtypes import as_levels
 from eivreg._table.names import find, quote

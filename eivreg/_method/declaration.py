@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from eivreg._core.blocks import Layout, Rows
-from eivreg._core.estimate import Estimate, FromSums
-from eivreg._core.problem import Problem
+from eivreg._estimate.estimate import Estimate, FromSums
+from eivreg._rows.blocks import Rows
+from eivreg._rows.layout import Layout
+from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Request, Sample
 
 Options: TypeAlias = dict[str, Any]

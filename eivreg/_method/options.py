@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any
 
 from eivreg import _arguments
-from eivreg._core import higher_moments
-from eivreg._core.instruments import InstrumentChoice
 from eivreg._exceptions import SpecificationError
+from eivreg._instruments import higher_moments
+from eivreg._instruments.system import InstrumentChoice
 from eivreg._measurement.description import describe_errors
 from eivreg._method.declaration import Option, Options, Setting
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.blocks import RESPONSE
 from eivreg._exceptions import warn
 from eivreg._fit.fit import Call, fit
 from eivreg._fit.request import describe_methods
 from eivreg._formula.parser import parse
 from eivreg._model import sensitivity
 from eivreg._results import storage
+from eivreg._rows.layout import RESPONSE
 from eivreg._sample.arrays import from_arrays
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import from_table

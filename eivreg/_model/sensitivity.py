@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.regression import regress
+from eivreg._algebra.regression import regress
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._exceptions import InfeasibleError, SpecificationError, warn
 from eivreg._fit.fit import Call, fit

@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from eivreg._core.blocks import ONES, RESPONSE
-from eivreg._core.statistic import Effects
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._fit.diagnosis import Diagnosis
 from eivreg._fit.fit import Fit
 from eivreg._report.document import Document, Number, Table, fixed, number
+from eivreg._rows.layout import ONES, RESPONSE
 from eivreg._sample.screening import describe_losses
+from eivreg._statistic import Effects
 from eivreg._types import Array
 
 _LISTED = 20

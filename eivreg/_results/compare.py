@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.statistic import ratio, two_sided
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._report.document import Document, Number, Table, fixed, number
 from eivreg._results.results import EIVResults
+from eivreg._statistic import ratio, two_sided
 from eivreg._table.names import comparable, unquote
 from eivreg._table.plain import from_plain, to_plain
 from eivreg._types import Array

@@ -9,19 +9,20 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from eivreg import _arguments
-from eivreg._core.blocks import RESPONSE
-from eivreg._core.statistic import Statistic
 from eivreg._estimators.table import METHODS
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._fit import bias, scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.fit import Fit
-from eivreg._inference import hypotheses, identification, implied, prediction
-from eivreg._inference.anderson_rubin import ConfidenceSet, anderson_rubin, with_caution
+from eivreg._inference import hypotheses, implied, prediction
 from eivreg._inference.prediction import Prediction
+from eivreg._instruments import identification
+from eivreg._instruments.anderson_rubin import ConfidenceSet, anderson_rubin, with_caution
 from eivreg._report.document import Document
 from eivreg._report.summary import summarise
 from eivreg._results import storage
+from eivreg._rows.layout import RESPONSE
+from eivreg._statistic import Statistic
 from eivreg._table.names import locate_all
 
 if TYPE_CHECKING:

@@ -11,16 +11,16 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from eivreg._core.check import Check
-from eivreg._core.statistic import Statistic
 from eivreg._exceptions import EIVError
 from eivreg._fit import scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.diagnosis import Diagnosis
 from eivreg._fit.fit import Call, Fit
 from eivreg._inference.covariance import Covariance
+from eivreg._rows.check import Check
 from eivreg._sample import stored
 from eivreg._sample.sample import Sample
+from eivreg._statistic import Statistic
 from eivreg._table.plain import from_plain, to_plain
 
 FORMAT = 2

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block, MemoryRows
-from eivreg._core.fixed_effects import FixedEffects, components, renumber, without_singletons
-from eivreg._core.group_sums import KeyedSums
-from eivreg._core.sweeping import UNIT, origin_after, swept_rows, unswept
+from eivreg._effects.fixed_effects import FixedEffects, components, renumber, without_singletons
+from eivreg._effects.sweeping import UNIT, origin_after, swept_rows, unswept
 from eivreg._formula.parser import Term
+from eivreg._rows.blocks import Block, MemoryRows
+from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.screening import SINGLETON, Screened, without_rows
 from eivreg._table.dtypes import Levels
 from eivreg._types import Array, Indices

@@ -10,10 +10,11 @@ from math import comb
 
 import numpy as np
 
-from eivreg._core.blocks import ONES, Extent, Known, Layout, MemoryRows, Origin, add
-from eivreg._core.distinct import Seen, seen_in
-from eivreg._core.higher_moments import PRESETS, Power, monomials
-from eivreg._core.moments import Features
+from eivreg._algebra.moments import Features
+from eivreg._instruments.higher_moments import PRESETS, Power, monomials
+from eivreg._rows.blocks import Extent, Known, MemoryRows, Origin, add
+from eivreg._rows.distinct import Seen, seen_in
+from eivreg._rows.layout import ONES, Layout
 from eivreg._types import Array, Indices
 
 # With more features, the wait belongs in `fit` and not in building the model.

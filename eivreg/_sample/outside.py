@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import RESPONSE, VALIDATED, Block
 from eivreg._exceptions import EIVError
 from eivreg._formula.expressions import Value
 from eivreg._formula.factor import Factor
+from eivreg._rows.blocks import VALIDATED, Block
+from eivreg._rows.layout import RESPONSE
 from eivreg._sample.sample import Sample, rows_of
 from eivreg._sample.screening import evaluate
 from eivreg._table.dtypes import Levels

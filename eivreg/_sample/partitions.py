@@ -10,13 +10,13 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
-from eivreg._core.group_sums import KeyedSums
-from eivreg._core.sweeping import UNIT, origin_after
+from eivreg._effects.sweeping import UNIT, origin_after
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._formula.design import Design, build_design
 from eivreg._formula.parser import parse
 from eivreg._formula.scope import capture
+from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
+from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.absorbing import GroupMeans, LevelTable, group_sums, hashed
 from eivreg._sample.sample import Request, Sample, read_input, rows_of
 from eivreg._sample.screening import (

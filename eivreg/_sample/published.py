@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._core.blocks import ONES, Block, Origin, Rows
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._formula.design import Design, build_design
 from eivreg._formula.factor import Factor
 from eivreg._formula.parser import Term, parse, term_name
 from eivreg._formula.scope import Scope
+from eivreg._rows.blocks import Block, Origin, Rows
+from eivreg._rows.layout import ONES
 from eivreg._sample.sample import Request, Sample
 from eivreg._sample.screening import Recipe
 from eivreg._table.matrices import labelled_matrix, require_semidefinite

@@ -9,15 +9,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import VALIDATED, Columns, Layout, MemoryRows, Origin, Rows
-from eivreg._core.fixed_effects import FixedEffects
-from eivreg._core.sweeping import UNIT, sweep
+from eivreg._effects.fixed_effects import FixedEffects
+from eivreg._effects.sweeping import UNIT, sweep
 from eivreg._exceptions import EIVError
 from eivreg._formula.design import Design, build_design, shape_of
 from eivreg._formula.parser import Formula, term_name
 from eivreg._formula.replicates import Replicated
 from eivreg._formula.scope import capture
 from eivreg._formula.validated import Validated
+from eivreg._rows.blocks import VALIDATED, Columns, MemoryRows, Origin, Rows
+from eivreg._rows.layout import Layout
 from eivreg._sample.absorbing import LevelTable, drop_singletons, level_tables
 from eivreg._sample.screening import (
     Recipe,

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from eivreg._core.blocks import Origin, Rows
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._formula.design import Categories, Design, build_design
 from eivreg._formula.factor import Factor, parse_factor
 from eivreg._formula.parser import Formula
 from eivreg._formula.scope import BUILTINS, Portable, Scope
+from eivreg._rows.blocks import Origin, Rows
 from eivreg._sample.absorbing import LevelTable
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import PublishedSample, SecondMoments, hide_partialled

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._core.blocks import MemoryRows, add
-from eivreg._core.group_sums import KeyedSums
 from eivreg._exceptions import EIVError, SpecificationError, warn
 from eivreg._formula.design import Categories, Design, Shape, build_design, check_size, shape_of
 from eivreg._formula.factor import Factor
 from eivreg._formula.row_wise import Verdict, differs_when_split, judge
 from eivreg._formula.scope import Scope
+from eivreg._rows.blocks import MemoryRows, add
+from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.absorbing import kept, keys_of
 from eivreg._sample.first_sums import FirstSums
 from eivreg._sample.sample import rows_of

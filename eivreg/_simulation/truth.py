@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from eivreg._core.blocks import RESPONSE, Block
 from eivreg._exceptions import EIVError
+from eivreg._rows.blocks import Block
+from eivreg._rows.layout import RESPONSE
 from eivreg._sample.sample import Sample, rows_of
 from eivreg._sample.screening import evaluate
 from eivreg._simulation import design as designs

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._core.blocks import RESPONSE, Block
-from eivreg._core.statistic import critical_value
-from eivreg._core.sweeping import unswept
+from eivreg._effects.sweeping import unswept
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._fit.fit import Fit
 from eivreg._inference import implied
 from eivreg._results.results import EIVResults
+from eivreg._rows.blocks import Block
+from eivreg._rows.layout import RESPONSE
+from eivreg._statistic import critical_value
 from eivreg._table.names import locate
 from eivreg._types import Array, Indices
 from eivreg.plots._axes import axes, legend_above, text

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from eivreg._core.dependence import Independent
-from eivreg._core.higher_moments import choose
-from eivreg._core.instruments import InstrumentChoice, instrument
-from eivreg._core.problem import Problem
+from eivreg._instruments.higher_moments import choose
+from eivreg._instruments.system import InstrumentChoice, instrument
 from eivreg._model.model import EIV
+from eivreg._rows.dependence import Independent
+from eivreg._rows.problem import Problem
 from eivreg._simulation.study import simulate
 from eivreg.replicate import _dagenais_tables as tables
 from eivreg.replicate._entries import Entry, Section, Settings, within

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from eivreg import datasets
-from eivreg._core.statistic import Statistic
 from eivreg._exceptions import EIVWarning
 from eivreg._model.model import EIV
 from eivreg._results.results import EIVResults
+from eivreg._statistic import Statistic
 from eivreg.replicate._entries import Entry, Section, to_last_digit, within
 
 INVEST, GROWTH = "np.log(invest / 100)", "np.log(popgrowth / 100 + 0.05)"

@@ -9,7 +9,8 @@ from support import (
 )
 
 from eivreg import EIVError
-from eivreg._estimators import gmm, york
+from eivreg._estimators import gmm
+from eivreg._estimators.weighted import york
 
 
 @misfit

@@ -11,7 +11,7 @@ from support import close, fit, quiet, refused
 
 import eivreg
 from eivreg import EIVError, EIVWarning
-from eivreg._core import pair_slopes
+from eivreg._estimators.passing_bablok import pair_slopes
 
 
 def line(x, y, **options):

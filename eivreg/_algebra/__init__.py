@@ -1,0 +1,1 @@
+"""Cross-products of the rows, and the well-scaled coordinates that estimators work in."""

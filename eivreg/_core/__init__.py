@@ -1,1 +1,0 @@
-"""The algebra that all methods share: row blocks, moments, the working regression, instruments."""

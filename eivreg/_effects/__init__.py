@@ -1,0 +1,1 @@
+"""Fixed effects, which are swept out of the rows and never written out as columns."""

@@ -1,0 +1,1 @@
+"""The cumulant estimator, with its equations and its quick resampling."""

@@ -1,0 +1,1 @@
+"""2SLS, LIML and Fuller's estimator, with their quick resampling."""

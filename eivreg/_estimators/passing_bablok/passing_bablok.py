@@ -1,0 +1,126 @@
+"""Passing and Bablok's line: a median of the slopes of all pairs of points."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from eivreg import _arguments
+from eivreg._algebra.regression import regress
+from eivreg._estimate.estimate import Estimate
+from eivreg._estimators.passing_bablok.pair_slopes import TOLERANCE, PairSlopes, snapped
+from eivreg._exceptions import EIVError
+from eivreg._method.declaration import Method, Option
+from eivreg._method.options import read_unweighted_line
+from eivreg._rows.blocks import Block
+from eivreg._rows.check import Check
+from eivreg._rows.layout import RESPONSE
+from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally
+from eivreg._statistic import critical_value
+from eivreg._types import Array
+
+_LINEARITY_LEVEL = 0.01
+
+
+def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
+    """Of the N pairwise slopes other than -1, with K below -1, the one at (N + 1) / 2 + K (Passing
+    and Bablok 1983); or, if `equivariant`, the median of their sizes (1988). a = median(y - b x).
+
+    A vertical pair counts as infinite, and a falling line is fitted to -y.
+    """
+    regression, layout = regress(problem.rows, problem.layout), problem.layout
+    x, y = problem.rows.in_memory("").raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
+    pairs, sign = PairSlopes.of(x, y, equivariant)
+    slope = sign * _shifted_median(pairs, 0)
+    if not math.isfinite(slope):
+        raise EIVError(
+            "Passing and Bablok's slope is not defined: most pairs of points have the same x, or a "
+            "slope of -1. The data have too few distinct points; use method='deming'."
+        )
+    params = np.array([np.median(y - slope * x), slope])
+    return Estimate(
+        regression,
+        regression.working(params),
+        None,
+        {},
+        "a straight line with no error in the equation; errors of one shape whose standard "
+        "deviations are in the ratio of the slope"
+        + (
+            ""
+            if equivariant
+            else "; a slope near 1 in size, as when both methods share their units"
+        ),
+        details=(("Form", "equivariant (1988)" if equivariant else "classical (1983)"),),
+        checks=(lambda: Tally.without_pass(partial(_linearity, x, y, params)),),
+        exact_params=params,
+        intervals=("rank", partial(_intervals, pairs, sign, x, y)),
+    )
+
+
+def _shifted_median(pairs: PairSlopes, shift: float) -> float:
+    """The slope `shift` places from the median, or NaN if there is none."""
+    count = pairs.finite + pairs.vertical - pairs.minus_one
+    place = (count - 1) / 2 + shift
+    if not 0 <= place <= count - 1 - pairs.steep:
+        return math.nan
+    ranks = sorted({math.floor(place), math.ceil(place)})
+    return float(np.mean([pairs.at(rank + pairs.steep + pairs.minus_one) for rank in ranks]))
+
+
+def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -> Array:
+    count, critical = len(x), critical_value(alpha, None)
+    places = round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
+    slopes = np.sort([sign * _shifted_median(pairs, side * places / 2) for side in (-1, 1)])
+    if not np.isfinite(slopes).all():
+        raise EIVError(
+            f"There are too few distinct points for a {100 * (1 - alpha):g}% rank interval. Use "
+            "more points, a larger alpha, or cov_type='bootstrap'."
+        )
+    shares = [0.5]
+    if x.min() < 0 < x.max():
+        # The slope's limits alone bound the intercept only if all of x lies on one side of zero.
+        shares = np.clip(0.5 + np.array([-1, 1]) * critical / (2 * math.sqrt(count)), 0, 1).tolist()
+    intercepts = np.array([np.quantile(y - slope * x, shares) for slope in slopes])
+    return np.array([[intercepts.min(), intercepts.max()], slopes])
+
+
+def _linearity(x: Array, y: Array, params: Array) -> Check:
+    """The running sum of the residuals' signs along the line, against Kolmogorov's law."""
+    from scipy import special
+
+    residuals, sizes = y - params[0] - params[1] * x, np.abs(y) + np.abs(params[1] * x)
+    signs = np.sign(residuals) * (np.abs(residuals) > TOLERANCE * sizes)
+    above, below = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
+    if not above or not below:
+        return Check("linearity", 0.0, 1.0)
+    scores = np.where(signs > 0, math.sqrt(below / above), signs * math.sqrt(above / below))
+    # With errors in the ratio of the slope, y + b x is unrelated to the residual.
+    along = np.bincount(snapped(y + params[1] * x, sizes)[1], scores)
+    statistic = float(np.abs(along.cumsum()).max() / math.sqrt(above + below))
+    pvalue = float(special.kolmogorov(statistic))
+    advice = (
+        f"The points lie in runs above and below the line (cusum test, p = {pvalue:.2g}), so the "
+        "relation is curved and one slope misdescribes it. See plots.residuals(), and fit a "
+        "narrower range or transform the values."
+    )
+    return Check("linearity", statistic, pvalue, advice * (pvalue < _LINEARITY_LEVEL))
+
+
+PASSING_BABLOK = Method(
+    "passing-bablok",
+    "Passing-Bablok",
+    passing_bablok,
+    (
+        Option(
+            "equivariant",
+            "Use the form of 1988, which does not depend on the units of x and y.",
+            _arguments.flag,
+        ),
+    ),
+    read=partial(read_unweighted_line, "passing-bablok"),
+    covariance=lambda options, setting: "rank",
+    cov_types=("rank", "bootstrap"),
+    needs_memory="ranks",
+    is_smooth=False,
+)

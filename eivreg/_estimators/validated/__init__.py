@@ -1,0 +1,1 @@
+"""The two methods for validated rows, with the stages that they share."""

@@ -1,0 +1,269 @@
+"""Regression calibration, from the validated rows or from another frame."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from eivreg._algebra.moments import triangular
+from eivreg._algebra.regression import Regression, regress
+from eivreg._estimate.estimate import Details, Estimate
+from eivreg._estimators.ols import least_squares
+from eivreg._estimators.validated import stages
+from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
+from eivreg._estimators.validated.validation import (
+    gain_in_words,
+    on_the_truth,
+    read_validated,
+    sharpened,
+)
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._instruments.identification import WEAK_F
+from eivreg._method.declaration import Method, Option, Options, Setting
+from eivreg._rows.blocks import Scorer
+from eivreg._rows.check import Check
+from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.layout import RESPONSE
+from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally
+from eivreg._sample.outside import paired_columns
+from eivreg._types import Array
+
+_AGREEMENT_LEVEL = 0.01
+
+# Each stage of the checked rows, with the derivative of the coefficients in its own.
+_Parts = list[tuple[Stage, Array]]
+
+
+def calibration(
+    problem: Problem, *, calibration_data: tuple[Array, Array] | None = None
+) -> Estimate:
+    """OLS of y on the true regressors as the proxies predict them: b = G^-1 b*, where b* is OLS on
+    the proxies and G regresses the true regressors on them. For a validated y, the line
+    proxy = t0 + t1 truth is inverted.
+
+    The standard errors stack the scores of both stages.
+    """
+    regression = regress(problem.rows, problem.layout)
+    rows, layout = regression.rows.in_memory(""), problem.layout
+    plain = stages.fit_of_all(least_squares(regression))
+    checked = Checked.of(regression, calibration_data)
+    if calibration_data is None and len(checked) == rows.nobs:
+        # Nothing is left to predict.
+        return sharpened(problem, plain, checked)
+    if not regression.has_constant:
+        raise SpecificationError(
+            "method='calibration' needs an intercept. Remove the '- 1' or '+ 0'."
+        )
+    coefficients = plain.coefficients
+    through: Array = np.eye(len(coefficients))
+    parts: _Parts = []
+    if set(layout.validated) - {RESPONSE}:
+        coefficients, through, parts = _of_regressors(regression, checked, coefficients)
+    if RESPONSE in layout.validated:
+        coefficients, factor, part = _of_response(regression, checked, coefficients)
+        through, parts = through * factor, [*((s, d * factor) for s, d in parts), part]
+
+    def changes(kind: str | None) -> Array:
+        return np.sum(
+            [
+                d @ stage.changes(kind, lambda key: rows.extras[key][checked.positions])
+                for stage, d in parts
+            ],
+            axis=0,
+        )
+
+    def scores(kind: str | None) -> Scorer:
+        of_all = stages.scores_of_all(plain, kind)
+        if checked.positions is None:
+            return lambda block: through @ of_all(block)
+        return stages.added(
+            rows, lambda block: through @ of_all(block), checked.positions, changes(kind)
+        )
+
+    estimate = Estimate(
+        regression,
+        coefficients,
+        scores(PLAIN),
+        {"nonrobust": "the calibration is estimated too"},
+        "errors that are unrelated to the equation's error, and a calibration that holds in all "
+        "rows",
+        details=checked.describe(regression),
+        implies_no_errors="the errors need not be unrelated to the true values",
+        left_out=scores,
+        df=stages.freedom(regression, checked, problem.dependence, len(coefficients)),
+        outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
+    )
+    checks = [
+        partial(_strength, regression, checked),
+        partial(_agreement, problem, plain, estimate),
+    ]
+    if checked.positions is not None:
+        checks.append(partial(stages.likeness, regression, problem.dependence))
+    return replace(estimate, checks=tuple(checks), figures=partial(_gain, regression, checked))
+
+
+def _of_regressors(
+    regression: Regression, checked: Checked, naive: Array
+) -> tuple[Array, Array, _Parts]:
+    """G - I regresses the truth less the proxy, which needs no sweeping under absorb()."""
+    stage = Stage(checked.values[:-1], checked.gaps[:-1], checked.weights)
+    stage.require_variation(regression, checked.proxies, "proxies")
+    matrix = np.eye(len(naive)) + stage.coefficients
+    if np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-6:
+        raise EIVError(
+            "In the validated rows the proxies say nothing about one of the true regressors, which "
+            "may be constant there, with a class absent, or in far other units. Validate more rows."
+        )
+    inverse = np.linalg.inv(matrix)
+    coefficients = inverse @ naive
+    return (
+        coefficients,
+        inverse,
+        [(replace(stage, response=coefficients @ stage.response), -inverse)],
+    )
+
+
+def _of_response(
+    regression: Regression, checked: Checked, naive: Array
+) -> tuple[Array, float, tuple[Stage, Array]]:
+    true, name = checked.truths[RESPONSE], regression.layout.names[RESPONSE]
+    if not (spread := true.std()):
+        raise EIVError(
+            f"The truth of {name} is constant in the validated rows. Validate more rows."
+        )
+    standard = np.stack([np.ones(len(true)), (true - true.mean()) / spread])
+    stage = Stage(standard, checked.proxies[RESPONSE], checked.weights)
+    to_line = np.array([[1, -true.mean() / spread], [0, 1 / spread]])
+    intercept, slope = to_line @ stage.coefficients
+    assert regression.constant is not None
+    zero = regression.working(0 * regression.constant)
+    constant = regression.working(regression.constant) - zero
+    coefficients = (naive - zero - intercept * constant) / slope + zero
+    return (
+        coefficients,
+        1 / slope,
+        (stage, -np.column_stack([constant, coefficients - zero]) / slope @ to_line),
+    )
+
+
+def _strength(regression: Regression, checked: Checked) -> Tally[Check]:
+    """Dividing by a calibration slope that may be near zero is as risky as a weak instrument."""
+    layout, statistics = regression.layout, {}
+    for variable in layout.validated:
+        if variable == RESPONSE:
+            proxy = checked.proxies[RESPONSE]
+            truth = checked.truths[RESPONSE]
+            others = checked.values[:1] ** 0
+        else:
+            at = regression.n_free + layout.mismeasured.index(variable)
+            proxy, others = checked.values[at], np.delete(checked.values[:-1], at, axis=0)
+            truth = proxy + checked.gaps[at]
+        pair = np.column_stack([proxy, truth])
+        squared = (
+            np.corrcoef((pair - others.T @ np.linalg.lstsq(others.T, pair, rcond=None)[0]).T)[0, 1]
+            ** 2
+        )
+        statistics[layout.names[variable]] = (
+            (len(checked) - len(others) - 1) * squared / max(1 - squared, 1e-12)
+        )
+    name = min(statistics, key=statistics.__getitem__)
+    advice = (
+        f"The proxy in {name} is barely related to its truth (F = {statistics[name]:.1f}), so the "
+        "calibrated slopes and their standard errors may mislead. Use method='validation'."
+    )
+    check = Check(
+        "strength of the calibration",
+        float(statistics[name]),
+        advice=advice * bool(statistics[name] < WEAK_F),
+    )
+    return Tally.without_pass(lambda: check)
+
+
+def _gain(
+    regression: Regression, checked: Checked, dependence: Dependence, of_slopes: Callable[[], Array]
+) -> Tally[Details]:
+    if checked.positions is None or not regression.n_mismeasured:
+        raise NotAvailableError("The validated rows give no slopes of their own.")
+    try:
+        first = on_the_truth(regression, checked)[0]
+    except EIVError as error:
+        raise NotAvailableError(str(error)) from None
+    alone = np.square(first.changes(None, np.asarray)[-regression.n_mismeasured :]).sum(axis=1)
+    names = regression.layout.named(regression.layout.mismeasured)
+    return Tally.without_pass(
+        lambda: (("Gain", gain_in_words(names, of_slopes().diagonal() / alone)),)
+    )
+
+
+def _validation(problem: Problem, plain: Estimate) -> Estimate:
+    try:
+        return sharpened(problem, plain, Checked.of(plain.regression))
+    except EIVError as error:
+        raise NotAvailableError(str(error)) from None
+
+
+def _agreement(problem: Problem, plain: Estimate, estimate: Estimate) -> Tally[Check]:
+    other, regression = _validation(problem, plain), estimate.regression
+    assert estimate.left_out is not None
+    assert other.left_out is not None
+    slopes = slice(regression.n_free if regression.n_mismeasured else 1, None)
+    ours, theirs = estimate.left_out(None), other.left_out(None)
+    outside = (
+        estimate.outside()[slopes]
+        if estimate.outside
+        else np.zeros((len(estimate.coefficients[slopes]), 0))
+    )
+
+    def finish(spread: Spread) -> Check:
+        gap = (estimate.coefficients - other.coefficients)[slopes]
+        test = stages.wald(gap, spread.matrix / regression.nobs + outside @ outside.T)
+        advice = (
+            "The calibrated slopes differ from those of method='validation' (p = "
+            f"{test.pvalue:.2g}), so the proxy's errors are probably related to y, and "
+            "calibration is biased. Use method='validation'."
+        )
+        return Check(
+            "agreement with validation",
+            test.value,
+            float(test.pvalue),
+            advice * bool(test.pvalue < _AGREEMENT_LEVEL),
+        )
+
+    return problem.dependence.tally(
+        regression.rows, lambda block: (ours(block) - theirs(block))[slopes]
+    ).then(finish)
+
+
+def _read(options: Options, setting: Setting) -> Options:
+    read_validated("calibration", options, setting)
+    if (data := options.get("calibration_data")) is None:
+        return {}
+    if setting.layout.is_swept:
+        raise SpecificationError(
+            "calibration_data cannot be combined with absorb(): the calibration must hold within "
+            "the sample's own levels, of which another frame says nothing. Validate rows of the "
+            "sample."
+        )
+    columns, setting.to_store["calibration_data"] = paired_columns(setting.sample, data)
+    return {"calibration_data": columns}
+
+
+CALIBRATION = Method(
+    "calibration",
+    "Regression calibration",
+    calibration,
+    (
+        Option(
+            "calibration_data",
+            "Another frame with the proxies, their true values and the other regressors, to "
+            "calibrate on instead of the validated rows.",
+        ),
+    ),
+    is_implied=lambda options, layout: "calibration_data" in options,
+    read=_read,
+    covariance=lambda options, setting: "HC3",
+    needs_memory="validated rows",
+    uses_truth=True,
+)

@@ -1,0 +1,259 @@
+"""Least squares on the validated rows, and estimates that combine it with a fit of all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from eivreg._algebra.regression import Regression
+from eivreg._effects.sweeping import unswept
+from eivreg._estimate.estimate import Details, Estimate
+from eivreg._exceptions import EIVError
+from eivreg._inference import leave_out
+from eivreg._inference.leave_out import ALONE, Units
+from eivreg._rows.blocks import VALIDATED, Block, MemoryRows, Scorer, cross_products, shared
+from eivreg._rows.check import Check
+from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.layout import RESPONSE
+from eivreg._rows.tally import Tally
+from eivreg._statistic import Statistic
+from eivreg._types import Array, Indices
+
+_LIKENESS_LEVEL = 0.001
+_MOST_COMPARED = 12
+# Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
+PLAIN = "plain"
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Rows that have both proxies and true values, in the coordinates of a regression."""
+
+    # Where they are in the sample, or None if they come from other data.
+    positions: Indices | None
+    weights: Array
+    # Each variable of the layout, in the user's units.
+    proxies: Array
+    truths: Array
+    # The working variables [W, X, y], and what the truth adds to them.
+    values: Array
+    gaps: Array
+
+    @classmethod
+    def of(cls, regression: Regression, outside: tuple[Array, Array] | None = None) -> "Checked":
+        rows, positions = regression.rows.in_memory("validated()"), None
+        scale = np.where(rows.origin.scale > 0, rows.origin.scale, np.inf)[:, None]
+        if outside is None:
+            positions = np.flatnonzero(rows.extras[VALIDATED])
+            _require_enough(regression, len(positions))
+            raw, chosen = unswept(rows).take(positions).raw(), rows.take(positions)
+            proxies, truths = (
+                each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
+            )
+            values, weights = chosen.collect(Block.values), chosen.weights
+        else:
+            (proxies, truths), weights = outside, None
+            _require_enough(regression, proxies.shape[1])
+            values = (proxies - rows.origin.center[:, None]) / scale
+        mapping = regression.variables.T
+        weights = np.ones(values.shape[1]) if weights is None else weights / weights.mean()
+        return cls(
+            positions,
+            weights,
+            proxies,
+            truths,
+            mapping @ values,
+            mapping @ ((truths - proxies) / scale),
+        )
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def describe(self, regression: Regression) -> Details:
+        layout, phrases = regression.layout, []
+        for variable in layout.validated[:_MOST_COMPARED]:
+            proxy, truth = self.proxies[variable], self.truths[variable]
+            if len(np.unique([proxy, truth])) <= 2:
+                phrases.append(
+                    f"{layout.names[variable]}: the same in {np.mean(proxy == truth):.1%}"
+                )
+            elif np.ptp(proxy) and np.ptp(truth):
+                phrases.append(
+                    f"{layout.names[variable]}: correlation {np.corrcoef(proxy, truth)[0, 1]:.3f}"
+                )
+        where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
+        exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
+        rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
+        return rows + (("Taken as exact", ", ".join(exact)),) * bool(exact)
+
+
+def _require_enough(regression: Regression, count: int) -> None:
+    layout = regression.layout
+    needed, name = regression.variables.shape[1] + 1, layout.names[layout.validated[0]]
+    if not count:
+        raise EIVError(
+            f"There are no validated rows: no row has all true values of {name}. Check that "
+            "column's name, or use method='calibration' with calibration_data=."
+        )
+    if count < needed:
+        raise EIVError(
+            f"Too few validated rows: this model needs at least {needed}, and there are {count}. "
+            "Validate more rows, or use fewer regressors."
+        )
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Weighted least squares on well-scaled regressors, one row of the array for each."""
+
+    regressors: Array
+    response: Array
+    weights: Array
+    # Each row's leverage in effects that were swept out.
+    swept: Array | float = 0.0
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        whitened, upper = np.linalg.qr((self.regressors * np.sqrt(self.weights)).T)
+        return whitened.T, upper
+
+    @cached_property
+    def _solver(self) -> Array:
+        whitened, upper = self._factors
+        return np.linalg.solve(upper, whitened * np.sqrt(self.weights))
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return self._solver @ self.response.T
+
+    def require_variation(self, regression: Regression, raw: Array, what: str) -> None:
+        """`raw` holds the layout's variables, which name the cause."""
+        smallest, layout = np.linalg.svd(self._factors[1], compute_uv=False)[-1], regression.layout
+        if smallest > 1e-6 * np.sqrt(self.weights.sum()):
+            return
+        constant = [v for v in layout.coefficients if v and not np.ptp(raw[v])]
+        cause = (
+            f"{layout.names[constant[0]]!r} is constant, so a class may be absent"
+            if constant
+            else "the regressors are collinear, or in far other units than the proxies"
+        )
+        within = " within the absorbed levels" * layout.is_swept
+        raise EIVError(
+            f"In the validated rows' {what}, {cause}{within}. Validate more rows, or drop or merge "
+            "the regressors that they do not cover."
+        )
+
+    def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
+        """Each row's influence; or the change without it; or without its cluster under that key."""
+        influences = self._solver * (self.response - self.coefficients @ self.regressors)
+        if kind == PLAIN:
+            return influences
+        whitened, upper = self._factors
+        if kind is None:
+            left = 1 - np.square(whitened).sum(axis=0) - self.swept
+            return influences / np.where(left > ALONE, left, np.inf)
+        clusters = Units.by_code(np.unique(labels(kind), return_inverse=True)[1])
+        return clusters.on_first_rows(
+            leave_out.without_clusters(whitened, upper.T, clusters.sums(influences), clusters)
+        )
+
+
+def fit_of_all(plain: Estimate) -> Estimate:
+    """OLS on the proxies, with scores of each kind that the sums of a pass share."""
+
+    @cache
+    def scores(kind: str | None) -> Scorer:
+        return shared(plain.scores if kind == PLAIN else leave_out.left_out_scores(plain, kind))
+
+    return replace(plain, left_out=scores)
+
+
+def scores_of_all(plain: Estimate, kind: str | None) -> Scorer:
+    assert plain.left_out is not None
+    return plain.left_out(kind)
+
+
+def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:
+    """The scores of all rows, which the scorer must give afresh, plus the changes of some."""
+    changes = (
+        changes
+        * rows.nobs
+        / (1 if rows.weights is None else rows.weights[positions] / rows.mean_weight)
+    )
+
+    def score(block: Block) -> Array:
+        scores = scorer(block)
+        start, stop = np.searchsorted(positions, [block.span.start, block.span.stop])
+        scores[:, positions[start:stop] - block.span.start] += changes[:, start:stop]
+        return scores
+
+    return score
+
+
+def freedom(regression: Regression, checked: Checked, dependence: Dependence, spent: int) -> int:
+    """The validated rows, or their clusters, are what the covariance is estimated from."""
+    rows = regression.rows.in_memory("")
+    clusters = [
+        len(np.unique(rows.extras[key][checked.positions])) - 1
+        for key in dependence.keys
+        if checked.positions is not None
+    ]
+    return max(min([len(checked) - spent, *clusters]), 1)
+
+
+def wald(gap: Array, covariance: Array) -> Statistic:
+    """Directions without any variance hold no information, and are left out."""
+    eigenvalues, vectors = np.linalg.eigh(covariance)
+    used = eigenvalues > max(1e-10 * eigenvalues[-1], 1e-24)
+    value = float(np.square(gap @ vectors[:, used]) @ (1 / eigenvalues[used]))
+    return Statistic("", "", value, "chi2", max(int(used.sum()), 1))
+
+
+def likeness(regression: Regression, dependence: Dependence) -> Tally[Check]:
+    """Whether the validated rows differ from the rest in the variables' means or spreads."""
+    rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
+    share = float(np.average(rows.extras[VALIDATED], weights=rows.weights))
+    count = regression.n_mismeasured + 1
+    # The columns of W after the constant, then [X, y] with W partialled out.
+    vectors = regression.variables[
+        :, max(int(regression.has_constant), regression.n_free - _MOST_COMPARED) :
+    ].copy()
+    vectors[0] -= regression.means @ vectors
+    variables = regression.scorer(vectors)
+    squares = regression.inner(vectors, vectors).diagonal()[-count:, None]
+
+    def compared(block: Block) -> Array:
+        values = variables(block)
+        return np.vstack([values, np.square(values[-count:]) - squares])
+
+    once = shared(compared)
+
+    def sums(block: Block) -> tuple[Array, Array]:
+        values = block.weighted(once(block))
+        return values @ block.extra(VALIDATED), cross_products(values)
+
+    def finish(totals: tuple[tuple[Array, Array], Spread | None]) -> Check:
+        (gap, products), clustered = totals
+        # Under a random choice of rows; with clusters the choice may go by cluster.
+        tests = [wald(gap, share * (1 - share) * products)]
+        tests += [wald(gap, clustered.matrix * nobs)] if clustered else []
+        test = max(tests, key=lambda each: each.pvalue)
+        advice = (
+            f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
+            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they are a random "
+            "sample, the estimates are biased: validate a random sample."
+        )
+        return Check(
+            "validated rows like the rest",
+            test.value,
+            float(test.pvalue),
+            advice * bool(test.pvalue < _LIKENESS_LEVEL),
+        )
+
+    other: Tally[Spread | None] = Tally.without_pass(lambda: None)
+    if dependence.keys:
+        other = dependence.tally(
+            rows, lambda block: once(block) * (block.extra(VALIDATED) - share)
+        ).then(lambda found: found)
+    return Tally(rows, sums, lambda totals: totals).beside(other).then(finish)

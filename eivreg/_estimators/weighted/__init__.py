@@ -1,0 +1,1 @@
+"""Weighted regression: Deming's, York's and Linnet's lines."""

@@ -1,0 +1,1 @@
+"""Instruments, the first stage, and the tests that rest on moment conditions."""

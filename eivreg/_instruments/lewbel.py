@@ -1,0 +1,83 @@
+"""Lewbel's (2012) instruments: (z - mean z) times x's residual on the error-free regressors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eivreg._algebra.regression import Regression, regress
+from eivreg._effects.sweeping import ERROR_LEFT
+from eivreg._rows.blocks import Block, Rows, Scorer
+from eivreg._rows.layout import Layout
+from eivreg._types import Array
+
+# A gap between two means of z, in its standard deviations, from which the bias matters.
+_UNEVEN = 0.1
+
+
+@dataclass(frozen=True)
+class Lewbel:
+    # The rows with the instruments as extras, under these names.
+    rows: Rows
+    names: tuple[str, ...]
+    # Each row's centred z.
+    centred: Scorer
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, rows: Rows, layout: Layout, is_crowded: bool) -> "Lewbel":
+        plain, chosen, is_swept = regress(rows, layout), list(layout.lewbel), layout.is_swept
+        leverage = plain.leverage()
+
+        def sums(block: Block) -> Array:
+            values = block.before_sweeping().values()[[0, *chosen]]
+            left = block.extra(ERROR_LEFT) if is_swept else 1 - leverage(block)
+            return np.stack(
+                [block.weighted(each).sum(axis=1) for each in (values, values**2, values * left)]
+            )
+
+        means, squares, by_error = (total[1:] / total[0] for total in rows.sum(sums))
+        # Sweeping leaves more of the error in long groups. z must average zero over that error.
+        center = (by_error if is_swept else means)[:, None]
+        spread = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
+        residuals = plain.scorer(plain.mismeasured)
+
+        def centred(block: Block) -> Array:
+            return (block.before_sweeping().values()[chosen] - center) / spread
+
+        def build(block: Block) -> Array:
+            return (centred(block)[:, None] * residuals(block)).reshape(-1, block.size)
+
+        names = tuple(
+            f"lewbel({z})" + f"[{x}]" * (len(layout.mismeasured) > 1)
+            for z in layout.named(layout.lewbel)
+            for x in layout.named(layout.mismeasured)
+        )
+        warning = (
+            "The many error-free columns remove more of the error where z is high than where it is "
+            "low, or the reverse, which biases Lewbel's instruments. Put fixed effects in absorb()."
+        )
+        is_uneven = is_crowded and (np.abs(by_error - center[:, 0]) > _UNEVEN * spread[:, 0]).any()
+        return cls(rows.with_columns(build, names), names, centred, (warning,) * bool(is_uneven))
+
+    def adjustment(self, regression: Regression, residuals: Array, mix: Array) -> Scorer:
+        """What the scores of the instruments `mix` gain from the estimates inside them.
+
+        That is -mean(e r) (z - mean z) for z's mean, and -r times the fit of (z - mean z) e on W
+        for the coefficients behind x's residual r. The effects' own coefficients add nothing in a
+        cluster.
+        """
+        centred, free = self.centred, regression.scorer(regression.free)
+        own, errors = regression.scorer(regression.mismeasured), regression.scorer(residuals)
+        leaks = regression.inner(residuals, regression.mismeasured)
+
+        def products(block: Block) -> Array:
+            return (errors(block)[:, None] * centred(block)) @ block.weighted(free(block)).T
+
+        fits = regression.rows.sum(products) / regression.nobs
+
+        def score(block: Block) -> Array:
+            gains = centred(block)[:, None] * leaks[:, None, :, None]
+            gains += (fits @ free(block))[:, :, None] * own(block)
+            return -(mix.T @ gains.reshape(len(gains), -1, block.size)).reshape(-1, block.size)
+
+        return score

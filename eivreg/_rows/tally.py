@@ -1,0 +1,53 @@
+"""Sums over rows that have not been taken yet, so that several can share one pass."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from eivreg._rows.blocks import Block, Rows
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@dataclass(frozen=True)
+class Tally(Generic[T]):
+    """What each block of `rows` adds to a total, and what is made of that total."""
+
+    rows: Rows | None
+    term: Callable[[Block], Any] | None
+    finish: Callable[[Any], T]
+
+    @classmethod
+    def without_pass(cls, compute: Callable[[], T]) -> "Tally[T]":
+        return cls(None, None, lambda _: compute())
+
+    def then(self, step: Callable[[T], U]) -> "Tally[U]":
+        return Tally(self.rows, self.term, lambda total: step(self.finish(total)))
+
+    def beside(self, other: "Tally[U]") -> "Tally[tuple[T, U]]":
+        """Both results, of which the other's is over the same rows or needs no pass."""
+        terms = [each.term for each in (self, other) if each.term is not None]
+        return Tally(
+            self.rows,
+            partial(_terms, terms),
+            lambda totals: (self.finish(totals[0]), other.finish(totals[-1])),
+        )
+
+    def take(self) -> T:
+        return together([self])[0]()
+
+
+def _terms(terms: Sequence[Any], block: Block) -> tuple[Any, ...]:
+    return tuple(term(block) for term in terms)
+
+
+def together(tallies: Sequence[Tally[Any]]) -> list[Callable[[], Any]]:
+    """Take the sums, in one pass for each set of rows. Each call that is returned finishes one."""
+    totals: dict[int, Any] = {}
+    for rows in dict.fromkeys(tally.rows for tally in tallies if tally.rows is not None):
+        chosen = [i for i, tally in enumerate(tallies) if tally.rows is rows]
+        sums = rows.sum(partial(_terms, [tallies[i].term for i in chosen]))
+        totals.update(zip(chosen, sums, strict=True))
+    return [partial(tally.finish, totals.get(i)) for i, tally in enumerate(tallies)]
