@@ -16,7 +16,8 @@ import numpy as np
 
 from eivreg._algebra.moments import Features
 from eivreg._algebra.regression import Regression
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import Linear
 from eivreg._estimators.ols import adjusted_rsquared
 from eivreg._estimators.table import BY_NAME
 from eivreg._estimators.weighted.weighted import own_statistics
@@ -27,7 +28,7 @@ from eivreg._formula.scope import BUILTINS
 from eivreg._inference.covariance import KEYWORDS, Covariance, CovarianceChoice
 from eivreg._model.model import EIV
 from eivreg._rows.blocks import Origin
-from eivreg._rows.layout import Layout
+from eivreg._rows.layout import ONES, Layout
 from eivreg._sample import stored
 from eivreg._sample.published import SecondMoments, stored_moments
 from eivreg._sample.sample import stored_columns
@@ -257,11 +258,14 @@ def _answer(old: Any, call: Call) -> Answer:
     """The figures of the stored estimate, which needs no rows for them."""
     was, known = old.estimate, old.estimate.errors
     parts = {name: value for name, value in vars(was.regression).items() if name in _REGRESSION}
-    rows, layout = was.regression.rows, vars(was.regression.layout)
+    rows, layout = was.regression.rows, Layout(**vars(was.regression.layout))
     origin = Origin(rows.origin.center, rows.origin.scale)
     regression = Regression(
         rows=SecondMoments(origin, rows.nobs, vars(rows).get("root")),
-        layout=Layout(**layout),
+        names=layout.named(layout.coefficients),
+        has_intercept=ONES in layout.coefficients,
+        n_params=layout.n_params,
+        layout=layout,
         features=Features(len(parts["root"])),
         **parts,
     )
@@ -281,20 +285,16 @@ def _answer(old: Any, call: Call) -> Answer:
         is_per_row=bool(known.description.per_row),
         is_replicated=bool(known.description.replicated),
     )
-    estimate = Estimate(
+    linear = Linear(
         regression,
         was.coefficients,
-        was.influence,
-        {},
-        was.assumptions,
-        details,
-        was.notes,
-        statistics=statistics,
-        unexplained=unexplained,
+        errors,
         is_consistent=was.is_consistent,
         has_equation_error="mswd" not in statistics,
-        errors=errors,
+        unexplained=unexplained,
     )
+    words = Words(was.assumptions, details, was.notes)
+    estimate = Estimate(regression, was.coefficients, None, words, linear, statistics=statistics)
     estimator = Estimator(BY_NAME[call.method], call.options)
     covariance, choice = Covariance(**vars(old.covariance)), CovarianceChoice(**vars(old.choice))
     return answer_of(estimate, covariance, estimator, choice, old.use_t)

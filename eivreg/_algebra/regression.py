@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.moments import Features, lengths, moment_root, triangular
 from eivreg._arguments import quoted
 from eivreg._effects.sweeping import ERROR_LEFT, LEVERAGE
@@ -25,10 +26,9 @@ _EXACT = 1e-13
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(Coordinates):
     """The working variables [W, X, y], as columns of coefficients on the features."""
 
-    rows: Rows
     layout: Layout
     features: Features
     root: Array
@@ -37,9 +37,6 @@ class Regression:
     factor: Array
     # The size of one working unit of [X, y] in the user's units.
     units: Array
-    # The user's coefficients are basis @ working coefficients + offset.
-    basis: Array
-    offset: Array
     # The user's coefficients that make a constant, if any do.
     constant: Array | None
     # Whether y is a linear function of the regressors, to rounding.
@@ -54,16 +51,23 @@ class Regression:
         return len(self.layout.error_free)
 
     @property
+    def is_swept(self) -> bool:
+        return self.layout.is_swept
+
+    @property
+    def slope_names(self) -> list[str]:
+        return self.layout.named(self.layout.mismeasured)
+
+    @property
+    def to_slopes(self) -> Array:
+        """The combinations of the user's coefficients that are the working slopes."""
+        layout = self.layout
+        chosen = [layout.coefficients.index(variable) for variable in layout.mismeasured]
+        return np.eye(len(self.names))[chosen] * (self.units[:-1] / self.units[-1])[:, None]
+
+    @property
     def n_mismeasured(self) -> int:
         return len(self.layout.mismeasured)
-
-    @property
-    def nobs(self) -> int:
-        return self.rows.nobs
-
-    @property
-    def df_resid(self) -> int:
-        return self.nobs - self.layout.n_params
 
     @property
     def free(self) -> Array:
@@ -126,6 +130,14 @@ class Regression:
         """Each row's values of some variables."""
         return self.features.scorer(vectors)
 
+    def distances(self, also: Array | None = None) -> Scorer:
+        """Each row's squared distance from the centre of [X, y], and of any further variables."""
+        vectors = self.variables[:, self.n_free :]
+        if not self.is_exact:
+            vectors = vectors @ np.linalg.inv(self.factor)
+        values = self.scorer(vectors if also is None else np.hstack([vectors, also]))
+        return lambda block: np.square(values(block)).sum(axis=0)
+
     def leverage(self) -> Scorer:
         """Each row's leverage in the error-free regressors, effects included."""
         free, nobs, is_swept = self._explicit(), self.nobs, self.layout.is_swept
@@ -173,15 +185,6 @@ class Regression:
         """The mean products of variables."""
         return (self.root @ left).T @ (self.root @ right)
 
-    def working(self, params: Array) -> Array:
-        """The working coefficients that give these of the user's. Hidden ones are 0."""
-        hidden = self.basis.shape[1] - len(self.basis)
-        sizes = lengths(self.basis.T)
-        solved = np.linalg.solve(
-            self.basis[:, hidden:] / sizes[:, None], (params - self.offset) / sizes
-        )
-        return np.concatenate([np.zeros(hidden), solved])
-
     def with_slopes(self, slopes: Array) -> Array:
         """All working coefficients, when the residual is orthogonal to W."""
         return np.concatenate([np.zeros(self.n_free), slopes])
@@ -195,9 +198,6 @@ class Regression:
 
     def residual_variance(self, coefficients: Array) -> float:
         return self.mean_square(coefficients) * self.nobs / (self.df_resid or np.nan)
-
-    def params(self, coefficients: Array) -> Array:
-        return self.basis @ coefficients + self.offset
 
     def beside_identity(self, matrix: Array) -> Array:
         """A matrix over X, extended to [W, X] with the identity for W."""
@@ -255,14 +255,17 @@ def regress(
     reported = _positions(order, layout.coefficients)
     return Regression(
         rows,
-        layout,
-        features,
-        root,
-        variables @ change,
-        factor,
-        units,
+        names=layout.named(layout.coefficients),
+        has_intercept=ONES in layout.coefficients,
+        n_params=k,
         basis=recipes[reported, :-1] * units[-1],
         offset=-recipes[reported, -1] * units[-1],
+        layout=layout,
+        features=features,
+        root=root,
+        variables=variables @ change,
+        factor=factor,
+        units=units,
         constant=None if constant is None else constant[reported],
         is_exact=bool(independent[-1] < _EXACT),
     )

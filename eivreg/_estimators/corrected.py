@@ -1,16 +1,17 @@
 """Least squares corrected for errors of known size (Davidson 1975, eq. 1.29-1.30)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from eivreg import _arguments
 from eivreg._algebra.regression import Regression, direction, regress
-from eivreg._estimate.estimate import Details, Estimate
+from eivreg._estimate.estimate import Details, Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._exceptions import SpecificationError
 from eivreg._measurement.checks import reliability_checks
 from eivreg._measurement.description import (
@@ -19,7 +20,7 @@ from eivreg._measurement.description import (
     describe_errors,
     read_uncertainty,
 )
-from eivreg._measurement.expansion import Expansion, Sigma, sigma_of
+from eivreg._measurement.expansion import Expansion, Sigma, Variables, sigma_of
 from eivreg._measurement.feasibility import check_feasible
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.normal_theory import nonrobust
@@ -34,7 +35,9 @@ from eivreg._types import Array
 
 # The share of a standard error by which a figure is moved to find its effect.
 _STEP = 1e-6
-_LENIENT = {"strict": False}
+
+# `_solve` with the user's ddof and gamma.
+_Solver: TypeAlias = Callable[[Problem, Regression, ErrorDescription, bool | None], Estimate]
 
 
 def corrected(
@@ -52,22 +55,21 @@ def corrected(
     With W partialled out, X'X / n = R'R and S the subtracted matrix over n, this is
     b = R^-1 (I - R^-T S R^-1)^-1 R^-T (X'y / n - s). A row's score is x e + Omega b - omega.
     """
-    options: Any = {"ddof": ddof, "gamma": gamma, "strict": strict}
+    solve = partial(_solve, ddof=ddof, gamma=gamma)
     if isinstance(errors, Expansion):
-        return _expanded(problem, errors, uncertainty or {}, options)
+        return _expanded(problem, errors, uncertainty or {}, solve, strict)
     regression = regress(problem.rows, problem.layout)
-    estimate = _solve(problem, regression, errors, **options)
+    estimate = solve(problem, regression, errors, strict)
     if not uncertainty:
         return estimate
 
     def outside() -> Array:
         moved = [errors.moved(j, _STEP * stderr) for j, stderr in uncertainty.items()]
-        return _changes(
-            estimate, [_solve(problem, regression, each, **options | _LENIENT) for each in moved]
-        )
+        return _changes(estimate, [solve(problem, regression, each, False) for each in moved])
 
     return replace(
-        estimate, outside=outside, details=(*estimate.details, *_in_words(uncertainty, errors))
+        estimate.saying(details=(*estimate.words.details, _in_words(uncertainty, errors))),
+        own_covariance=replace(estimate.own_covariance, outside=outside),
     )
 
 
@@ -79,25 +81,30 @@ def _changes(estimate: Estimate, moved: list[Estimate]) -> Array:
     )
 
 
-def _in_words(uncertainty: Mapping[int, float], errors: ErrorDescription) -> Details:
+def _in_words(uncertainty: Mapping[int, float], errors: ErrorDescription) -> tuple[str, str]:
     listed = "; ".join(f"{errors.names[j]}: {stderr:g}" for j, stderr in uncertainty.items())
-    return (("Std err of the stated figure", listed),) * bool(uncertainty)
+    return "Std err of the stated figure", listed
 
 
 def _expanded(
-    problem: Problem, expansion: Expansion, uncertainty: Mapping[int, float], options: Any
+    problem: Problem,
+    expansion: Expansion,
+    uncertainty: Mapping[int, float],
+    solver: _Solver,
+    strict: bool | None,
 ) -> Estimate:
     """The correction on unbiased stand-ins for powers, interactions and categories."""
 
-    def solve(each: Expansion, sigma: Sigma, **changes: Any) -> Estimate:
+    def solve(each: Expansion, sigma: Sigma, strict: bool | None = False) -> Estimate:
         changed, errors = each.apply(problem, sigma)
-        return _solve(changed, regress(changed.rows, changed.layout), errors, **options | changes)
+        return solver(changed, regress(changed.rows, changed.layout), errors, strict)
 
     variables, known = expansion.of_variables(problem)
     sigma = sigma_of(variables, known)
-    estimate = solve(expansion, sigma)
-    plain, derived = estimate.scores, estimate.errors
-    assert isinstance(derived, KnownErrors)
+    estimate = solve(expansion, sigma, strict)
+    plain, linear = estimate.scores, estimate.linear
+    assert linear is not None
+    assert linear.errors is not None
 
     @cache
     def from_estimates() -> tuple[Array, Array]:
@@ -105,7 +112,7 @@ def _expanded(
         parts, pairs = sigma_of(variables, known, estimated=True), known.estimated_entries
         sizes = [known.units[i] * known.units[j] for i, j in pairs]
         moved = [
-            solve(expansion, {**sigma, pair: sigma[pair] + _STEP * size}, **_LENIENT)
+            solve(expansion, {**sigma, pair: sigma[pair] + _STEP * size})
             for pair, size in zip(pairs, sizes, strict=True)
         ]
         shares = [
@@ -122,52 +129,59 @@ def _expanded(
         moved = []
         for j, stderr in uncertainty.items():
             other = replace(expansion, errors=expansion.errors.moved(j, _STEP * stderr))
-            moved.append(solve(other, sigma_of(*other.of_variables(problem)), **_LENIENT))
+            moved.append(solve(other, sigma_of(*other.of_variables(problem))))
         for k, confusion in enumerate(confusions := expansion.confusions):
             others = (
                 (*confusions[:k], each, *confusions[k + 1 :]) for each in confusion.moved(_STEP)
             )
-            moved += [
-                solve(replace(expansion, confusions=each), sigma, **_LENIENT) for each in others
-            ]
+            moved += [solve(replace(expansion, confusions=each), sigma) for each in others]
         return _changes(estimate, moved)
 
-    words = filter(None, [known.in_words(), *(each.in_words() for each in expansion.confusions)])
     is_uncertain = uncertainty or any(each.counts is not None for each in expansion.confusions)
-    kinds = [
-        "errors of the stated size, independent of the true values and of the equation's error"
-    ] * (len(known.mean) > 1)
-    kinds += ["normal errors, which the powers need"] * expansion.needs_normal
-    kinds += ["misclassification that depends on the true class alone"] * bool(expansion.confusions)
-    constant = replace(derived.description, constant=derived.mean, per_row={})
+    # Single rows' entries may be negative, so only their mean describes the errors.
+    mean = linear.errors.mean
+    constant = replace(linear.errors.description, constant=mean, per_row={})
+    no_model = "the errors of powers, interactions and categories differ by row"
     return replace(
         estimate,
         influence=influence if known.estimated_entries else plain,
-        model_based={
-            "nonrobust": "the errors of powers, interactions and categories differ by row"
-        },
-        assumptions="; ".join(kinds),
-        details=(
-            ("Errors", "; ".join(words)),
-            *estimate.details[1:],
-            *[("Taken as exact", ", ".join(expansion.exact))] * bool(expansion.exact),
-            *_in_words(uncertainty, expansion.errors),
-        ),
+        words=_of_expansion(expansion, known, estimate.words.details[1:], uncertainty),
+        linear=replace(linear, errors=replace(linear.errors, description=constant, constant=mean)),
+        own_covariance=OwnCovariance({"nonrobust": no_model}, outside if is_uncertain else None),
+        evidence=(*estimate.evidence, Variables(variables, known)),
         checks=(*estimate.checks, *reliability_checks(variables, known)),
-        # Single rows' entries may be negative, so only their mean describes the errors.
-        errors=replace(derived, description=constant, constant=derived.mean),
-        outside=outside if is_uncertain else None,
-        used_replicates=known.is_replicated,
     )
+
+
+def _of_expansion(
+    expansion: Expansion, known: KnownErrors, counting: Details, uncertainty: Mapping[int, float]
+) -> Words:
+    assumed = []
+    if len(known.mean) > 1:
+        assumed.append(
+            "errors of the stated size, independent of the true values and of the equation's error"
+        )
+    if expansion.needs_normal:
+        assumed.append("normal errors, which the powers need")
+    if expansion.confusions:
+        assumed.append("misclassification that depends on the true class alone")
+    stated = filter(None, [known.in_words(), *(each.in_words() for each in expansion.confusions)])
+    details = [("Errors", "; ".join(stated)), *counting]
+    if expansion.exact:
+        details.append(("Taken as exact", ", ".join(expansion.exact)))
+    if uncertainty:
+        details.append(_in_words(uncertainty, expansion.errors))
+    return Words("; ".join(assumed), tuple(details))
 
 
 def _solve(
     problem: Problem,
     regression: Regression,
     errors: ErrorDescription,
+    strict: bool | None,
+    *,
     ddof: float | None,
     gamma: float,
-    strict: bool | None,
 ) -> Estimate:
     nobs, by_leverage = regression.nobs, ddof is None
     counted = nobs - (problem.layout.exact_rank if ddof is None else ddof)
@@ -191,25 +205,31 @@ def _solve(
     unexplained = regression.moments[-1, -1] - slopes @ true[:-1, :-1] @ slopes
     root_mse = math.sqrt(max(unexplained, 0) * nobs / regression.df_resid) * regression.units[-1]
     details = [("Errors", known.in_words())]
-    details += [("Errors counted", "by one minus each row's leverage")] * by_leverage
-    details += [("ddof, gamma", f"{nobs - counted:g}, {gamma:g}")] * bool(ddof or gamma)
+    assumptions = (
+        "errors of the stated size, with mean zero and unrelated to the true regressors and to "
+        "the equation's error"
+    )
+    if by_leverage:
+        details.append(("Errors counted", "by one minus each row's leverage"))
+        assumptions += ", and independent from row to row"
+    if ddof or gamma:
+        details.append(("ddof, gamma", f"{nobs - counted:g}, {gamma:g}"))
+    share = None if by_leverage else 1.0
     return Estimate(
         regression,
         coefficients,
         _influence(regression, known, coefficients, bread, by_leverage),
-        {"nonrobust": nonrobust(regression, known, coefficients, bread, nobs - counted)},
-        "errors of the stated size, with mean zero and unrelated to the true regressors and to "
-        "the equation's error" + ", and independent from row to row" * by_leverage,
-        details=tuple(details),
+        Words(assumptions, tuple(details)),
+        Linear(regression, coefficients, known, error_share=share, unexplained=float(unexplained)),
+        own_covariance=OwnCovariance(
+            {"nonrobust": nonrobust(regression, known, coefficients, bread, nobs - counted)}
+        ),
+        leave_out=LeaveOut(_true_regressors(regression, left, coefficients)),
         statistics={"root_mse": float(root_mse)},
         checks=(
             lambda: Tally.without_pass(lambda: feasible),
             *reliability_checks(regression, known),
         ),
-        unexplained=float(unexplained),
-        errors=known,
-        error_share=None if by_leverage else 1.0,
-        effective=_true_regressors(regression, left, coefficients),
     )
 
 
@@ -270,7 +290,7 @@ def _read(options: Options, setting: Setting) -> Options:
     }
 
 
-def _is_described(options: Mapping[str, Any], layout: Layout) -> bool:
+def _is_described(options: Mapping[str, object], layout: Layout) -> bool:
     return any(name in options for name in (*DESCRIPTIONS, "misclassification"))
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Moments, OwnCovariance
 from eivreg._estimators.kclass.kclass import k_class
 from eivreg._estimators.ols import least_squares
 from eivreg._inference.covariance import analytic
@@ -43,16 +44,18 @@ def feldstein(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
     def influence(block: Block) -> Array:
         return weight * on_ols(block) + (1 - weight) * on_iv(block)
 
+    average = iv.at(weight * ols.coefficients + (1 - weight) * iv.coefficients).saying(
+        details=(*iv.words.details, ("Weight on OLS", f"{weight:.4f}")),
+        notes=(*iv.words.notes, NOT_NORMAL.format("weight")),
+    )
+    # Under homoskedasticity the covariance of OLS with IV is the variance of OLS.
+    nonrobust = of_ols + (1 - weight) ** 2 * (of_iv - of_ols)
     return replace(
-        iv,
-        coefficients=weight * ols.coefficients + (1 - weight) * iv.coefficients,
+        average,
         influence=influence,
-        # Under homoskedasticity the covariance of OLS with IV is the variance of OLS.
-        model_based={"nonrobust": lambda: of_ols + (1 - weight) ** 2 * (of_iv - of_ols)},
-        details=(*iv.details, ("Weight on OLS", f"{weight:.4f}")),
-        notes=(*iv.notes, NOT_NORMAL.format("weight")),
+        moments=Moments(system, system, weighted_at=iv.coefficients),
+        own_covariance=OwnCovariance({"nonrobust": lambda: nonrobust}),
         statistics={"ols_weight": weight},
-        weighted_at=iv.coefficients,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from eivreg._algebra.moments import triangular
 from eivreg._algebra.regression import direction
 from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Moments
 from eivreg._estimators.kclass.kclass import instrumented, k_class
 from eivreg._exceptions import EIVError
 from eivreg._instruments.system import InstrumentChoice, InstrumentSystem, instrument
@@ -56,7 +57,9 @@ def _estimate(
     estimate = instrumented(
         system, coefficients, solver.T, solver @ solver.T, problem.adjusted, details
     )
-    return replace(estimate, is_reweighted=True)
+    has_outside = problem.layout.instruments or problem.layout.lewbel
+    distances = system.regression.distances(system.vectors if has_outside else None)
+    return replace(estimate, leave_out=replace(estimate.leave_out, distances=distances))
 
 
 def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2) -> Estimate:
@@ -80,7 +83,8 @@ def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2
                 f"Iterated GMM did not converge in {MAX_STEPS} steps, which suggests weak or "
                 "invalid instruments. Use steps=2 or method='fuller'."
             )
-    return replace(_estimate(problem, system, coefficients, solver, step), weighted_at=previous)
+    estimate = _estimate(problem, system, coefficients, solver, step)
+    return replace(estimate, moments=Moments(system, system, weighted_at=previous))
 
 
 def _is_invertible(spread: Spread) -> bool:

@@ -10,6 +10,7 @@ from eivreg._algebra.regression import regress
 from eivreg._effects.fixed_effects import FixedEffects, is_nested, without_singletons
 from eivreg._effects.sweeping import sweep, unswept
 from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Linear
 from eivreg._estimators.gmm import gmm
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._instruments.system import InstrumentChoice
@@ -72,9 +73,9 @@ def griliches_hausman(
             "The differences of one unit are correlated, so the (first) clusters must hold whole "
             "units. Leave out groups, or cluster on something that is constant within a unit."
         )
-    distances = [-2 - ma_order - j for j in range(depth)] + [
-        1 + ma_order + j for j in range(depth)
-    ] * leads
+    distances = [-2 - ma_order - j for j in range(depth)]
+    if leads:
+        distances += [1 + ma_order + j for j in range(depth)]
     panel = _Panel.of(units, rows.extras[_TIME], 2 + ma_order + depth)
     later = np.flatnonzero(panel.away(np.arange(rows.nobs), -1) >= 0)
     later, effects = _other_effects(others, later, panel.away(later, -1))
@@ -93,8 +94,8 @@ def griliches_hausman(
     if not levels:
         raise EIVError(
             f"Too few periods: with ma_order={ma_order}, a unit needs two consecutive periods and "
-            f"another at least {ma_order + 1} away from them{' and before' * (not leads)}. Lower "
-            "ma_order, or check that time numbers the periods evenly."
+            f"another at least {ma_order + 1} away from them{'' if leads else ' and before'}. "
+            "Lower ma_order, or check that time numbers the periods evenly."
         )
     columns = np.vstack([values[1:, later] - values[1:, earlier], levels])
     extras = {key: column[later] for key, column in rows.extras.items()}
@@ -113,18 +114,20 @@ def griliches_hausman(
     estimate = gmm(
         replace(problem, rows=differences, layout=changed), instruments=InstrumentChoice()
     )
-    estimate = replace(
-        estimate,
+    estimate = estimate.saying(
         assumptions=(
             f"errors that are unrelated to the true values and uncorrelated more than {ma_order} "
             "period(s) apart; true regressors that are autocorrelated"
             + (" and strictly exogenous" if leads else "")
         ),
-        details=(*estimate.details, ("Differences", f"{len(later):,}, from {rows.nobs:,} rows")),
-        is_reweighted=False,
-        error_share=2.0,
+        details=(
+            *estimate.words.details,
+            ("Differences", f"{len(later):,}, from {rows.nobs:,} rows"),
+        ),
     )
-    return replace(estimate, on_sample=_in_levels(problem, estimate, ma_order))
+    # The differences are not the sample's rows, so no fit can be repeated without some of them.
+    leave_out = replace(estimate.leave_out, distances=None)
+    return replace(estimate, linear=_in_levels(problem, estimate, ma_order), leave_out=leave_out)
 
 
 def _other_effects(
@@ -162,18 +165,10 @@ def _layout_of_differences(
     return replace(changed, error_free=error_free, is_swept=False, partialled=0, redundant=0)
 
 
-def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Estimate:
+def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Linear:
     regression = regress(problem.rows, problem.layout)
-    return Estimate(
-        regression,
-        regression.working(estimate.regression.params(estimate.coefficients)),
-        estimate.influence,
-        {},
-        estimate.assumptions,
-        error_share=1 - problem.layout.exact_rank / regression.nobs,
-        implies_no_errors="the effects absorb an unknown part of errors that are MA"
-        * bool(ma_order),
-    )
+    unknown = "the effects absorb an unknown part of errors that are MA" if ma_order else ""
+    return Linear(regression, regression.working(estimate.params), implies_no_errors=unknown)
 
 
 def _read(options: Options, setting: Setting) -> Options:

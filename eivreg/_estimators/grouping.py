@@ -11,7 +11,8 @@ from eivreg._algebra.moments import Features
 from eivreg._algebra.regression import regress
 from eivreg._arguments import quoted
 from eivreg._effects.sweeping import unswept
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import Linear
 from eivreg._estimators.kclass.kclass import k_class
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._instruments.system import first_stage, require_rows_for
@@ -110,19 +111,22 @@ def _grouped(problem: Problem, order_by: Orderings, tail: float | None, label: s
     )
     vectors = np.eye(features.size)[:, features.variables :]
     system = first_stage(regression, vectors, list(extras), with_constant=True)
-    notes = (
+    words = Words(
+        "an ordering that is related to the true regressor but not to any error",
+        details=(("Instruments", label),),
+    )
+    estimate = replace(k_class(system, 0.0, False), words=words)
+    if not own:
+        return estimate
+    note = (
         f"Warning: the grouping is on the observed {', '.join(own)}, whose errors help to decide "
         "the groups. The estimate is inconsistent and keeps most of the bias of OLS. Pass "
-        "order_by= with an ordering that is independent of the errors.",
+        "order_by= with an ordering that is independent of the errors."
     )
-    return replace(
-        k_class(system, 0.0, False),
-        assumptions="an ordering that is related to the true regressor but not to any error",
-        details=(("Instruments", label),),
-        notes=notes if own else (),
-        cautions=("Grouped on the observed regressor, so inconsistent",) if own else (),
-        is_consistent=not own,
+    estimate = estimate.saying(
+        notes=(note,), cautions=("Grouped on the observed regressor, so inconsistent",)
     )
+    return replace(estimate, linear=Linear(regression, estimate.coefficients, is_consistent=False))
 
 
 def _same_order(first: Array, second: Array) -> bool:

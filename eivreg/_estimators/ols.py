@@ -1,12 +1,12 @@
 """Ordinary least squares: the uncorrected baseline."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from eivreg._algebra.regression import Regression, regress
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import Linear, OwnCovariance
 from eivreg._method.declaration import Method
 from eivreg._rows.problem import Problem
 from eivreg._types import Array
@@ -20,7 +20,7 @@ def ols(problem: Problem) -> Estimate:
     )
 
 
-def adjusted_rsquared(regression: Regression, coefficients: Array) -> dict[str, Any]:
+def adjusted_rsquared(regression: Regression, coefficients: Array) -> dict[str, float]:
     left = regression.mean_square(coefficients) / regression.total_squares[-1]
     total = regression.nobs - regression.has_constant
     return {"rsquared_adj": float(1 - left * total / regression.df_resid)}
@@ -43,9 +43,9 @@ def least_squares(regression: Regression) -> Estimate:
         regression,
         coefficients,
         regression.features.products_of(regressors, residual),
-        {"nonrobust": nonrobust},
-        assumptions="no error in any regressor (with errors, these estimates are biased)",
-        is_consistent=False,
+        Words("no error in any regressor (with errors, these estimates are biased)"),
+        Linear(regression, coefficients, is_consistent=False),
+        own_covariance=OwnCovariance({"nonrobust": nonrobust}),
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from eivreg import _arguments
 from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Moments
 from eivreg._estimators.feldstein import NOT_NORMAL
 from eivreg._estimators.kclass.kclass import fuller, modified_liml
 from eivreg._estimators.ols import least_squares
@@ -33,9 +34,7 @@ def pretest(
     suspect = tuple(v for v, p in zip(layout.mismeasured, pvalues, strict=True) if p < level)
 
     if not suspect:
-        chosen = replace(
-            least_squares(system.regression), conditions=system, weighted_at=full.coefficients
-        )
+        chosen = least_squares(system.regression)
     elif suspect == layout.mismeasured:
         chosen = full
     else:
@@ -45,13 +44,15 @@ def pretest(
     names = layout.named(suspect)
     choice = f"Fuller, instrumenting {', '.join(names)}" if names else "OLS"
     basis = "EV test of each regressor" if per_variable else f"EV test p = {test.pvalue:.4f}"
+    chosen = chosen.saying(
+        details=(full.words.details[0], ("Pretest chose", f"{choice} ({basis}, level {level:g})")),
+        notes=(*chosen.words.notes, NOT_NORMAL.format("choice")),
+        warnings=full.words.warnings,
+    )
+    # The EV test stays that of all regressors, whichever were instrumented.
+    moments = chosen.moments or Moments(system, weighted_at=full.coefficients)
     return replace(
-        chosen,
-        details=(full.details[0], ("Pretest chose", f"{choice} ({basis}, level {level:g})")),
-        notes=(*chosen.notes, NOT_NORMAL.format("choice")),
-        warnings=full.warnings,
-        statistics={"instrumented": names},
-        instruments=system,
+        chosen, moments=replace(moments, instruments=system), statistics={"instrumented": names}
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from eivreg._algebra.regression import Regression, direction, regress
 from eivreg._effects.sweeping import with_weights
 from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Linear, OwnCovariance
 from eivreg._estimators.corrected import CORRECTED, corrected
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._exceptions import EIVError
@@ -50,7 +51,7 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
         total = np.maximum(variance + stated, 1e-12 * (variance + stated.mean()) + 1e-150)
         weighted = replace(problem, rows=with_weights(rows, given / total))
         step = corrected(weighted, errors=errors, ddof=ddof, strict=False)
-        coefficients = plain.working(step.regression.params(step.coefficients))
+        coefficients = plain.working(step.params)
         change = coefficients[plain.n_free :] - slopes
         size = np.abs(change).max(initial=0) + abs(variance - previous)
         if size < _SETTLED and last < np.inf:
@@ -71,21 +72,15 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
         np.sqrt(variance_at(equation.quantiles(plain.df_resid, np.array([0.025, 0.975])))) * unit
     )
     shown = f"{np.sqrt(variance) * unit:.4g}, 95% interval {low:.4g} to {high:.4g}"
-    estimate = replace(
-        step,
-        model_based={"nonrobust": "the weights are estimated"},
-        details=(("Errors", known.in_words()), *step.details[1:], ("Intrinsic scatter", shown)),
+    details = ("Errors", known.in_words()), *step.words.details[1:], ("Intrinsic scatter", shown)
+    return replace(
+        step.saying(details=details),
+        # The weights are the method's own, so they are no part of the model.
+        linear=Linear(plain, coefficients, known, scatter=lambda at: variance_at(at) * unit**2),
+        own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}),
         statistics={},
-        # The weights are the method's own, so they make no reliability ambiguous.
         checks=(step.checks[0], *reliability_checks(plain, known)),
-        unexplained=None,
-        scatter=lambda targets: variance_at(targets) * unit**2,
     )
-    share = 1 - problem.layout.exact_rank / rows.nobs if problem.is_crowded else 1.0
-    unweighted = replace(
-        estimate, regression=plain, coefficients=coefficients, errors=known, error_share=share
-    )
-    return replace(estimate, on_sample=unweighted)
 
 
 def _residuals(regression: Regression, coefficients: Array) -> Array:

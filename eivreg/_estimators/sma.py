@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from eivreg._algebra.regression import regress
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import Linear, OwnCovariance
 from eivreg._exceptions import EIVError
 from eivreg._method.declaration import Method
 from eivreg._method.options import read_unweighted_line
@@ -44,16 +45,16 @@ def standard_major_axis(problem: Problem) -> Estimate:
             [intercept + ends * half, np.sort(slope * (np.hypot(1, root) + ends * root))]
         )
 
-    return Estimate(
-        regression,
-        coefficients,
-        influence,
-        {"nonrobust": lambda: np.diag(variances)},
+    words = Words(
         "no error in the equation, and errors whose standard deviations are in the ratio of the "
         "slope. The interval never holds 0, so it cannot show that x and y are related",
         details=(("Correlation", f"{correlation:.4f}"),),
-        intervals=("nonrobust", intervals),
     )
+    own = OwnCovariance(
+        {"nonrobust": lambda: np.diag(variances)}, intervals=("nonrobust", intervals)
+    )
+    linear = Linear(regression, coefficients)
+    return Estimate(regression, coefficients, influence, words, linear, own_covariance=own)
 
 
 SMA = Method(

@@ -7,11 +7,12 @@ from eivreg._estimate.estimate import Details
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._fit.solution import Solution
 from eivreg._instruments import identification
+from eivreg._measurement.expansion import Variables
 from eivreg._rows.check import Check
 from eivreg._sample.screening import Recipe
 from eivreg._statistic import Statistic
 
-_TESTS = ("ev", "robust_ev", "identification", "overid")
+_TESTS = ("mswd", "ev", "robust_ev", "identification", "overid")
 _CHECKS = ("plausibility", "uneven_errors", "influential")
 
 
@@ -37,8 +38,7 @@ def diagnose(solution: Solution, recipe: Recipe) -> Diagnosis:
     names = quantities(solution)
     solution.compute(names)
     outcomes = {name: solution.outcome(name) for name in names}
-    tests = {test.name: test for test in solution.estimate.tests}
-    tests |= {name: test for name, test in outcomes.items() if isinstance(test, Statistic)}
+    tests = {name: test for name, test in outcomes.items() if isinstance(test, Statistic)}
     checks = tuple(_checks(solution, outcomes))
     warnings = (
         *(check.advice for check in checks if not check.passed),
@@ -62,9 +62,9 @@ def diagnose(solution: Solution, recipe: Recipe) -> Diagnosis:
 def _checks(solution: Solution, outcomes: Mapping[str, object]) -> Iterator[Check]:
     estimate, test = solution.estimate, outcomes.get("identification")
     is_identified = True
-    if estimate.conditions is not None and test is not None:
+    if estimate.moments is not None and test is not None:
         if isinstance(test, Statistic):
-            check = identification.check(test, estimate.conditions)
+            check = identification.check(test, estimate.moments.conditions)
         else:
             check = Check(
                 "identification",
@@ -72,8 +72,8 @@ def _checks(solution: Solution, outcomes: Mapping[str, object]) -> Iterator[Chec
             )
         is_identified = check.passed
         yield check
-    if estimate.conditions is not None and isinstance(test := outcomes.get("overid"), Statistic):
-        yield identification.overid_check(test, estimate.conditions)
+    if estimate.moments is not None and isinstance(test := outcomes.get("overid"), Statistic):
+        yield identification.overid_check(test, estimate.moments.conditions)
     for name, outcome in outcomes.items():
         # These rest on an estimate that is near normal, which weak identification rules out.
         if isinstance(outcome, Check) and (is_identified or name not in _CHECKS):
@@ -85,7 +85,9 @@ def _checks(solution: Solution, outcomes: Mapping[str, object]) -> Iterator[Chec
             f"{layout.names[layout.replicated[0]]} here, and ignores what the replicates show of "
             "its error, so it rests on stronger assumptions than it need. Use method='corrected'."
         )
-        is_used = estimate.used_replicates or (estimate.errors and estimate.errors.is_replicated)
+        is_used = (
+            known := (estimate.found(Variables) or solution.linear).errors
+        ) and known.is_replicated
         yield Check("use of the replicates", advice=advice * (not is_used))
     if layout.validated and solution.estimator.method.corrects:
         advice = (
@@ -101,4 +103,7 @@ def _checks(solution: Solution, outcomes: Mapping[str, object]) -> Iterator[Chec
 def _other_warnings(solution: Solution, recipe: Recipe) -> tuple[str, ...]:
     estimate = solution.estimate
     contradictions = recipe.contradictions(solution.estimator.method.uses_outside)
-    return (*(contradictions if estimate.is_consistent else ()), *estimate.warnings)
+    return (
+        *(contradictions if not estimate.linear or estimate.linear.is_consistent else ()),
+        *estimate.words.warnings,
+    )

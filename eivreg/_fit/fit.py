@@ -121,8 +121,7 @@ class Fit:
         estimate, stored = solution.estimate, self.answer.params
         if np.allclose(estimate.params, stored, 1e-9, 0):
             return solution
-        coefficients = estimate.regression.working(stored)
-        return replace(solution, estimate=replace(estimate, coefficients=coefficients))
+        return replace(solution, estimate=estimate.at(estimate.coordinates.working(stored)))
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -140,8 +139,8 @@ class Fit:
         if own is None:
             return self.answer.intervals(alpha)
         if alpha != 0.05:
-            _, at_level = self.solution.estimate.intervals or ("", self.answer.intervals)
-            return at_level(alpha)
+            at_level = self.solution.estimate.own_covariance.intervals
+            return at_level[1](alpha) if at_level else self.answer.intervals(alpha)
         if isinstance(own, str):
             raise EIVError(own)
         return own.copy()

@@ -4,6 +4,7 @@ import numpy as np
 
 from eivreg._exceptions import NotAvailableError
 from eivreg._fit.fit import Fit
+from eivreg._fit.linear_figures import required
 from eivreg._inference import scatter
 from eivreg._inference.prediction import UncertainScatter
 from eivreg._types import Array
@@ -11,40 +12,35 @@ from eivreg._types import Array
 
 def variances(fit: Fit, targets: Array) -> Array:
     """The equation's variance at which the chi-squared sum meets each target."""
-    answer = fit.answer
-    if "stated_variance" not in answer.implied:
+    figures = fit.answer.of_linear
+    if figures.stated_variance is None:
         raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
-    if answer.implied["is_uneven"]:
-        return scatter.from_rows(fit.solution.estimate, targets)
-    return np.maximum(
-        answer.scale * answer.df_resid / targets - answer.implied["stated_variance"], 0
-    )
+    if figures.is_uneven:
+        return scatter.from_rows(fit.solution.linear, targets)
+    return np.maximum(figures.scale * fit.answer.df_resid / targets - figures.stated_variance, 0)
 
 
 def standard_deviations(fit: Fit, alpha: float | None) -> Array:
     """The estimate, or with `alpha` the ends of its interval."""
-    df = fit.answer.df_resid
-    if alpha is None and fit.answer.implied.get("is_scatter_solved"):
-        return np.sqrt([fit.answer.implies("equation_variance")])
-    targets = (
-        np.array([df], float)
-        if alpha is None
-        else scatter.quantiles(df, np.array([alpha / 2, 1 - alpha / 2]))
-    )
-    return np.sqrt(variances(fit, targets))
+    figures, df = fit.answer.of_linear, fit.answer.df_resid
+    if alpha is not None:
+        targets = scatter.quantiles(df, np.array([alpha / 2, 1 - alpha / 2]))
+        return np.sqrt(variances(fit, targets))
+    if figures.is_scatter_solved:
+        return np.sqrt([required(figures.equation_variance)])
+    return np.sqrt(variances(fit, np.array([df], float)))
 
 
 def uncertainty(fit: Fit) -> UncertainScatter | None:
     """The variances that a new observation may have, with their weights."""
-    answer = fit.answer
+    figures, df = fit.answer.linear, fit.answer.df_resid
     # Results stored in format 1 keep the intervals that they had.
-    if "stated_variance" not in answer.implied or fit.sample.recipe.scope.format_1:
+    if figures is None or figures.stated_variance is None or fit.sample.recipe.scope.format_1:
         return None
-    if "uncertainty" in answer.implied:
-        return answer.implied["uncertainty"]
+    if figures.uncertainty is not None:
+        return figures.uncertainty
     shares, weights = scatter.nodes()
-    targets = scatter.quantiles(answer.df_resid, shares)
-    of_response = answer.implies("scatter_about_truth") - max(
-        answer.implies("equation_variance"), 0
-    )
-    return variances(fit, targets) + of_response, answer.df_resid / targets, weights
+    targets = scatter.quantiles(df, shares)
+    of_equation = max(required(figures.equation_variance), 0.0)
+    of_response = required(figures.scatter_about_truth) - of_equation
+    return variances(fit, targets) + of_response, df / targets, weights

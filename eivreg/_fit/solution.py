@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from eivreg._estimate.estimate import Details, Estimate
+from eivreg._estimate.parts import Linear
+from eivreg._estimators.weighted.weighted import mswd_test
 from eivreg._exceptions import EIVError, NotAvailableError, singular_means
 from eivreg._fit.request import Estimator
 from eivreg._inference import influential, leave_out, plausibility, resampling, uneven_errors
@@ -43,11 +45,11 @@ def run(estimator: Estimator, problem: Problem) -> Estimate:
         estimate = estimator(problem)
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(_SINGULAR)
-    share = estimate.error_share
-    if share is None and problem.is_crowded:
-        share = 1 - problem.layout.exact_rank / problem.rows.nobs
+    linear = estimate.linear
+    if linear and linear.error_share is None and problem.is_crowded:
+        linear = replace(linear, error_share=1 - problem.layout.exact_rank / problem.rows.nobs)
     return replace(
-        estimate, influence=estimate.influence and shared(estimate.influence), error_share=share
+        estimate, influence=estimate.influence and shared(estimate.influence), linear=linear
     )
 
 
@@ -101,14 +103,21 @@ class Solution:
         )
 
     def instruments(self, what: str) -> InstrumentSystem:
-        if self.estimate.instruments is None:
+        moments = self.estimate.moments
+        if moments is None or moments.instruments is None:
             raise self._lacks(what, "instruments")
-        return self.estimate.instruments
+        return moments.instruments
 
     def conditions(self, what: str) -> Conditions:
-        if self.estimate.conditions is None:
+        if self.estimate.moments is None:
             raise self._lacks(what, "instruments or cumulants")
-        return self.estimate.conditions
+        return self.estimate.moments.conditions
+
+    @property
+    def linear(self) -> Linear:
+        if self.estimate.linear is None:
+            raise NotAvailableError("This needs a linear fit.")
+        return self.estimate.linear
 
     def ev_test(self, robust: bool, chosen: Sequence[int] | None = None) -> Tally[Statistic]:
         system = self.instruments("The EV test")
@@ -122,20 +131,22 @@ class Solution:
             tally = Tally.without_pass(self._resampled)
         elif kind == "HC3":
             spread = leave_out.spread(estimate, dependence, partial(self._refit, self._cluster))
-            tally = spread.then(partial(from_spread, estimate.regression))
+            tally = spread.then(partial(from_spread, estimate.coordinates))
         else:
             tally = analytic(estimate, kind, dependence)
         return tally.then(self._completed)
 
     def _completed(self, covariance: Covariance) -> Covariance:
         estimate = self.estimate
-        if estimate.outside is not None:
+        if estimate.own_covariance.outside is not None:
             covariance = with_outside(
-                covariance, estimate.regression.basis @ estimate.outside(), self.choice
+                covariance,
+                estimate.coordinates.basis @ estimate.own_covariance.outside(),
+                self.choice,
             )
         if not np.isfinite(covariance.matrix).all():
             raise EIVError(_SINGULAR)
-        return replace(covariance, df=estimate.df or covariance.df)
+        return replace(covariance, df=estimate.own_covariance.df or covariance.df)
 
     @property
     def _cluster(self) -> str | None:
@@ -169,14 +180,16 @@ class Solution:
 
     def _plan_plausibility(self) -> Tally[Check]:
         estimate = self.estimate
-        is_implied = estimate.is_consistent and estimate.errors is None and all(estimate.slopes)
-        is_implied = is_implied and not (estimate.on_sample or estimate).implies_no_errors
-        if not is_implied or not estimate.conditions or estimate.regression.is_exact:
+        is_implied = (
+            self.linear.is_consistent and self.linear.errors is None and all(estimate.slopes)
+        )
+        is_implied = is_implied and not self.linear.implies_no_errors
+        if not is_implied or not estimate.moments or estimate.regression.is_exact:
             raise NotAvailableError("The fit implies no reliability.")
         return plausibility.plan(estimate, self.problem.dependence)
 
     def _plan_uneven_errors(self) -> Tally[Check]:
-        if not self.estimate.is_consistent or not uneven_errors.applies(self.estimate.instruments):
+        if not self.linear.is_consistent or not uneven_errors.applies(self.instruments("")):
             raise NotAvailableError("Partialling would not change the instruments.")
         return uneven_errors.plan(self.instruments(""), self.problem.dependence)
 
@@ -186,30 +199,35 @@ class Solution:
         if (
             not (is_white and self.estimator.method.is_smooth and regression.n_mismeasured)
             or regression.is_exact
-            or self.estimate.left_out
+            or self.estimate.leave_out.scores
         ):
             raise NotAvailableError("The covariance is not White's.")
         covariance, refit = partial(self.get, "covariance"), partial(self._refit, None)
         return influential.plan(self.estimate, self.problem, covariance, refit)
 
-    def _plan_figures(self) -> Tally[Details]:
-        if self.estimate.figures is None or self.estimate.regression.is_exact:
-            raise NotAvailableError("The method has no further figures.")
-        return self.estimate.figures(self.problem.dependence, self._of_slopes)
+    def _plan_mswd(self) -> Tally[Statistic]:
+        coordinates, objective = (
+            self.estimate.coordinates,
+            self.estimate.statistics.get("error_scale"),
+        )
+        if objective is None or not coordinates.df_resid:
+            raise NotAvailableError("The fit has no MSWD.")
+        return Tally.without_pass(
+            lambda: mswd_test(objective, coordinates.nobs, coordinates.df_resid)
+        )
 
-    def _of_slopes(self) -> Array:
-        regression = self.estimate.regression
-        layout, units = regression.layout, regression.units
-        chosen = [layout.coefficients.index(variable) for variable in layout.mismeasured]
-        to_working = np.eye(len(layout.coefficients))[chosen] * (units[:-1] / units[-1])[:, None]
-        return self.get("covariance").of(to_working)
+    def _plan_figures(self) -> Tally[Details]:
+        if self.estimate.words.figures is None:
+            raise NotAvailableError("The method has no further figures.")
+        return self.estimate.words.figures(lambda rows: self.get("covariance").of(rows))
 
     def _plan_identification(self) -> Tally[Statistic]:
         conditions = self.conditions("The identification test")
         return identification.identification_test(conditions, self.problem.dependence)
 
     def _plan_overid(self) -> Tally[Statistic]:
-        conditions, at = self.conditions("The overidentification test"), self.estimate.weighted_at
+        conditions = self.conditions("The overidentification test")
+        at = self.estimate.moments.weighted_at if self.estimate.moments else None
         coefficients = self.estimate.coefficients if at is None else at
         return identification.overid_test(conditions, self.problem.dependence, coefficients)
 

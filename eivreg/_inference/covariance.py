@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._algebra.regression import Regression
+from eivreg._algebra.coordinates import Coordinates
 from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._rows.dependence import Clustered, Dependence, Independent, Serial, Spread
@@ -33,6 +33,10 @@ KEYWORDS = {
 }
 MODEL_BASED = ("nonrobust", "linearized")
 RESAMPLED = ("bootstrap", "jackknife")
+_NO_FORMULA = {
+    "nonrobust": "the method has no model of the errors' variance",
+    "linearized": "it is defined for weighted regression only",
+}
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,10 @@ def _request_groups(kind: str, groups: Any, requests: dict[str, Request]) -> tup
             f"cov_type={kind!r} cannot draw or leave out two crossed sets of clusters. Give one, "
             "or use cov_type='cluster'."
         )
+    unnamed = ["groups"] if len(listed) == 1 else ["groups[0]", "groups[1]"]
     keys = tuple(
-        f"groups {value!r}" if isinstance(value, str) else "groups" + f"[{i}]" * (len(listed) > 1)
-        for i, value in enumerate(listed)
+        f"groups {value!r}" if isinstance(value, str) else label
+        for label, value in zip(unnamed, listed, strict=True)
     )
     requests.update({key: Request(value, "label") for key, value in zip(keys, listed, strict=True)})
     return keys
@@ -131,6 +136,11 @@ class Covariance:
     df: int | None = None
     # Why there is no covariance at all, if there is none.
     lacking: str = ""
+
+    def df_tests(self, df_resid: int) -> int:
+        """The denominator degrees of freedom of t and F tests."""
+        usual = min(self.clusters) - 1 if self.clusters else df_resid
+        return min(usual, self.df or usual)
 
     def _mapped(self, combinations: Array | None) -> Array:
         if self.lacking:
@@ -152,29 +162,29 @@ class Covariance:
 
 
 def analytic(estimate: Estimate, kind: str, dependence: Dependence) -> Tally[Covariance]:
-    regression = estimate.regression
+    coordinates = estimate.coordinates
     if kind == "rank":
         lacking = (
             "This fit has rank intervals, in conf_int(), but no standard errors or tests. For "
             "those, fit with cov_type='bootstrap'."
         )
         return Tally.without_pass(
-            lambda: Covariance(np.zeros((0, 0)), regression.basis, lacking=lacking)
+            lambda: Covariance(np.zeros((0, 0)), coordinates.basis, lacking=lacking)
         )
     if kind in MODEL_BASED:
-        formula = estimate.model_based.get(kind, "it is defined for weighted regression only")
+        formula = estimate.own_covariance.formulas.get(kind, _NO_FORMULA[kind])
         if isinstance(formula, str):
             raise SpecificationError(
                 f"cov_type={kind!r} is not valid for this fit: {formula}. Use cov_type='robust'."
             )
-        return Tally.without_pass(lambda: Covariance(formula(), regression.basis))
-    spread = dependence.tally(regression.rows, estimate.scores, regression.layout.n_params)
-    return spread.then(partial(from_spread, regression))
+        return Tally.without_pass(lambda: Covariance(formula(), coordinates.basis))
+    spread = dependence.tally(coordinates.rows, estimate.scores, coordinates.n_params)
+    return spread.then(partial(from_spread, coordinates))
 
 
-def from_spread(regression: Regression, spread: Spread) -> Covariance:
+def from_spread(coordinates: Coordinates, spread: Spread) -> Covariance:
     covariance = Covariance(
-        spread.matrix / regression.nobs, regression.basis, spread.clusters, df=spread.df
+        spread.matrix / coordinates.nobs, coordinates.basis, spread.clusters, df=spread.df
     )
     if len(spread.clusters) < 2 or (covariance.variances() >= 0).all():
         return covariance
@@ -184,7 +194,7 @@ def from_spread(regression: Regression, spread: Spread) -> Covariance:
         "covariance were set to zero. There are too few clusters for it; cluster one way."
     )
     repaired = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
-    return Covariance(repaired, regression.basis, spread.clusters, (warning,))
+    return Covariance(repaired, coordinates.basis, spread.clusters, (warning,))
 
 
 def with_outside(covariance: Covariance, root: Array, choice: CovarianceChoice) -> Covariance:

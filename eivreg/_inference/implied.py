@@ -4,74 +4,74 @@ import numpy as np
 
 from eivreg._algebra.regression import direction
 from eivreg._effects.sweeping import unswept
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Linear
 from eivreg._exceptions import NotAvailableError
 from eivreg._rows.blocks import Block
 from eivreg._types import Array
 
 
-def error_covariance(estimate: Estimate, wanted: str) -> Array:
+def error_covariance(linear: Linear, wanted: str) -> Array:
     """The mean error covariance of [X, y], in working units.
 
     Where none was stated, uncorrelated errors imply Var(V_j) = -mean(x_j * residual) / beta_j.
     """
-    if estimate.errors is not None:
-        return estimate.errors.scale * estimate.errors.mean
-    if estimate.implies_no_errors:
-        raise NotAvailableError(f"{wanted} is not available, since {estimate.implies_no_errors}.")
-    if not estimate.is_consistent or not estimate.slopes.all():
+    if linear.errors is not None:
+        return linear.errors.scale * linear.errors.mean
+    if linear.implies_no_errors:
+        raise NotAvailableError(f"{wanted} is not available, since {linear.implies_no_errors}.")
+    if not linear.is_consistent or not linear.slopes.all():
         raise NotAvailableError(
             f"{wanted} needs slopes that are consistent and not zero, and this fit does not "
             "correct for measurement error. Use a method that does, such as 'fuller'."
         )
-    return estimate.implied_errors
+    regression = linear.regression
+    leak = regression.inner(regression.centred[:, :-1], regression.residual(linear.coefficients))
+    return np.diag(np.append(-leak / linear.slopes, 0)) / (linear.error_share or 1)
 
 
-def reliability(estimate: Estimate, within: bool = False) -> Array:
-    estimate = estimate.on_sample or estimate
-    errors = error_covariance(estimate, "The reliability").diagonal()
+def reliability(linear: Linear, within: bool = False) -> Array:
+    errors = error_covariance(linear, "The reliability").diagonal()
     if within:
-        layout = estimate.regression.layout
-        left = 1 - (1 + layout.partialled - layout.redundant) / estimate.regression.nobs
-        return (1 - errors * left / estimate.regression.within_variances)[:-1]
-    return (1 - errors / estimate.regression.variances)[:-1]
+        layout = linear.regression.layout
+        left = 1 - (1 + layout.partialled - layout.redundant) / linear.regression.nobs
+        return (1 - errors * left / linear.regression.within_variances)[:-1]
+    return (1 - errors / linear.regression.variances)[:-1]
 
 
-def equation_variance(estimate: Estimate) -> float:
+def equation_variance(linear: Linear) -> float:
     """s^2 - a'Omega a (Davidson 1975, Table II), in working units."""
-    if not estimate.has_equation_error:
+    if not linear.has_equation_error:
         return 0.0
-    if estimate.scatter is not None:
-        regression = estimate.regression
+    if linear.scatter is not None:
+        regression = linear.regression
         return float(
-            estimate.scatter(np.array([regression.df_resid], float))[0] / regression.units[-1] ** 2
+            linear.scatter(np.array([regression.df_resid], float))[0] / regression.units[-1] ** 2
         )
-    combination = direction(estimate.slopes)
-    from_errors = combination @ error_covariance(estimate, "The equation's variance") @ combination
-    return estimate.regression.residual_variance(estimate.coefficients) - float(from_errors)
+    combination = direction(linear.slopes)
+    from_errors = combination @ error_covariance(linear, "The equation's variance") @ combination
+    return linear.regression.residual_variance(linear.coefficients) - float(from_errors)
 
 
-def scatter_about_truth(estimate: Estimate) -> float:
+def scatter_about_truth(linear: Linear) -> float:
     """The variance of an observed y given the true regressors, in working units."""
-    if not estimate.is_consistent:
-        return estimate.regression.residual_variance(estimate.coefficients)
-    if estimate.scatter is not None and estimate.errors is None:
-        return equation_variance(estimate)
-    of_response = error_covariance(estimate, "A prediction interval")[-1, -1]
-    return max(equation_variance(estimate), 0.0) + float(of_response)
+    if not linear.is_consistent:
+        return linear.regression.residual_variance(linear.coefficients)
+    if linear.scatter is not None and linear.errors is None:
+        return equation_variance(linear)
+    of_response = error_covariance(linear, "A prediction interval")[-1, -1]
+    return max(equation_variance(linear), 0.0) + float(of_response)
 
 
-def true_values(estimate: Estimate) -> Array:
+def true_values(linear: Linear) -> Array:
     """x - Omega a (a'x) / Var(a'x) for each row (Davidson 1975, eq. 1.14), in the user's units."""
-    estimate = estimate.on_sample or estimate
-    regression, known = estimate.regression, estimate.errors
+    regression, known = linear.regression, linear.errors
     rows = regression.rows.in_memory("true_values()")
-    combination, residual = direction(estimate.slopes), regression.residual(estimate.coefficients)
-    mean_pull = error_covariance(estimate, "true_values()") @ combination
+    combination, residual = direction(linear.slopes), regression.residual(linear.coefficients)
+    mean_pull = error_covariance(linear, "true_values()") @ combination
     # The part of a residual's variance that is not measurement error.
-    rest = regression.mean_square(estimate.coefficients) / (estimate.error_share or 1)
+    rest = regression.mean_square(linear.coefficients) / (linear.error_share or 1)
     rest -= float(combination @ mean_pull)
-    rest = rest if estimate.has_equation_error else 0.0
+    rest = rest if linear.has_equation_error else 0.0
     differs = known and (known.is_per_row or (known.is_replicated and rest))
 
     def errors(block: Block) -> Array:

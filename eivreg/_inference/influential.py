@@ -37,7 +37,7 @@ def plan(
         )
 
     def finish(extra: Array) -> Check:
-        if estimate.is_reweighted and refit and regression.rows.is_in_memory:
+        if estimate.leave_out.distances and refit and regression.rows.is_in_memory:
             extra = extra + _from_weights(estimate, inflation, refit)
         variances = covariance().matrix.diagonal()[n_free : n_free + len(extra)] * nobs**2
         ratios = np.sqrt(1 + np.maximum(extra, 0) / np.maximum(variances, 1e-300))
@@ -59,10 +59,11 @@ def _from_weights(
     regression = estimate.regression
     rows, extra = regression.rows.in_memory(""), np.zeros(regression.n_mismeasured)
     units = leave_out.Units.of(rows, None)
-    for unit in leave_out.farthest(estimate, rows, units, _REFITTED):
+    assert estimate.leave_out.distances is not None
+    for unit in leave_out.farthest(estimate.leave_out.distances, rows, units, _REFITTED):
         row = Block(rows, slice(unit, unit + 1), 1)
-        if estimate.instruments:
-            instruments = regression.scorer(estimate.instruments.vectors)(row)
+        if estimate.moments and estimate.moments.instruments:
+            instruments = regression.scorer(estimate.moments.instruments.vectors)(row)
             if row.weighted(np.square(instruments)).sum() < _HEAVY * rows.nobs:
                 continue
         linear = row.weighted(estimate.scores(row) * inflation(row))[:, 0]

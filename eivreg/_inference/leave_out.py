@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import LEVERAGE
 from eivreg._estimate.estimate import Estimate
-from eivreg._exceptions import EIVError
+from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._rows.blocks import Block, MemoryRows, Scorer, cross_products
 from eivreg._rows.dependence import Dependence, Spread, require_clusters
 from eivreg._rows.tally import Tally
@@ -74,18 +75,19 @@ def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
 
     Also gives L, for which those are L^-1 times the effective regressors.
     """
-    regression = estimate.regression
-    vectors = regression.variables[:, :-1] if estimate.effective is None else estimate.effective
-    if isinstance(vectors, np.ndarray):
-        lower = np.linalg.cholesky(regression.inner(vectors, vectors) * regression.nobs)
-        scorer = regression.scorer(vectors @ np.linalg.inv(lower).T)
+    effective, coordinates = estimate.leave_out.effective, estimate.coordinates
+    if callable(effective):
+        own, gram = effective()
+        lower = np.linalg.cholesky(gram * coordinates.nobs)
+        scorer = _times(np.linalg.inv(lower), own)
+    elif isinstance(coordinates, Regression):
+        vectors = coordinates.variables[:, :-1] if effective is None else effective
+        lower = np.linalg.cholesky(coordinates.inner(vectors, vectors) * coordinates.nobs)
+        scorer = coordinates.scorer(vectors @ np.linalg.inv(lower).T)
     else:
-        own, gram = vectors()
-        lower = np.linalg.cholesky(gram * regression.nobs)
-        whiten = np.linalg.inv(lower)
-
-        def scorer(block: Block) -> Array:
-            return whiten @ own(block)
+        raise NotAvailableError(
+            "The method gives no leverages, which HC3 needs. Use cov_type='jackknife'."
+        )
 
     def whitened(block: Block) -> Array:
         values, weights = scorer(block), block.weights
@@ -94,10 +96,14 @@ def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
     return whitened, lower
 
 
+def _times(matrix: Array, scorer: Scorer) -> Scorer:
+    return lambda block: matrix @ scorer(block)
+
+
 def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
     """1 / (1 - leverage) for each row, or 0 for one that determines a coefficient alone."""
-    whitened, is_swept = _whitened(estimate)[0], estimate.regression.layout.is_swept
-    first = estimate.regression.n_free if slopes_only else int(is_swept)
+    whitened, is_swept = _whitened(estimate)[0], estimate.coordinates.is_swept
+    first = estimate.coordinates.n_free if slopes_only else int(is_swept)
 
     def factor(block: Block) -> Array:
         values = whitened(block)[first:]
@@ -110,12 +116,12 @@ def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
 
 
 def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Spread]:
-    rows = estimate.regression.rows
-    influence = estimate.scores
+    rows = estimate.coordinates.rows
+    influence, distances = estimate.scores, estimate.leave_out.distances
     key = next(iter(dependence.keys), None)
-    if estimate.left_out:
-        return dependence.tally(rows, estimate.left_out(key))
-    if key is None and not estimate.is_reweighted:
+    if estimate.leave_out.scores:
+        return dependence.tally(rows, estimate.leave_out.scores(key))
+    if key is None and distances is None:
         factor = inflation(estimate)
         return Tally(
             rows,
@@ -128,10 +134,10 @@ def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Sp
         units = Units.of(held, key)
         changes = _linear_changes(estimate, held, units if key else None)
         df = None
-        if estimate.is_reweighted:
-            for unit in farthest(estimate, held, units, REFITTED):
+        if distances is not None:
+            for unit in farthest(distances, held, units, REFITTED):
                 changes[:, unit] = exact_change(estimate, units, unit, refit, changes[:, unit])
-            df = None if key else _satterthwaite(changes[estimate.regression.n_free :])
+            df = None if key else _satterthwaite(changes[estimate.coordinates.n_free :])
         return Spread(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
 
     return Tally.without_pass(in_memory)
@@ -169,7 +175,7 @@ def without_clusters(whitened: Array, lower: Array, influences: Array, clusters:
 
 def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
     """Scores whose sum over each row or cluster is n times the change without it."""
-    influence, rows = estimate.scores, estimate.regression.rows.in_memory("HC3")
+    influence, rows = estimate.scores, estimate.coordinates.rows.in_memory("HC3")
     if key is None:
         factor = inflation(estimate)
         return lambda block: influence(block) * factor(block)
@@ -179,31 +185,22 @@ def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
     return lambda block: scores[:, block.span]
 
 
-def farthest(estimate: Estimate, rows: MemoryRows, units: Units, count: int) -> Indices:
-    """The units that lie farthest from the centre of the variables and outside instruments."""
-    regression = estimate.regression
-    vectors = regression.variables[:, regression.n_free :]
-    if not regression.is_exact:
-        vectors = vectors @ np.linalg.inv(regression.factor)
-    if estimate.instruments and (regression.layout.instruments or regression.layout.lewbel):
-        vectors = np.hstack([vectors, estimate.instruments.vectors])
-    values = regression.scorer(vectors)
+def farthest(distances: Scorer, rows: MemoryRows, units: Units, count: int) -> Indices:
+    """The units that lie farthest from the centre."""
     # Higher moments weigh a row by a high power of its distance.
-    distances = rows.collect(
-        lambda block: block.weighted(np.square(values(block)).sum(axis=0) ** 3)
-    )
-    distances = units.sums(distances)
-    return np.argpartition(-distances, min(count, len(units)) - 1)[:count]
+    totals = units.sums(rows.collect(lambda block: block.weighted(distances(block) ** 3)))
+    return np.argpartition(-totals, min(count, len(units)) - 1)[:count]
 
 
 def exact_change(estimate: Estimate, units: Units, unit: int, refit: Refit, linear: Array) -> Array:
     """n times the change without one unit. The `linear` one stands where a fit without it fails."""
-    regression, change = estimate.regression, linear.copy()
+    coordinates, change = estimate.coordinates, linear.copy()
+    quicker = estimate.leave_out.slopes_without
     try:
-        slopes = estimate.slopes_without(units.rows(unit)) if estimate.slopes_without else None
+        slopes = quicker(units.rows(unit)) if quicker else None
         if slopes is None:
-            slopes = regression.working(refit(units.others(unit)))[regression.n_free :]
+            slopes = coordinates.working(refit(units.others(unit)))[coordinates.n_free :]
     except (EIVError, np.linalg.LinAlgError):
         return linear
-    change[regression.n_free :] = (estimate.slopes - slopes) * regression.nobs
+    change[coordinates.n_free :] = (estimate.slopes - slopes) * coordinates.nobs
     return change

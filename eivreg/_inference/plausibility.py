@@ -33,7 +33,7 @@ def impossible(estimate: Estimate) -> Mask:
 def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
     """Test each leak against zero, its value without error: the robust EV test, one by one."""
     if not impossible(estimate).any():
-        return Tally.without_pass(lambda: Check(_NAME, float(implied.reliability(estimate).max())))
+        return Tally.without_pass(lambda: Check(_NAME, float(_shares(estimate).max())))
     regression, influence, leak = estimate.regression, estimate.scores, leaks(estimate)
     n_free, moments, nobs = regression.n_free, regression.moments, regression.nobs
     residual = regression.residual(estimate.coefficients)[:, None]
@@ -50,7 +50,7 @@ def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
     if regression.rows.has_rows:
         return dependence.tally(regression.rows, scores).then(finish)
     # For normal variables: Var(x e - M influence) = s^2 (M V M / s^2 - M), as in Hausman's test.
-    formula = estimate.model_based["nonrobust"]
+    formula = estimate.own_covariance.formulas["nonrobust"]
     assert callable(formula)
     through = moments[:, :-1] @ formula()[n_free:, n_free:] @ moments[:-1] * nobs
     normal = np.abs(through - moments * regression.mean_square(estimate.coefficients))
@@ -59,14 +59,14 @@ def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
 
 def _judge(estimate: Estimate, pvalues: Array) -> Check:
     regression = estimate.regression
-    shares = implied.reliability(estimate)
+    shares = _shares(estimate)
     is_out = impossible(estimate)
     inverse = np.linalg.inv(regression.factor[:-1, :-1])
     tvalues = inverse @ regression.factor[:-1, -1] / np.linalg.norm(inverse, axis=1)
     is_clear = np.abs(tvalues) * np.sqrt(regression.df_resid) > _CLEAR_T * abs(
         regression.factor[-1, -1]
     )
-    has_moments = estimate.conditions is not None and estimate.conditions.uses_higher_moments
+    has_moments = estimate.moments is not None and estimate.moments.conditions.uses_higher_moments
     is_far = np.append(((shares > FAR) | (shares <= 0)) & is_clear & has_moments, False)
     is_sure = is_out & (pvalues < LEVEL)
     j = int(np.argmax(4 * is_sure + 2 * is_far + is_out))
@@ -101,3 +101,8 @@ def _judge(estimate: Estimate, pvalues: Array) -> Check:
             _NAME, share, pvalue, note=f"{finding}, but within sampling error (p = {pvalue:.2g})."
         )
     return Check(_NAME, share, pvalue, advice)
+
+
+def _shares(estimate: Estimate) -> Array:
+    assert estimate.linear is not None
+    return implied.reliability(estimate.linear)

@@ -10,15 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from eivreg._algebra.moments import triangular
+from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import resample
-from eivreg._estimate.estimate import Estimate, FromSums
+from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._inference.covariance import Covariance, CovarianceChoice
 from eivreg._inference.leave_out import Units
 from eivreg._inference.own_dummies import Estimator, absorb_own_columns
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
-from eivreg._rows.blocks import VALIDATED
+from eivreg._rows.blocks import VALIDATED, Scorer
 from eivreg._rows.group_sums import NumberedSums
 from eivreg._rows.problem import Problem
 from eivreg._types import Array, Indices
@@ -30,6 +31,17 @@ MAX_FAILED_SHARE = 0.2
 # The draws of one job. It does not depend on the workers, so neither does any rounding.
 _BATCH = 25
 _MOST_SUMS = 20_000_000
+
+
+@dataclass(frozen=True)
+class FromSums:
+    """Resampled fits from sums that are taken once for each row or cluster."""
+
+    terms: Scorer
+    size: int
+    # From the sums, how often each draw has each unit, and the draws' rows: the user's
+    # coefficients, or NaN for a draw that needs a fit of its own.
+    params: Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,9 @@ class Resampler:
         cls, problem: Problem, estimate: Estimate, estimator: Estimator, key: str | None
     ) -> "Resampler":
         units = Units.of(problem.rows.in_memory("Resampling"), key)
-        absorbed = absorb_own_columns(problem, estimate, estimator, units) if key else None
+        absorbed = None
+        if key and estimate.linear and isinstance(estimate.coordinates, Regression):
+            absorbed = absorb_own_columns(problem, estimate, estimator, units)
         return cls(*(absorbed or (problem, estimator)), key, units)
 
     def using(self, from_sums: FromSums | None) -> "Resampler":

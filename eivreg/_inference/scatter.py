@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from eivreg._algebra.regression import direction
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import Linear
 from eivreg._rows.blocks import Block
 from eivreg._types import Array
 
@@ -39,14 +39,14 @@ def solve(evaluate: Callable[[Array], Array], targets: Array) -> Array:
     return variances
 
 
-def from_rows(estimate: Estimate, targets: Array) -> Array:
+def from_rows(linear: Linear, targets: Array) -> Array:
     """In the user's units."""
-    if estimate.scatter is not None:
-        return estimate.scatter(targets)
-    regression, known = estimate.regression, estimate.errors
+    if linear.scatter is not None:
+        return linear.scatter(targets)
+    regression, known = linear.regression, linear.errors
     assert known is not None
-    combination = direction(estimate.slopes)
-    residuals = regression.scorer(regression.residual(estimate.coefficients)[:, None])
+    combination = direction(linear.slopes)
+    residuals = regression.scorer(regression.residual(linear.coefficients)[:, None])
 
     def part(variances: Array, block: Block) -> Array:
         stated = combination @ known.times(combination, known.varying(block))

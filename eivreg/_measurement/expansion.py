@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,13 @@ class Column:
     of_class: Mapping[int, Array]
 
 
+class Variables(NamedTuple):
+    """A regression of the variables that the terms are built from, and the errors of those."""
+
+    regression: Regression
+    errors: KnownErrors
+
+
 @dataclass(frozen=True)
 class Expansion:
     # The mismeasured regressors, and then the response.
@@ -59,8 +66,7 @@ class Expansion:
         is_correlated = self.errors.has_covariances or len(self.errors.replicated) > 1
         return any(max(power) > 1 or (sum(power) > 1 and is_correlated) for power in powers)
 
-    def of_variables(self, problem: Problem) -> tuple[Regression, KnownErrors]:
-        """A regression of the variables themselves, and the description applied to it."""
+    def of_variables(self, problem: Problem) -> Variables:
         rows, (*names, response) = unswept(problem.rows.in_memory("")), self.errors.names
         columns = tuple(
             Columns.of(rows.extras[key][None]) for key in (self.values[-1], *self.values[:-1])
@@ -71,7 +77,7 @@ class Expansion:
             rows, columns=columns, origin=Origin.none(len(layout.names)), positions=None
         ).centred()
         regression = regress(own, layout)
-        return regression, apply_errors(self.errors, regression)
+        return Variables(regression, apply_errors(self.errors, regression))
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
         """The same problem with t for the regressors, and the description of their errors."""

@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from eivreg._estimate.estimate import Estimate, FromSums
+from eivreg._estimate.estimate import Estimate
+from eivreg._inference.resampling import FromSums
 from eivreg._rows.blocks import Rows
 from eivreg._rows.layout import Layout
 from eivreg._rows.problem import Problem

@@ -103,11 +103,9 @@ def _header(fit: Fit) -> Table:
         ("No. Observations:", Number(answer.nobs)),
         ("Rows dropped:", Number(sample.rows_given - sample.nobs)),
     ]
-    right = [
-        (f"{answer.labels['rsquared']}:", fixed(answer.rsquared)),
-        ("Df Residuals:", Number(answer.df_resid)),
-        ("Df Model:", Number(answer.df_model)),
-    ]
+    right = [("Df Residuals:", Number(answer.df_resid)), ("Df Model:", Number(answer.df_model))]
+    if answer.linear:
+        right.insert(0, (f"{answer.labels['rsquared']}:", fixed(answer.linear.rsquared)))
     with suppress(NotAvailableError):
         right.append(("F-statistic:", Number(f"{answer.f_test.value:.4g}")))
         right.append(("Prob (F-statistic):", Number(f"{answer.f_test.pvalue:.3g}")))

@@ -14,6 +14,7 @@ from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._fit import bias, scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.fit import Fit
+from eivreg._fit.linear_figures import required
 from eivreg._inference import hypotheses, implied, prediction
 from eivreg._inference.prediction import Prediction
 from eivreg._instruments import identification
@@ -195,7 +196,7 @@ class EIVResults(ResultsWrapper):
     @property
     def scale(self) -> float:
         """The sum of squared residuals over `df_resid`, with any weights scaled to average 1."""
-        return self._answer.scale
+        return self._answer.of_linear.scale
 
     @property
     def rsquared(self) -> float:
@@ -204,12 +205,12 @@ class EIVResults(ResultsWrapper):
         For ``corrected`` it is Stata's 1 - (y'y - b'(X'X - n Omega)b)/TSS, and for ``cumulant``
         it is Erickson and Whited's rho-squared: both describe the true regressors.
         """
-        return self._answer.rsquared
+        return self._answer.of_linear.rsquared
 
     @property
     def rsquared_within(self) -> float:
         """With ``absorb()``: `rsquared` against the variance that the effects leave in y."""
-        return self._answer.implies("rsquared_within")
+        return required(self._answer.of_linear.rsquared_within)
 
     @property
     def fvalue(self) -> float:
@@ -379,7 +380,7 @@ class EIVResults(ResultsWrapper):
         With uncorrelated errors, any consistent fit implies Var(error) = -mean(x * resid) / slope.
         Sampling noise can put the result outside (0, 1]. For ``cumulant`` this is tau-squared.
         """
-        return pd.Series(self._answer.implies("reliability"), dtype=float)
+        return pd.Series(required(self._answer.of_linear.reliability), dtype=float)
 
     @property
     def equation_variance(self) -> float:
@@ -387,7 +388,7 @@ class EIVResults(ResultsWrapper):
 
         This is Davidson's (1975) s_epsilon squared. It is 0 by assumption for ``weighted``.
         """
-        return self._answer.implies("equation_variance")
+        return required(self._answer.of_linear.equation_variance)
 
     @property
     def scatter(self) -> float:
@@ -433,9 +434,9 @@ class EIVResults(ResultsWrapper):
         Each is x - Cov(error, resid) * resid / Var(resid) (Davidson 1975, eq. 1.14). They use y, so
         do not regress on them as if they were data.
         """
-        estimate = self._fit.solution.estimate
-        layout, values = estimate.regression.layout, implied.true_values(estimate)
-        return pd.DataFrame(values.T, self._fit.sample.labels(), layout.named(layout.mismeasured))
+        linear = self._fit.solution.linear
+        values = implied.true_values(linear)
+        return pd.DataFrame(values.T, self._fit.sample.labels(), linear.regression.slope_names)
 
     def _predictor(self, regressors: str) -> Answer:
         kind = _arguments.choice("regressors", regressors, ["true", "observed"])
@@ -471,8 +472,8 @@ class EIVResults(ResultsWrapper):
         answer, new = self._predictor(regressors), prediction.regressors(self._fit.sample, exog)
         return Prediction(
             new.predict(answer.params),
-            new.stderrs(answer.covariance, answer.scale),
-            float(answer.implies("scatter_about_truth")),
+            new.stderrs(answer.covariance, answer.of_linear.scale),
+            float(required(answer.of_linear.scatter_about_truth)),
             answer.df_t,
             scatter.uncertainty(self._fit) if regressors == "true" else None,
         )

@@ -16,14 +16,16 @@ from eivreg._fit import scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.diagnosis import Diagnosis
 from eivreg._fit.fit import Call, Fit
+from eivreg._fit.linear_figures import LinearFigures
 from eivreg._inference.covariance import Covariance
+from eivreg._results import format2
 from eivreg._rows.check import Check
 from eivreg._sample import stored
 from eivreg._sample.sample import Sample
 from eivreg._statistic import Statistic
 from eivreg._table.plain import from_plain, to_plain
 
-FORMAT = 2
+FORMAT = 3
 
 
 def pack(
@@ -40,11 +42,11 @@ def pack(
 def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
     # Without the rows, OLS could not be fitted later for predictions from observed values.
     with suppress(EIVError):
-        _ = fit.diagnosis, with_rows or fit.least_squares
+        _ = fit.diagnosis, with_rows or (fit.answer.linear and fit.least_squares)
     parts = {name: fit.known(name) for name in ("answer", "diagnosis", "least_squares")}
     record = {name: asdict(part) for name, part in parts.items() if part is not None}
-    if not with_rows:
-        record["answer"]["implied"]["uncertainty"] = scatter.uncertainty(fit)
+    if not with_rows and fit.answer.linear:
+        record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
     call = {field.name: getattr(fit.call, field.name) for field in fields(Call)}
     # The options may hold a value for each row.
     return {**record, "call": call if with_rows else {**call, "options": {}, "cov_kwds": {}}}
@@ -53,8 +55,8 @@ def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
 def unpack(state: Any) -> tuple[Any, Fit | None]:
     """The model, and its fit if the state has one."""
     try:
-        number, body = state["format"], state["record"] if state["format"] == FORMAT else b""
-        is_whole = number > FORMAT or zlib.crc32(body) == state["crc32"]
+        number = state["format"]
+        is_whole = number > FORMAT or zlib.crc32(state["record"]) == state["crc32"]
     except (KeyError, TypeError):
         is_whole = False
     if not is_whole:
@@ -64,12 +66,14 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
             f"This was stored in format {number} by a newer eivreg, and this one reads formats up "
             f"to {FORMAT}. Upgrade eivreg."
         )
-    record = pickle.loads(body)
+    record = pickle.loads(state["record"])
     sample = stored.from_record(record["sample"])
     model = state["model"]._of(sample.by_present_rules(), record["formula"])
     if "fit" not in record:
         return model, None
     parts = from_plain(record["fit"])
+    if number == 2:
+        parts = format2.upgraded(parts)
     return model, Fit(
         sample,
         Call(**parts["call"]),
@@ -80,7 +84,11 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
 
 
 def _answer(record: Mapping[str, Any]) -> Answer:
-    return Answer(**{**record, "covariance": Covariance(**record["covariance"])})
+    parts = {
+        "covariance": Covariance(**record["covariance"]),
+        "linear": record["linear"] and LinearFigures(**record["linear"]),
+    }
+    return Answer(**{**record, **parts})
 
 
 def _diagnosis(record: Mapping[str, Any]) -> Diagnosis:

@@ -112,9 +112,9 @@ def fit(
 
 def _covariances(fitted: Fit, variable: int) -> Array:
     """The covariance of each plotted row's errors, across and up."""
-    estimate = fitted.solution.estimate.on_sample or fitted.solution.estimate
-    regression, known = estimate.regression, estimate.errors
-    mean = implied.error_covariance(estimate, "An error bar")
+    linear = fitted.solution.linear
+    regression, known = linear.regression, linear.errors
+    mean = implied.error_covariance(linear, "An error bar")
     if variable not in regression.layout.mismeasured:
         raise NotAvailableError("The fit took this regressor to be exact.")
     chosen = [regression.layout.mismeasured.index(variable), len(mean) - 1]
@@ -225,15 +225,15 @@ def residuals(results: EIVResults, *, ax: "Axes | None" = None) -> "Axes":
     """
     fitted = _fit_of(results, "residuals")
     across, up, label = results.fittedvalues.to_numpy(), results.resid.to_numpy(), "residual"
-    estimate = fitted.solution.estimate.on_sample or fitted.solution.estimate
-    regression, known, at = estimate.regression, estimate.errors, "fitted value"
+    linear = fitted.solution.linear
+    regression, known, at = linear.regression, linear.errors, "fitted value"
     with suppress(NotAvailableError):
         true, rows = results.true_values(), unswept(regression.rows.in_memory("")).raw()
         observed = rows.collect(lambda block: block.values()[list(regression.layout.mismeasured)])
         across = across + (true.to_numpy() - observed.T) @ results.params[true.columns].to_numpy()
         at = "fitted value at the estimated true regressors"
     if known and known.is_per_row:
-        combination = np.append(-estimate.slopes, 1)
+        combination = np.append(-linear.slopes, 1)
         stated = regression.rows.in_memory("").collect(
             lambda block: combination @ known.times(combination, known.varying(block))
         )

@@ -133,9 +133,9 @@ def test_newer_and_damaged_files(data, tmp_path, monkeypatch):
         with refused("damaged"):
             EIVResults.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 3)
+        patch.setattr(storage, "FORMAT", 99)
         result.save(path)
-    with refused("format 3 by a newer eivreg"):
+    with refused("format 99 by a newer eivreg"):
         EIVResults.load(path)
 
 

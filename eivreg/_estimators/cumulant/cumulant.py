@@ -1,6 +1,5 @@
 """Minimum distance on higher-order cumulants (Erickson, Jiang and Whited 2014)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import comb
@@ -9,10 +8,12 @@ import numpy as np
 
 from eivreg import _arguments
 from eivreg._algebra.regression import direction, regress, require_rows
-from eivreg._estimate.estimate import Details, Estimate, FromSums
+from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._estimators.cumulant.draws import cumulant_draws
 from eivreg._estimators.cumulant.equations import CumulantEquations, Terms
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._inference.resampling import FromSums
 from eivreg._instruments import higher_moments
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._method.options import STEPS
@@ -123,29 +124,36 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
         regression.free, regression.residual(coefficients)[:, None]
     )
     count = len(equations.means)
+    details = [("Cumulants", f"up to order {max_order}, {count} equation(s)")]
+    if steps != 2:
+        details.append(("Steps", str(steps)))
+    words = Words(
+        "errors of any distribution that are independent of each other, of all true regressors "
+        "and of the equation's error; true regressors that are not normal, and slopes that are "
+        "not zero",
+        tuple(details),
+        warnings=higher_moments.nonlinear_warnings(layout),
+    )
+    unexplained = float(regression.moments[-1] @ direction(slopes))
+    no_model = "cumulants vary with moments of twice their order, which no model fixes"
     estimate = Estimate(
         regression,
         coefficients,
         shared(lambda block: np.vstack([on_free(block), on_slopes(block)])),
-        {"nonrobust": "cumulants vary with moments of twice their order, which no model fixes"},
-        "errors of any distribution that are independent of each other, of all true regressors "
-        "and of the equation's error; true regressors that are not normal, and slopes that are "
-        "not zero",
-        details=(("Cumulants", f"up to order {max_order}, {count} equation(s)"),)
-        + (("Steps", str(steps)),) * (steps != 2),
-        warnings=higher_moments.nonlinear_warnings(layout),
-        unexplained=float(regression.moments[-1] @ direction(slopes)),
-        conditions=equations,
-        weighted_at=regression.with_slopes(weighted_at),
-        is_reweighted=True,
-        slopes_without=slopes_without,
+        words,
+        Linear(regression, coefficients, unexplained=unexplained),
+        Moments(equations, weighted_at=regression.with_slopes(weighted_at)),
+        OwnCovariance({"nonrobust": no_model}),
+        LeaveOut(distances=regression.distances(), slopes_without=slopes_without),
     )
+    if regression.is_exact:
+        return estimate
     share = 1 - layout.exact_rank / rows.nobs if problem.is_crowded else 1.0
-    return replace(estimate, figures=partial(_shares_with_errors, estimate, share))
+    return estimate.saying(figures=partial(_shares_with_errors, estimate, share, dependence))
 
 
 def _shares_with_errors(
-    estimate: Estimate, share: float, dependence: Dependence, of_slopes: Callable[[], Array]
+    estimate: Estimate, share: float, dependence: Dependence, covariance_of: CovarianceOf
 ) -> Tally[Details]:
     """The delta method on rho^2 = 1 - mean(y e) / Var(y) and tau^2 = 1 + mean(x e) / b Var(x)."""
     regression, influence = estimate.regression, estimate.scores
@@ -168,13 +176,12 @@ def _shares_with_errors(
     def finish(spread: Spread) -> Details:
         linear, size = spread.matrix / regression.nobs, len(leaks)
         # What the fit's covariance adds to the slopes' first-order variance counts here too.
-        added = gradient @ (of_slopes() - linear[size:, size:]) @ gradient.T
+        added = gradient @ (covariance_of(regression.to_slopes) - linear[size:, size:]) @ gradient.T
         stderrs = np.sqrt(np.maximum((linear[:size, :size] + added).diagonal(), 0))
         *taus, rho = (
             f"{1 + v:.4f} (std err {s:.4f})" for v, s in zip(factors * leaks, stderrs, strict=True)
         )
-        names = regression.layout.named(regression.layout.mismeasured)
-        within = ", within" * is_swept
+        names, within = regression.slope_names, ", within" if is_swept else ""
         listed = "; ".join(f"{name}: {tau}" for name, tau in zip(names, taus, strict=True))
         return ("rho-squared" + within, rho), ("tau-squared" + within, listed)
 
@@ -182,7 +189,8 @@ def _shares_with_errors(
 
 
 def _from_sums(problem: Problem, estimate: Estimate, options: Options) -> FromSums | None:
-    equations, dependence, steps = estimate.conditions, problem.dependence, options.get("steps", 2)
+    equations = estimate.moments and estimate.moments.conditions
+    dependence, steps = problem.dependence, options.get("steps", 2)
     if not isinstance(equations, CumulantEquations) or problem.is_crowded or not dependence.keys:
         return None
     return cumulant_draws(equations.terms, lambda each: _solve(each, dependence, steps)[0])

@@ -12,9 +12,9 @@ from math import comb
 import numpy as np
 
 from eivreg._algebra.regression import direction
-from eivreg._estimate.estimate import FromSums
 from eivreg._estimators.cumulant.equations import CumulantEquations, Terms, Totals, monomials_of
 from eivreg._exceptions import EIVError
+from eivreg._inference.resampling import FromSums
 from eivreg._rows.blocks import Block
 from eivreg._rows.dependence import Spread
 from eivreg._rows.layout import ONES

@@ -1,15 +1,14 @@
 """Many resampled k-class fits at once. Each is a function of its features' cross-products."""
 
-from typing import Any
-
 import numpy as np
 
-from eivreg._estimate.estimate import Estimate, FromSums
+from eivreg._estimate.estimate import Estimate
+from eivreg._inference.resampling import FromSums
 from eivreg._instruments import higher_moments
 from eivreg._instruments.system import InstrumentSystem
 from eivreg._rows.blocks import Block
 from eivreg._rows.layout import ONES
-from eivreg._types import Array
+from eivreg._types import Array, Mask
 
 # Cross-products lose digits as this eigenvalue falls, so such a draw gets a fit of its own.
 _SOUND = 1e-6
@@ -18,8 +17,8 @@ _MOST_FEATURES = 40
 
 def k_class_draws(estimate: Estimate, gamma: float | None) -> FromSums | None:
     """For Fuller's estimator with this gamma, or 2SLS if it is None."""
-    system, regression = estimate.instruments, estimate.regression
-    if system is None or system.notes or system.lewbel or regression.is_exact:
+    system, regression = estimate.moments and estimate.moments.instruments, estimate.regression
+    if not system or system.notes or system.lewbel or regression.is_exact:
         return None
     if system.higher and (system.higher.is_partialled or not regression.has_constant):
         return None
@@ -71,7 +70,7 @@ def _coefficients(
     explained, rest = (
         part @ _transposed(part) for part in (lower[:, end:, n_free:end], lower[:, end:, end:])
     )
-    excess: Any = np.zeros(len(grams))
+    excess: Array = np.zeros(len(grams))
     if gamma is not None:
         if len(system.means) > count:
             whiten = np.linalg.inv(np.linalg.cholesky(rest))
@@ -85,7 +84,7 @@ def _coefficients(
     return np.where(unsound[:, None], np.nan, np.concatenate([free, slopes], axis=1)[..., 0])
 
 
-def _made_sound(matrices: Array, sizes: Array, unsound: Any) -> Array:
+def _made_sound(matrices: Array, sizes: Array, unsound: Mask) -> Array:
     """Flag the matrices that are near singular, and put the identity in their place."""
     unsound |= np.linalg.eigvalsh(matrices / sizes[:, None] / sizes[..., None])[:, 0] < _SOUND
     return np.where(unsound[:, None, None], np.eye(matrices.shape[1]), matrices)

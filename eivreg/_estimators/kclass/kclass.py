@@ -3,7 +3,8 @@
 import numpy as np
 
 from eivreg._algebra.regression import direction
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._estimators.kclass.draws import k_class_draws
 from eivreg._exceptions import EIVError
 from eivreg._instruments import higher_moments
@@ -89,23 +90,22 @@ def instrumented(
     regression = system.regression
     names, assumptions = describe(system)
     residual = direction(coefficients)[:, None]
+    warnings = higher_moments.nonlinear_warnings(regression.layout) if system.higher else ()
+    if system.lewbel:
+        warnings += system.lewbel.warnings
+
+    def nonrobust() -> Array:
+        return bread * (regression.residual_variance(coefficients) / regression.nobs)
+
     return Estimate(
         regression,
         coefficients,
         system.all_scorer(residual, mix, adjusted),
-        {
-            "nonrobust": lambda: (
-                bread * (regression.residual_variance(coefficients) / regression.nobs)
-            )
-        },
-        assumptions,
-        details=(("Instruments", names), *details),
-        notes=system.notes,
-        warnings=(higher_moments.nonlinear_warnings(regression.layout) if system.higher else ())
-        + (system.lewbel.warnings if system.lewbel else ()),
-        instruments=system,
-        conditions=system,
-        effective=np.hstack([regression.free, system.vectors @ system.means[:, :-1]]),
+        Words(assumptions, (("Instruments", names), *details), system.notes, warnings),
+        Linear(regression, coefficients),
+        Moments(system, system),
+        OwnCovariance({"nonrobust": nonrobust}),
+        LeaveOut(np.hstack([regression.free, system.vectors @ system.means[:, :-1]])),
     )
 
 

@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.regression import regress
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import Linear, OwnCovariance
 from eivreg._estimators.passing_bablok.pair_slopes import TOLERANCE, PairSlopes, snapped
 from eivreg._exceptions import EIVError
 from eivreg._method.declaration import Method, Option
@@ -39,22 +41,22 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
             "slope of -1. The data have too few distinct points; use method='deming'."
         )
     params = np.array([np.median(y - slope * x), slope])
-    return Estimate(
-        regression,
-        regression.working(params),
-        None,
-        {},
+    assumptions = (
         "a straight line with no error in the equation; errors of one shape whose standard "
         "deviations are in the ratio of the slope"
-        + (
-            ""
-            if equivariant
-            else "; a slope near 1 in size, as when both methods share their units"
-        ),
-        details=(("Form", "equivariant (1988)" if equivariant else "classical (1983)"),),
+    )
+    if not equivariant:
+        assumptions += "; a slope near 1 in size, as when both methods share their units"
+    form = "equivariant (1988)" if equivariant else "classical (1983)"
+    return Estimate(
+        # A round trip through working units would blur a slope of exactly 1.
+        Coordinates.plain(problem.rows, regression.names, has_intercept=True),
+        params,
+        None,
+        Words(assumptions, details=(("Form", form),)),
+        Linear(regression, regression.working(params)),
+        own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),
         checks=(lambda: Tally.without_pass(partial(_linearity, x, y, params)),),
-        exact_params=params,
-        intervals=("rank", partial(_intervals, pairs, sign, x, y)),
     )
 
 

@@ -1,6 +1,5 @@
 """Regression calibration, from the validated rows or from another frame."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +7,8 @@ import numpy as np
 
 from eivreg._algebra.moments import triangular
 from eivreg._algebra.regression import Regression, regress
-from eivreg._estimate.estimate import Details, Estimate
+from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares
 from eivreg._estimators.validated import stages
 from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
@@ -23,7 +23,7 @@ from eivreg._instruments.identification import WEAK_F
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._rows.blocks import Scorer
 from eivreg._rows.check import Check
-from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.dependence import Spread
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.problem import Problem
 from eivreg._rows.tally import Tally
@@ -82,18 +82,26 @@ def calibration(
             rows, lambda block: through @ of_all(block), checked.positions, changes(kind)
         )
 
+    words = Words(
+        "errors that are unrelated to the equation's error, and a calibration that holds in all "
+        "rows",
+        details=checked.describe(regression),
+        figures=None if regression.is_exact else partial(_gain, regression, checked),
+    )
+    own = OwnCovariance(
+        {"nonrobust": "the calibration is estimated too"},
+        outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
+        df=stages.freedom(regression, checked, problem.dependence, len(coefficients)),
+    )
     estimate = Estimate(
         regression,
         coefficients,
         scores(PLAIN),
-        {"nonrobust": "the calibration is estimated too"},
-        "errors that are unrelated to the equation's error, and a calibration that holds in all "
-        "rows",
-        details=checked.describe(regression),
-        implies_no_errors="the errors need not be unrelated to the true values",
-        left_out=scores,
-        df=stages.freedom(regression, checked, problem.dependence, len(coefficients)),
-        outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
+        words,
+        Linear(regression, coefficients, implies_no_errors=stages.ANY_ERRORS),
+        own_covariance=own,
+        leave_out=LeaveOut(scores=scores),
+        evidence=(checked,),
     )
     checks = [
         partial(_strength, regression, checked),
@@ -101,7 +109,7 @@ def calibration(
     ]
     if checked.positions is not None:
         checks.append(partial(stages.likeness, regression, problem.dependence))
-    return replace(estimate, checks=tuple(checks), figures=partial(_gain, regression, checked))
+    return replace(estimate, checks=tuple(checks))
 
 
 def _of_regressors(
@@ -181,9 +189,7 @@ def _strength(regression: Regression, checked: Checked) -> Tally[Check]:
     return Tally.without_pass(lambda: check)
 
 
-def _gain(
-    regression: Regression, checked: Checked, dependence: Dependence, of_slopes: Callable[[], Array]
-) -> Tally[Details]:
+def _gain(regression: Regression, checked: Checked, covariance_of: CovarianceOf) -> Tally[Details]:
     if checked.positions is None or not regression.n_mismeasured:
         raise NotAvailableError("The validated rows give no slopes of their own.")
     try:
@@ -193,7 +199,9 @@ def _gain(
     alone = np.square(first.changes(None, np.asarray)[-regression.n_mismeasured :]).sum(axis=1)
     names = regression.layout.named(regression.layout.mismeasured)
     return Tally.without_pass(
-        lambda: (("Gain", gain_in_words(names, of_slopes().diagonal() / alone)),)
+        lambda: (
+            ("Gain", gain_in_words(names, covariance_of(regression.to_slopes).diagonal() / alone)),
+        )
     )
 
 
@@ -206,13 +214,11 @@ def _validation(problem: Problem, plain: Estimate) -> Estimate:
 
 def _agreement(problem: Problem, plain: Estimate, estimate: Estimate) -> Tally[Check]:
     other, regression = _validation(problem, plain), estimate.regression
-    assert estimate.left_out is not None
-    assert other.left_out is not None
     slopes = slice(regression.n_free if regression.n_mismeasured else 1, None)
-    ours, theirs = estimate.left_out(None), other.left_out(None)
+    ours, theirs = (stages.scores_of_all(each, None) for each in (estimate, other))
     outside = (
-        estimate.outside()[slopes]
-        if estimate.outside
+        estimate.own_covariance.outside()[slopes]
+        if estimate.own_covariance.outside
         else np.zeros((len(estimate.coefficients[slopes]), 0))
     )
 

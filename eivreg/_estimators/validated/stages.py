@@ -9,6 +9,7 @@ import numpy as np
 from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import unswept
 from eivreg._estimate.estimate import Details, Estimate
+from eivreg._estimate.parts import LeaveOut
 from eivreg._exceptions import EIVError
 from eivreg._inference import leave_out
 from eivreg._inference.leave_out import ALONE, Units
@@ -22,6 +23,8 @@ from eivreg._types import Array, Indices
 
 _LIKENESS_LEVEL = 0.001
 _MOST_COMPARED = 12
+# Why the residuals of such a fit do not reveal the size of the errors.
+ANY_ERRORS = "the errors need not be unrelated to the true values"
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
 PLAIN = "plain"
 
@@ -85,7 +88,7 @@ class Checked:
         where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
         exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
         rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
-        return rows + (("Taken as exact", ", ".join(exact)),) * bool(exact)
+        return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
 
 
 def _require_enough(regression: Regression, count: int) -> None:
@@ -138,7 +141,7 @@ class Stage:
             if constant
             else "the regressors are collinear, or in far other units than the proxies"
         )
-        within = " within the absorbed levels" * layout.is_swept
+        within = " within the absorbed levels" if layout.is_swept else ""
         raise EIVError(
             f"In the validated rows' {what}, {cause}{within}. Validate more rows, or drop or merge "
             "the regressors that they do not cover."
@@ -166,12 +169,12 @@ def fit_of_all(plain: Estimate) -> Estimate:
     def scores(kind: str | None) -> Scorer:
         return shared(plain.scores if kind == PLAIN else leave_out.left_out_scores(plain, kind))
 
-    return replace(plain, left_out=scores)
+    return replace(plain, leave_out=LeaveOut(scores=scores))
 
 
 def scores_of_all(plain: Estimate, kind: str | None) -> Scorer:
-    assert plain.left_out is not None
-    return plain.left_out(kind)
+    assert plain.leave_out.scores is not None
+    return plain.leave_out.scores(kind)
 
 
 def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:

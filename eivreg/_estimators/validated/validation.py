@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from eivreg._algebra.regression import Regression, regress
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares
 from eivreg._estimators.validated import stages
 from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
@@ -99,21 +100,29 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     variance = (
         float(first.weights @ residuals**2) * len(used) / first.weights.sum() / (len(used) - spent)
     )
+    linear = Linear(
+        regression,
+        coefficients,
+        implies_no_errors=stages.ANY_ERRORS,
+        unexplained=_unexplained(regression, checked, variance * (len(used) - spent) / len(used)),
+        scatter=lambda at: variance * regression.units[-1] ** 2 * regression.df_resid / at,
+    )
     return Estimate(
         regression,
         coefficients,
         scores(PLAIN),
-        {"nonrobust": "the proxies' errors may depend on anything, y included"},
-        "validated rows that are a random sample of all rows, and true values without error",
-        details=(*checked.describe(regression), ("Gain", _gain(regression, spread, mix))),
-        checks=(partial(stages.likeness, regression, dependence),) * (not is_all),
-        unexplained=_unexplained(regression, checked, variance * (len(used) - spent) / len(used)),
-        implies_no_errors="the errors need not be unrelated to the true values",
-        scatter=lambda targets: (
-            variance * regression.units[-1] ** 2 * regression.df_resid / targets
+        Words(
+            "validated rows that are a random sample of all rows, and true values without error",
+            details=(*checked.describe(regression), ("Gain", _gain(regression, spread, mix))),
         ),
-        left_out=scores,
-        df=stages.freedom(regression, checked, dependence, len(checked) - len(used) + spent),
+        linear,
+        own_covariance=OwnCovariance(
+            {"nonrobust": "the proxies' errors may depend on anything, y included"},
+            df=stages.freedom(regression, checked, dependence, len(checked) - len(used) + spent),
+        ),
+        leave_out=LeaveOut(scores=scores),
+        evidence=(checked,),
+        checks=(partial(stages.likeness, regression, dependence),) * (not is_all),
     )
 
 

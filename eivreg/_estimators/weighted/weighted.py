@@ -13,7 +13,8 @@ import numpy as np
 
 from eivreg import _arguments
 from eivreg._algebra.regression import Regression, direction, regress
-from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._estimators.weighted import linnet, york, york_starts
 from eivreg._exceptions import EIVError, SpecificationError
@@ -83,40 +84,44 @@ def weighted(
     if not known.mean[-1, -1]:
         notes = (f"{errors.names[-1]} is taken to have no error at all, as in reverse regression.",)
     influence, effective = _influence(regression, known, coefficients, bread, sums.objective)
-    test = _mswd_test(regression, sums.objective)
+    test = mswd_test(sums.objective, nobs, regression.df_resid)
     checks = list(reliability_checks(regression, known))
     if regression.df_resid and (absolute_errors or (errors.is_per_row and not errors.variation)):
         checks.append(partial(_mswd_check, test))
     counted = regression.df_resid / nobs if problem.is_crowded and regression.df_resid else 1.0
+    details = [("Errors", words)]
+    if regression.df_resid:
+        details.append(("MSWD", f"{mswd:.4g}"))
+    assumptions = (
+        "no error in the equation, so that the true values lie exactly on the fitted line; "
+        f"errors of the stated {'size' if absolute_errors else 'relative size'}, unrelated to "
+        "the true values"
+    )
+    scaled = replace(known, scale=1.0 if absolute_errors else sums.objective / counted)
     return Estimate(
         regression,
         coefficients,
         influence,
-        model_based,
-        "no error in the equation, so that the true values lie exactly on the fitted line; "
-        f"errors of the stated {'size' if absolute_errors else 'relative size'}, unrelated to "
-        "the true values",
-        details=(("Errors", words), *[("MSWD", f"{mswd:.4g}")] * bool(regression.df_resid)),
-        warnings=warnings,
-        notes=notes,
+        Words(assumptions, tuple(details), notes, warnings),
+        Linear(regression, coefficients, scaled, has_equation_error=False),
+        own_covariance=OwnCovariance(model_based),
+        leave_out=LeaveOut(
+            (lambda: (effective, sums.information)) if callable(effective) else effective
+        ),
         statistics=own_statistics(regression, coefficients, sums.objective),
-        tests=(test,) * bool(regression.df_resid),
         checks=tuple(checks),
-        effective=(lambda: (effective, sums.information)) if callable(effective) else effective,
-        has_equation_error=False,
-        errors=replace(known, scale=1.0 if absolute_errors else sums.objective / counted),
     )
 
 
-def _mswd_test(regression: Regression, objective: float) -> Statistic:
+def mswd_test(objective: float, nobs: int, df: int) -> Statistic:
     null = "the stated errors, taken as absolute, account for all the scatter"
-    return Statistic("MSWD test", null, objective * regression.nobs, "chi2", regression.df_resid)
+    return Statistic("MSWD test", null, objective * nobs, "chi2", df)
 
 
 def own_statistics(regression: Regression, coefficients: Array, objective: float) -> dict[str, Any]:
     return {
         "mswd": float(objective * regression.nobs / (regression.df_resid or np.nan)),
-        "mswd_pvalue": float(_mswd_test(regression, objective).pvalue),
+        "mswd_pvalue": float(mswd_test(objective, regression.nobs, regression.df_resid).pvalue),
         "error_scale": float(objective),
         "symmetric_params": _symmetric(regression, coefficients),
     }

@@ -1,0 +1,79 @@
+"""The parts that only some estimates have."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from eivreg._algebra.regression import Regression
+from eivreg._instruments.conditions import Conditions
+from eivreg._instruments.system import InstrumentSystem
+from eivreg._measurement.known_errors import KnownErrors
+from eivreg._rows.blocks import Scorer
+from eivreg._types import Array, Indices
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The fitted linear equation on the sample's own rows, and what it takes the errors to be.
+
+    Residuals, R-squared, reliabilities, true values and predictions come from this.
+    """
+
+    regression: Regression
+    coefficients: Array
+    # The errors that the user described. Without them, the residuals imply their size.
+    errors: KnownErrors | None = None
+    is_consistent: bool = True
+    has_equation_error: bool = True
+    # Why the residuals do not reveal the size of the errors, if they do not.
+    implies_no_errors: str = ""
+    # The multiple of the errors' covariance that the regression's moments hold, if it is not 1.
+    error_share: float | None = None
+    # The mean square of y that the true regressors leave, if the method estimates it.
+    unexplained: float | None = None
+    # The equation's variance, in the user's units, at which the chi-squared sum meets each target.
+    scatter: Callable[[Array], Array] | None = None
+
+    @property
+    def slopes(self) -> Array:
+        return self.coefficients[self.regression.n_free :]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The conditions behind an estimate, on which the EV, J and identification tests rest."""
+
+    conditions: Conditions
+    instruments: InstrumentSystem | None = None
+    # The coefficients at which GMM weights were formed, if not the final ones.
+    weighted_at: Array | None = None
+
+
+@dataclass(frozen=True)
+class OwnCovariance:
+    """What the influence alone does not tell about the uncertainty."""
+
+    # By cov_type, those that rest on a model of the errors, or else the reason why one is invalid.
+    formulas: Mapping[str, Callable[[], Array] | str] = field(default_factory=dict)
+    # A root of the covariance that outside estimates add, with one column for each.
+    outside: Callable[[], Array] | None = None
+    # The degrees of freedom, if they are fewer than the rows suggest.
+    df: int | None = None
+    # A cov_type under which the method has intervals of its own, given alpha.
+    intervals: tuple[str, Callable[[float], Array]] | None = None
+
+
+@dataclass(frozen=True)
+class LeaveOut:
+    """How the estimate moves when a row or a cluster is left out, for HC3."""
+
+    # The regressors that set a row's leverage: what computes them and their mean cross-products.
+    # For a linear regression they may be some of its variables, and by default they are [W, X].
+    effective: Callable[[], tuple[Scorer, Array]] | Array | None = None
+    # For a method of several stages: its own scores with each row, or each cluster under this key,
+    # left out.
+    scores: Callable[[str | None], Scorer] | None = None
+    # For a method whose weights a few far rows can rule, which no leverage shows: each row's
+    # squared distance from the centre.
+    distances: Scorer | None = None
+    # The slopes without some rows, if that is quicker than a new fit; it may return None.
+    slopes_without: Callable[[Indices], Array | None] | None = None

@@ -1,0 +1,91 @@
+"""The figures that only a linear fit has: R-squared, and what it implies about the errors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from eivreg._algebra.regression import direction
+from eivreg._estimate.parts import Linear
+from eivreg._exceptions import NotAvailableError
+from eivreg._inference import implied
+from eivreg._inference.prediction import UncertainScatter
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class LinearFigures:
+    """In the user's units. Text in place of a figure is the reason why there is none."""
+
+    scale: float
+    rsquared: float
+    rsquared_within: float | str
+    reliability: dict[str, float] | str
+    equation_variance: float | str
+    scatter_about_truth: float | str
+    # The variance that stated errors give a residual, if the equation has an error beside them.
+    stated_variance: float | None = None
+    # Whether the method solved for the scatter, and whether solving for it needs the rows.
+    is_scatter_solved: bool = False
+    is_uneven: bool = False
+    # What predictions need of the rows, in results that were stored without them.
+    uncertainty: UncertainScatter | None = None
+
+    @classmethod
+    def of(cls, linear: Linear) -> "LinearFigures":
+        regression, errors, left = linear.regression, linear.errors, linear.unexplained
+        unit = float(regression.units[-1]) ** 2
+        if left is None:
+            left = regression.mean_square(linear.coefficients)
+        within: float | str = "Only a model with absorb() has rsquared_within."
+        if regression.is_swept:
+            within = float(1 - left / regression.within_variances[-1])
+        stated, is_solved = None, linear.scatter is not None
+        if errors and linear.has_equation_error:
+            combination = direction(linear.slopes)
+            stated = float(combination @ errors.mean @ combination) * unit
+        return cls(
+            scale=regression.residual_variance(linear.coefficients) * unit,
+            rsquared=float(1 - left / regression.total_squares[-1]),
+            rsquared_within=within,
+            reliability=_or_reason(lambda: _reliabilities(linear)),
+            equation_variance=_or_reason(lambda: implied.equation_variance(linear) * unit),
+            scatter_about_truth=_or_reason(lambda: implied.scatter_about_truth(linear) * unit),
+            stated_variance=stated,
+            is_scatter_solved=stated is not None and is_solved,
+            is_uneven=errors is not None
+            and (errors.is_per_row or errors.is_replicated or is_solved),
+        )
+
+    def details(self, linear: Linear) -> Iterator[tuple[str, str]]:
+        shares = self.reliability if isinstance(self.reliability, dict) else {}
+        if shares and not (linear.errors and linear.errors.is_reliability):
+            yield "Implied reliability", _listed(shares)
+        if not isinstance(self.rsquared_within, str):
+            if shares:
+                yield "Within reliability", _listed(_reliabilities(linear, within=True))
+            yield "Within R-squared", f"{self.rsquared_within:.3f}"
+        if self.stated_variance is not None and not self.is_scatter_solved:
+            yield "Equation variance", f"{self.equation_variance:.4g}"
+
+
+def required(figure: T | str) -> T:
+    if isinstance(figure, str):
+        raise NotAvailableError(figure)
+    return figure
+
+
+def _or_reason(compute: Callable[[], T]) -> T | str:
+    try:
+        return compute()
+    except NotAvailableError as error:
+        return str(error)
+
+
+def _reliabilities(linear: Linear, within: bool = False) -> dict[str, float]:
+    shares = implied.reliability(linear, within).tolist()
+    return dict(zip(linear.regression.slope_names, shares, strict=True))
+
+
+def _listed(shares: dict[str, float]) -> str:
+    return "; ".join(f"{name}: {share:.3f}" for name, share in shares.items())
