@@ -21,9 +21,9 @@ from eivreg._estimate.parts import Linear
 from eivreg._estimators.ols import adjusted_rsquared
 from eivreg._estimators.table import BY_NAME
 from eivreg._estimators.weighted.weighted import own_statistics
-from eivreg._fit.answer import Answer, answer_of
-from eivreg._fit.fit import Call, Fit
-from eivreg._fit.request import Estimator
+from eivreg._fit.answer import Answer
+from eivreg._fit.answering import answer_of
+from eivreg._fit.fit import Fit
 from eivreg._formula.scope import BUILTINS
 from eivreg._inference.covariance import KEYWORDS, Covariance, CovarianceChoice
 from eivreg._model.model import EIV
@@ -32,6 +32,7 @@ from eivreg._rows.layout import ONES, Layout
 from eivreg._sample import stored
 from eivreg._sample.published import SecondMoments, stored_moments
 from eivreg._sample.sample import stored_columns
+from eivreg._solution.call import Call
 from eivreg._table.plain import Missing, to_plain
 
 # Small objects are pickled whole, and need only their classes under the old names.
@@ -295,6 +296,6 @@ def _answer(old: Any, call: Call) -> Answer:
     )
     words = Words(was.assumptions, details, was.notes)
     estimate = Estimate(regression, was.coefficients, None, words, linear, statistics=statistics)
-    estimator = Estimator(BY_NAME[call.method], call.options)
+    method = BY_NAME[old.estimator.method.name]
     covariance, choice = Covariance(**vars(old.covariance)), CovarianceChoice(**vars(old.choice))
-    return answer_of(estimate, covariance, estimator, choice, old.use_t)
+    return answer_of(estimate, covariance, method, dict(call.options), choice, old.use_t)

@@ -22,12 +22,14 @@ class Coordinates:
     n_params: int
     basis: Array
     offset: Array
+    # Whether the model leaves no residual, to rounding.
+    is_exact: bool
 
     @staticmethod
     def plain(rows: Rows, names: Sequence[str], has_intercept: bool) -> "Coordinates":
         """For an estimator that works in the user's own coefficients."""
-        count = len(names)
-        return Coordinates(rows, list(names), has_intercept, count, np.eye(count), np.zeros(count))
+        basis, offset = np.eye(len(names)), np.zeros(len(names))
+        return Coordinates(rows, list(names), has_intercept, len(names), basis, offset, False)
 
     @property
     def nobs(self) -> int:

@@ -39,8 +39,6 @@ class Regression(Coordinates):
     units: Array
     # The user's coefficients that make a constant, if any do.
     constant: Array | None
-    # Whether y is a linear function of the regressors, to rounding.
-    is_exact: bool
 
     @property
     def has_constant(self) -> bool:

@@ -8,8 +8,8 @@ from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.regression import Regression
 from eivreg._estimate.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._exceptions import NotAvailableError
+from eivreg._measurement.expansion import Variables
 from eivreg._rows.blocks import Scorer
-from eivreg._rows.check import Check
 from eivreg._rows.tally import Tally
 from eivreg._types import Array
 
@@ -57,7 +57,6 @@ class Estimate:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     # What the estimator found on its way and a check would need, each of a class of its own.
     evidence: tuple[object, ...] = ()
-    checks: tuple[Callable[[], Tally[Check]], ...] = ()
 
     @property
     def scores(self) -> Scorer:
@@ -78,6 +77,14 @@ class Estimate:
         if not isinstance(self.coordinates, Regression):
             raise NotAvailableError("This needs a linear regression, and the fit is not one.")
         return self.coordinates
+
+    @property
+    def described(self) -> Variables | None:
+        """The variables whose errors the user described, which terms may be built from."""
+        linear = self.linear
+        if linear is None or linear.errors is None:
+            return None
+        return self.found(Variables) or Variables(linear.regression, linear.errors)
 
     def saying(self, **words: Any) -> "Estimate":
         """The same estimate with some of its words replaced."""

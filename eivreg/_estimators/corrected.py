@@ -13,7 +13,6 @@ from eivreg._algebra.regression import Regression, direction, regress
 from eivreg._estimate.estimate import Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._exceptions import SpecificationError
-from eivreg._measurement.checks import reliability_checks
 from eivreg._measurement.description import (
     DESCRIPTIONS,
     ErrorDescription,
@@ -21,7 +20,7 @@ from eivreg._measurement.description import (
     read_uncertainty,
 )
 from eivreg._measurement.expansion import Expansion, Sigma, Variables, sigma_of
-from eivreg._measurement.feasibility import check_feasible
+from eivreg._measurement.feasibility import require_room
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.normal_theory import nonrobust
 from eivreg._measurement.terms import needs_expansion, read_expansion
@@ -30,7 +29,6 @@ from eivreg._method.options import ERRORS, GAMMA
 from eivreg._rows.blocks import Block, Scorer
 from eivreg._rows.layout import Layout
 from eivreg._rows.problem import Problem
-from eivreg._rows.tally import Tally
 from eivreg._types import Array
 
 # The share of a standard error by which a figure is moved to find its effect.
@@ -149,7 +147,6 @@ def _expanded(
         linear=replace(linear, errors=replace(linear.errors, description=constant, constant=mean)),
         own_covariance=OwnCovariance({"nonrobust": no_model}, outside if is_uncertain else None),
         evidence=(*estimate.evidence, Variables(variables, known)),
-        checks=(*estimate.checks, *reliability_checks(variables, known)),
     )
 
 
@@ -190,9 +187,7 @@ def _solve(
     known = apply_errors(errors, regression)
     left = known.left_by(regression) if by_leverage else known.mean * (counted / nobs)
     subtracted = left * (1 - gamma / counted)
-    feasible = check_feasible(
-        regression, known, problem.dependence, left, subtracted, counted, strict
-    )
+    room = require_room(regression, known, problem.dependence, left, subtracted, counted, strict)
 
     whiten = np.linalg.inv(regression.factor[:-1, :-1])
     shrunk = np.eye(len(whiten)) - whiten.T @ subtracted[:-1, :-1] @ whiten
@@ -226,10 +221,7 @@ def _solve(
         ),
         leave_out=LeaveOut(_true_regressors(regression, left, coefficients)),
         statistics={"root_mse": float(root_mse)},
-        checks=(
-            lambda: Tally.without_pass(lambda: feasible),
-            *reliability_checks(regression, known),
-        ),
+        evidence=(room,),
     )
 
 

@@ -65,5 +65,6 @@ FELDSTEIN = Method(
     feldstein,
     INSTRUMENTS,
     read=read_instruments,
+    is_ols_if_exact=True,
     statistics={"ols_weight": "the weight on OLS."},
 )

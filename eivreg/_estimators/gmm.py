@@ -168,6 +168,7 @@ GMM = Method(
     gmm,
     (*INSTRUMENTS, STEPS),
     read=read_instruments,
+    is_ols_if_exact=True,
     needs_rows="weight matrix",
     is_reweighted=True,
 )

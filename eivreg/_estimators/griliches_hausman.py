@@ -209,4 +209,5 @@ GRILICHES_HAUSMAN = Method(
     needs_memory="differences",
     needs_clusters="the differences of one unit share their errors",
     takes_iv=True,
+    is_ols_if_exact=True,
 )

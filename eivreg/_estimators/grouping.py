@@ -145,7 +145,15 @@ _ORDER_BY = Option(
     "order_by", "For each mismeasured regressor, an ordering that is independent of the errors."
 )
 _TAIL = Option("tail", "The share of the rows in each outer group (default 1/3).", _tail)
-RANK = Method("rank", "Durbin rank IV", rank, (_ORDER_BY,), read=_read, needs_memory="ordering")
+RANK = Method(
+    "rank",
+    "Durbin rank IV",
+    rank,
+    (_ORDER_BY,),
+    read=_read,
+    needs_memory="ordering",
+    is_ols_if_exact=True,
+)
 WALD = replace(RANK, name="wald", title="Wald grouping", estimator=wald, is_smooth=False)
 BARTLETT = replace(
     WALD, name="bartlett", title="Bartlett grouping", estimator=bartlett, options=(_ORDER_BY, _TAIL)

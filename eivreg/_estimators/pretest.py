@@ -70,6 +70,7 @@ PRETEST = Method(
         ),
     ),
     read=read_instruments,
+    is_ols_if_exact=True,
     is_smooth=False,
     statistics={"instrumented": "the regressors that it chose to instrument."},
 )

@@ -13,7 +13,6 @@ from eivreg._estimators.corrected import CORRECTED, corrected
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._exceptions import EIVError
 from eivreg._inference import scatter as equation
-from eivreg._measurement.checks import reliability_checks
 from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._method.declaration import Method, Options, Setting
@@ -79,7 +78,6 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
         linear=Linear(plain, coefficients, known, scatter=lambda at: variance_at(at) * unit**2),
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}),
         statistics={},
-        checks=(step.checks[0], *reliability_checks(plain, known)),
     )
 
 

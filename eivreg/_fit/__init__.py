@@ -1,1 +1,1 @@
-"""One fit, from its options to its covariance and checks."""
+"""A fit as plain data, beside the sample and the call that can make it again."""

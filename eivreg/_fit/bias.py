@@ -29,9 +29,9 @@ def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFr
         raise SpecificationError("A relative bias needs levels other than 0.")
     if answer.covariance.lacking:
         call = replace(fitted.call, cov_type="bootstrap", cov_kwds={"seed": 0})
-        answer = fit(fitted.sample, call, diagnose=False).answer
+        answer = fit(fitted.sample, call, check=False).answer
     divisors = at if relative else np.ones(len(at))
-    matrix = np.column_stack([np.ones(len(at))] * has_intercept + [at]) / divisors[:, None]
+    matrix = np.column_stack([np.ones(len(at)), at] if has_intercept else [at]) / divisors[:, None]
     bias, stderrs = matrix @ answer.params - at / divisors, answer.covariance.stderrs(matrix)
     if answer.cov_type == "bootstrap" and answer.covariance.draws is not None:
         draws = answer.covariance.draws @ matrix.T - at / divisors

@@ -51,6 +51,11 @@ class CovarianceChoice:
     progress: bool | None = None
     workers: int = 1
 
+    @property
+    def cluster(self) -> str | None:
+        """The clusters that are drawn or left out, if any."""
+        return self.groups[0] if self.groups else None
+
     def dependence(self, nobs: int) -> Dependence:
         if self.groups:
             return Clustered(self.groups, self.use_correction)
@@ -67,7 +72,7 @@ class CovarianceChoice:
 
 
 def choose_covariance(
-    cov_type: Any, cov_kwds: Any, requests: dict[str, Request], usual: tuple[str, ...] = ()
+    cov_type: object, cov_kwds: object, requests: dict[str, Request], usual: tuple[str, ...] = ()
 ) -> CovarianceChoice:
     """`usual` are the clusters, if this covariance can take any and none are given."""
     kind = _arguments.choice("cov_type", cov_type, KEYWORDS)

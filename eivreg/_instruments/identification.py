@@ -8,22 +8,15 @@ from eivreg._algebra.regression import direction
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._instruments.conditions import Conditions
 from eivreg._instruments.system import InstrumentSystem
-from eivreg._rows.check import Check
 from eivreg._rows.dependence import Dependence, Spread, whitener
 from eivreg._rows.tally import Tally
 from eivreg._statistic import Statistic
 from eivreg._types import Array
 
-# Identification counts as weak unless its test rejects at this level.
-# benchmarks/inference.py shows what other levels would do.
-WEAK_LEVEL = 0.001
-# With outside instruments alone, Staiger and Stock's first-stage F must be reached too.
-WEAK_F = 10.0
-OVERID_LEVEL = 0.001
 _CURE = "Use fewer instruments."
 
 
-def _weakest(conditions: Conditions) -> tuple[Array, Array]:
+def weakest(conditions: Conditions) -> tuple[Array, Array]:
     """The least identified combination of regressors, and the conditions left to identify it."""
     regression = conditions.regression
     whiten = np.linalg.inv(regression.factor[:-1, :-1])
@@ -56,66 +49,7 @@ def _test(
 
 def identification_test(conditions: Conditions, dependence: Dependence) -> Tally[Statistic]:
     """Kleibergen and Paap's rank test, with scores that allow for estimated instruments."""
-    return _test(conditions, dependence, *_weakest(conditions))
-
-
-def is_weak(test: Statistic, conditions: Conditions) -> bool:
-    per_condition = test.value if test.distribution == "F" else test.value / test.df
-    return bool(
-        test.pvalue > WEAK_LEVEL or (not conditions.uses_higher_moments and per_condition < WEAK_F)
-    )
-
-
-def check(test: Statistic, conditions: Conditions) -> Check:
-    advice = _advice(test, conditions) if is_weak(test, conditions) else ""
-    return Check("identification", float(test.value), float(test.pvalue), advice)
-
-
-def _advice(test: Statistic, conditions: Conditions) -> str:
-    if conditions.uses_higher_moments:
-        cause = _why_moments_fail(test, conditions)
-        cure = "Move regressors that are exact into exog(), give outside instruments with iv()"
-    else:
-        cause = "the instruments are barely related to a regressor"
-        cure = "Find stronger instruments"
-    single = conditions.regression.n_mismeasured == 1
-    return (
-        f"Identification is {'absent' if test.pvalue > 0.05 else 'weak'} ({test.label} = "
-        f"{test.value:.2f}, p = {test.pvalue:.2g}): {cause}, so the estimates and their standard "
-        f"errors may mislead. {cure}, or use method='corrected' with a known reliability"
-        f"{'; anderson_rubin() stays valid' * single}."
-    )
-
-
-def _why_moments_fail(test: Statistic, conditions: Conditions) -> str:
-    """Judged by the shape of the least identified combination of the regressors."""
-    regression, combination = conditions.regression, _weakest(conditions)[0]
-    layout, nobs = regression.layout, regression.nobs
-    name = layout.names[layout.mismeasured[int(np.abs(combination[regression.n_free :]).argmax())]]
-    combination = combination * np.sign(combination.flat[np.abs(combination).argmax()])
-    values = regression.scorer(regression.variables @ combination)
-    sums = regression.rows.sum(
-        lambda block: block.weighted(values(block) ** np.c_[[3, 4, 8]]).sum(axis=1)
-    )
-    skewness, kurtosis, eighth = sums / nobs
-    given = ", given the other regressors," * (layout.n_params > 2)
-    shape = f"(skewness {skewness:.2g}, excess kurtosis {kurtosis - 3:.2g})"
-    # Jarque and Bera's statistic, against its 0.001 point.
-    is_normal = nobs * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24) < 13.8
-    if abs(skewness) < 1 and abs(kurtosis - 3) < 2 and (is_normal or abs(skewness) < 0.5):
-        return (
-            f"{name!r}{given} is too close to normal {shape} for {nobs:,} rows to show a difference"
-        )
-    factor, lead = regression.factor, f"{name!r}{given} is not normal {shape}, but"
-    explained = factor[:-1, -1] @ factor[:-1, :-1] @ combination[regression.n_free : -1, 0]
-    if conditions.uses_response and nobs * explained**2 < 10 * factor[-1, -1] ** 2:
-        return f"{lead} it is barely related to y, which these moments also need"
-    if test.distribution == "F" and sum(test.df) < 50:
-        return f"{lead} {sum(test.df)} clusters are too few to measure its higher moments"
-    # The number of equal rows that would give the fourth moment as precisely.
-    if nobs * kurtosis**2 / eighth < 30:
-        return f"{lead} its higher moments rest on a few extreme rows"
-    return f"{lead} the chosen moments do not capture that precisely enough"
+    return _test(conditions, dependence, *weakest(conditions))
 
 
 def overid_test(
@@ -140,23 +74,6 @@ def overid_test(
 
     return conditions.spread(dependence, direction(coefficients)[:, None], np.eye(count)).then(
         finish
-    )
-
-
-def overid_check(test: Statistic, conditions: Conditions) -> Check:
-    if conditions.uses_higher_moments:
-        cause = "The errors may be skewed, heavy-tailed or uneven, or the relation curved"
-        cure = "Try instruments='distribution-free', a transformation, or outside instruments"
-    else:
-        cause = "At least one instrument is related to an error"
-        cure = "Fit with each instrument alone, and compare"
-    advice = (
-        f"The moment conditions contradict each other (J: {test.label} = {test.value:.1f}, p = "
-        f"{test.pvalue:.2g}), so the estimates are probably biased. {cause}. {cure}."
-    )
-    is_failed = bool(test.pvalue < OVERID_LEVEL)
-    return Check(
-        "overidentification (J)", float(test.value), float(test.pvalue), advice * is_failed
     )
 
 

@@ -48,6 +48,11 @@ class Variables(NamedTuple):
     regression: Regression
     errors: KnownErrors
 
+    @property
+    def with_reliability(self) -> list[int]:
+        """The regressors whose reliability is below 1."""
+        return [j for j in self.errors.shares if j < self.regression.n_mismeasured]
+
 
 @dataclass(frozen=True)
 class Expansion:

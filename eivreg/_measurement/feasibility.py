@@ -1,6 +1,7 @@
 """Whether the data leave room for the stated errors."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,23 @@ from eivreg._algebra.regression import Regression
 from eivreg._exceptions import InfeasibleError
 from eivreg._measurement.known_errors import Entries, KnownErrors
 from eivreg._rows.blocks import Block
-from eivreg._rows.check import Check
 from eivreg._rows.dependence import Dependence
 from eivreg._types import Array
 
 LEVEL = 0.001
 _SLACK = 1e-9
-_NAME = "room for the stated errors"
+
+
+class Room(NamedTuple):
+    """The scatter of the data over what the stated errors alone would give."""
+
+    ratio: float
+    pvalue: float
+    # If the equation's error is left a negative variance: how large the errors could be, in words.
+    limits: str = ""
+    is_within_chance: bool = True
+    # Whether any regressor has an error, so that the slopes depend on the stated sizes.
+    moves_slopes: bool = True
 
 
 def _room(factor: Array, errors: Array) -> tuple[float, Array]:
@@ -30,7 +41,7 @@ def _room(factor: Array, errors: Array) -> tuple[float, Array]:
     return float(1 / max(eigenvalues[-1], 1e-300)), whiten @ vectors[:, -1]
 
 
-def check_feasible(
+def require_room(
     regression: Regression,
     known: KnownErrors,
     dependence: Dependence,
@@ -38,7 +49,7 @@ def check_feasible(
     subtracted: Array,
     counted: float,
     strict: bool | None,
-) -> Check:
+) -> Room:
     """The true variables, y included, must be left with a possible covariance matrix.
 
     The moments hold the errors `left`, of `counted` rows; the estimator takes off `subtracted`.
@@ -47,22 +58,15 @@ def check_feasible(
     for_regressors = _room(regression.factor[:-1, :-1], subtracted[:-1, :-1])[0]
     ratio = room * counted / regression.df_resid
     if room >= 1 - _SLACK and for_regressors > 1 + _SLACK:
-        return Check(_NAME, ratio, _pvalue(ratio, regression.df_resid))
+        return Room(ratio, _pvalue(ratio, regression.df_resid))
     limits = _limits(regression, known, min(room, for_regressors))
     if strict or for_regressors <= 1 + _SLACK:
         raise _contradiction(limits)
-    finding = "The stated errors leave the equation's error a negative variance"
     pvalue = _pvalue(ratio, _freedom(regression, known, dependence, combination))
-    if strict is None and pvalue >= LEVEL:
-        note = f"{finding}, but within chance (p = {pvalue:.2g}): y may have no other cause."
-        return Check(_NAME, ratio, pvalue, note=note)
-    if not left[:-1].any():
-        cure = "The slopes do not depend on the error of y; check its size and units."
-    elif strict is None:
+    found = Room(ratio, pvalue, limits, strict is None and pvalue >= LEVEL, bool(left[:-1].any()))
+    if strict is None and found.moves_slopes and not found.is_within_chance:
         raise _contradiction(limits, f" by more than chance (p = {pvalue:.2g})")
-    else:
-        cure = "If they are overstated, the slopes are too steep; see model.sensitivity()."
-    return Check(_NAME, ratio, pvalue, f"{finding}. {limits} {cure}")
+    return found
 
 
 def _contradiction(limits: str, extent: str = "") -> InfeasibleError:
@@ -112,9 +116,8 @@ def _limits(regression: Regression, known: KnownErrors, room: float) -> str:
             phrases.append(f"the smallest feasible reliability of {name!r} is {least:.4f}")
         else:
             variance *= regression.units[j] ** 2
-            sd = f" (standard deviation {math.sqrt(variance):.5g})" * (
-                description.option == "error_sd"
-            )
+            is_sd = description.option == "error_sd"
+            sd = f" (standard deviation {math.sqrt(variance):.5g})" if is_sd else ""
             phrases.append(f"the largest feasible error variance of {name!r} is {variance:.5g}{sd}")
     lead = "If all the errors shrink in proportion, " if len(phrases) > 1 else "In these data "
     return f"{lead}{' and '.join(phrases)}."

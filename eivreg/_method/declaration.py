@@ -74,19 +74,26 @@ class Method:
     needs_clusters: str = ""
     # Whether the estimate moves smoothly when a row is left out, as the jackknife requires.
     is_smooth: bool = True
-    # Whether its estimates are `Estimate.is_reweighted`.
+    # Whether HC3 really refits it without the farthest rows, which needs them in memory.
     is_reweighted: bool = False
     uses_truth: bool = False
     # Whether it uses iv() although it has no `instruments` option.
     takes_iv: bool = False
     # Whether it tries to correct for measurement error at all.
     corrects: bool = True
+    # Whether a model without mismeasured regressors gets OLS instead of this estimator.
+    is_ols_if_exact: bool = False
     # Keywords that differ in a bootstrap or jackknife draw.
     in_draws: Mapping[str, Any] = field(default_factory=dict)
     # A quicker way to the same draws, where the fit allows one.
     from_sums: Callable[[Problem, Estimate, Options], FromSums | None] = lambda *_: None
     # The members of the results that only this method has, with their docstrings.
     statistics: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The name that its results report."""
+        return self.reported_as or self.name
 
     @property
     def uses_outside(self) -> bool:

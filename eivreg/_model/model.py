@@ -10,16 +10,17 @@ import pandas as pd
 
 from eivreg import _arguments
 from eivreg._exceptions import warn
-from eivreg._fit.fit import Call, fit
-from eivreg._fit.request import describe_methods
+from eivreg._fit.fit import fit
 from eivreg._formula.parser import parse
 from eivreg._model import sensitivity
+from eivreg._model.help import describe_methods
 from eivreg._results import storage
 from eivreg._rows.layout import RESPONSE
 from eivreg._sample.arrays import from_arrays
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import from_table
 from eivreg._sample.sample import MemorySample, Sample
+from eivreg._solution.call import Call
 from eivreg._table.frames import is_dask
 from eivreg._table.table import Table, source_of
 from eivreg._types import PerRow
@@ -131,7 +132,9 @@ class EIV:
             )
         source = source_of(data)
         parsed = parse(formula, source.names)
-        table = Table.kept(source, parsed.inputs + [weights] * isinstance(weights, str))
+        table = Table.kept(
+            source, [*parsed.inputs, weights] if isinstance(weights, str) else parsed.inputs
+        )
         return cls._of(MemorySample.of(parsed, table, namespace, weights, missing_rule), formula)
 
     @classmethod
@@ -234,7 +237,7 @@ class EIV:
         from eivreg._results.results import EIVResults
 
         result = fit(self._sample, Call(method, cov_type, cov_kwds, use_t, options))
-        for message in result.diagnosis.warnings:
+        for message in result.answer.warnings:
             warn(message)
         # Rows that lack a per-row option are dropped, and can take a level with them.
         same_rows = result.sample.nobs == self.nobs

@@ -10,10 +10,11 @@ from eivreg import _arguments
 from eivreg._algebra.regression import regress
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._exceptions import InfeasibleError, SpecificationError, warn
-from eivreg._fit.fit import Call, fit
+from eivreg._fit.fit import fit
 from eivreg._formula.parser import enclosing, term_name
 from eivreg._measurement.description import check_reliability
 from eivreg._sample.sample import Sample
+from eivreg._solution.call import Call
 from eivreg._table.names import locate
 
 
@@ -52,7 +53,9 @@ def sensitivity(
     for share in shares:
         options = {"reliability": {**fixed, variable: share}, "strict": True}
         try:
-            result = fit(sample, Call("corrected", cov_type, cov_kwds, True, options), False).answer
+            result = fit(
+                sample, Call("corrected", cov_type, cov_kwds, True, options), check=False
+            ).answer
         except InfeasibleError:
             rows.append([np.nan] * 4 + [False])
             continue

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._fit.diagnosis import Diagnosis
+from eivreg._fit.answer import Answer
 from eivreg._fit.fit import Fit
 from eivreg._report.document import Document, Number, Table, fixed, number
 from eivreg._rows.layout import ONES, RESPONSE
@@ -18,17 +18,21 @@ _LISTED = 20
 
 
 def summarise(fit: Fit, alpha: float) -> Document:
-    answer, diagnosis = fit.answer, fit.diagnosis
+    answer = fit.checked
     coefficients, missing = _coefficients(fit, alpha)
-    tests = list(diagnosis.tests.values())
+    tests = list(answer.tests.values())
     tables = [
         _header(fit),
         _roles(fit),
         coefficients,
     ]
     notes = [
-        *(f"Warning: {warning}" for warning in diagnosis.warnings),
-        *(check.note for check in diagnosis.checks if check.note),
+        *(f"Warning: {warning}" for warning in answer.warnings),
+        *(
+            each.message
+            for each in answer.checks.values()
+            if each.status == "passed" and each.message
+        ),
         *answer.notes,
     ]
     if tests:
@@ -41,12 +45,12 @@ def summarise(fit: Fit, alpha: float) -> Document:
                 f"{test.name}: {test.null}." for test in tests if nulls[test.null] == test.name
             )
         )
-    notes += [*missing, *diagnosis.failures]
+    notes += [*missing, *answer.failures]
     return Document(
         "Errors-in-Variables Regression Results",
         tuple(tables),
         tuple(notes),
-        _verdict(diagnosis, answer.cautions),
+        _verdict(answer),
     )
 
 
@@ -63,16 +67,16 @@ def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     return Table(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
 
 
-def _verdict(diagnosis: Diagnosis, cautions: tuple[str, ...]) -> str:
-    names = [check.name for check in diagnosis.checks]
-    failed = [check.name for check in diagnosis.checks if not check.passed]
+def _verdict(answer: Answer) -> str:
+    count = sum(each.status != "not made" for each in answer.checks.values())
+    failed = [name for name, each in answer.checks.items() if each.status == "failed"]
     if failed:
-        verdict = f"Checks: {len(failed)} of {len(names)} FAILED ({', '.join(failed)})."
-    elif names:
-        verdict = f"Checks: {len(names)} of {len(names)} passed."
+        verdict = f"Checks: {len(failed)} of {count} FAILED ({', '.join(failed)})."
+    elif count:
+        verdict = f"Checks: {count} of {count} passed."
     else:
         verdict = "Checks: none apply, so the assumptions are untested."
-    return verdict + " Read the warnings below." * bool(diagnosis.warnings or cautions)
+    return f"{verdict} Read the warnings below." if answer.warnings or answer.cautions else verdict
 
 
 def effects_table(effects: Effects, intervals: Array, alpha: float) -> Table:
@@ -114,20 +118,20 @@ def _header(fit: Fit) -> Table:
 
 
 def _listed(names: list[str]) -> str:
-    more = [f"and {len(names) - _LISTED} more"] * (len(names) > _LISTED)
+    more = [f"and {len(names) - _LISTED} more"] if len(names) > _LISTED else []
     return ", ".join(names[:_LISTED] + more) or "none"
 
 
 def _roles(fit: Fit) -> Table:
-    answer, sample, layout = fit.answer, fit.sample, fit.sample.layout
+    answer, sample, layout = fit.checked, fit.sample, fit.sample.layout
     effects = [f"{name} ({levels:,} levels)" for name, levels in sample.absorbed.items()]
     rows = [
         ("Mismeasured", _listed(layout.named(layout.mismeasured)) + answer.labels["mismeasured"]),
         ("Error-free", _listed(layout.named(tuple(v for v in layout.error_free if v != ONES)))),
-        *[("Absorbed", "; ".join(effects))] * bool(effects),
-        *answer.details,
-        *fit.diagnosis.details,
     ]
+    if effects:
+        rows.append(("Absorbed", "; ".join(effects)))
+    rows += answer.details
     if sample.recipe.weights:
         rows.append(("Weights", sample.recipe.weights))
     if sample.dropped:

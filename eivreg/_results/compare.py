@@ -113,7 +113,7 @@ def _add_statistics(column: Column, result: Any) -> None:
                 statistics["EV test", f"t of {name}"] = tvalue
             statistics["EV test", "p-value"] = test.pvalue
         column.cautions.extend(
-            text.split(": ")[0].rstrip(".") for text in result._fit.diagnosis.warnings
+            text.split(": ")[0].rstrip(".") for text in result._fit.checked.warnings
         )
         column.cautions.extend(result._answer.cautions)
     if isinstance(result, EIVResults):

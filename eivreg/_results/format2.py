@@ -1,14 +1,36 @@
 """The record of a fit in format 2, which eivreg 0.2.0 wrote, put in the present form."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+Record: TypeAlias = dict[str, Any]
 
 
-def upgraded(fit: dict[str, Any]) -> dict[str, Any]:
-    answers = {name: _answer(fit[name]) for name in ("answer", "least_squares") if name in fit}
-    return fit | answers
+def upgraded(fit: Record) -> Record:
+    new: Record = {name: _answer(fit[name]) for name in ("answer", "least_squares") if name in fit}
+    if diagnosis := fit.get("diagnosis"):
+        new["answer"] |= {
+            "details": new["answer"]["details"] + diagnosis["details"],
+            "is_checked": True,
+            "tests": diagnosis["tests"],
+            "checks": {check["name"]: _outcome(check) for check in diagnosis["checks"]},
+            "warnings": diagnosis["warnings"],
+            "failures": diagnosis["failures"],
+        }
+    return {**new, "call": fit["call"]}
 
 
-def _answer(old: dict[str, Any]) -> dict[str, Any]:
+def _answer(old: Record) -> Record:
     rest = dict(old)
     linear = {"scale": rest.pop("scale"), "rsquared": rest.pop("rsquared"), **rest.pop("implied")}
-    return {**rest, "linear": linear}
+    return {**rest, "linear": linear, "tests": {}, "checks": {}}
+
+
+def _outcome(check: Record) -> Record:
+    """Advice was only a sentence, and an empty one meant a pass."""
+    return {
+        "status": "failed" if check["advice"] else "passed",
+        "message": check["advice"] or check["note"],
+        "statistic": check["statistic"],
+        "pvalue": check["pvalue"],
+        "advice": None,
+    }

@@ -23,6 +23,7 @@ from eivreg._report.document import Document
 from eivreg._report.summary import summarise
 from eivreg._results import storage
 from eivreg._rows.layout import RESPONSE
+from eivreg._solution import tests
 from eivreg._statistic import Statistic
 from eivreg._table.names import locate_all
 
@@ -314,11 +315,11 @@ class EIVResults(ResultsWrapper):
         if variables is not None:
             names = layout.named(layout.mismeasured)
             chosen = locate_all(variables, names, "variables", "a mismeasured regressor")
-        robust, usual = _arguments.flag("robust", robust), self._fit.known("diagnosis")
-        for test in usual.tests.values() if usual and chosen is None else ():
+        robust = _arguments.flag("robust", robust)
+        for test in self._answer.tests.values() if chosen is None else ():
             if test.name == ("Robust EV test" if robust else "EV test"):
                 return _public(test)
-        return _public(self._fit.solution.ev_test(robust, chosen).take())
+        return _public(tests.ev_of(self._fit.solution, robust, chosen).take())
 
     def overid_test(self) -> "HypothesisTest":
         """Hansen's J test that all moment conditions hold: the minimum of n g' S^-1 g.
@@ -343,12 +344,14 @@ class EIVResults(ResultsWrapper):
         for a failed check the ``advice`` that it warned with. Passing proves nothing: some faults
         look just like measurement error.
         """
-        checks = self._fit.diagnosis.checks
+        rows = {}
+        for name, each in self._fit.checked.checks.items():
+            if each.status != "not made":
+                passed = each.status == "passed"
+                rows[name] = each.statistic, each.pvalue, passed, "" if passed else each.message
         kinds = {"statistic": float, "pvalue": float, "passed": bool, "advice": object}
-        columns = {name: [getattr(check, name) for check in checks] for name in kinds}
-        return pd.DataFrame(
-            columns, pd.Index([check.name for check in checks], name="check")
-        ).astype(kinds)
+        index = pd.Index(list(rows), name="check")
+        return pd.DataFrame(list(rows.values()), index, list(kinds)).astype(kinds)
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -358,7 +361,7 @@ class EIVResults(ResultsWrapper):
         ``fvalue`` with ``df_num`` and ``df_denom``, and ``robust_pvalue``. With instruments built
         from the regressor itself, F only describes; ``robust_pvalue`` is the valid test.
         """
-        system = self._fit.solution.instruments("The first stage")
+        system = tests.instruments_for("The first stage", self._fit.solution)
         return identification.first_stage(system, self._fit.solution.problem.dependence)
 
     def anderson_rubin(self, alpha: float = 0.05) -> ConfidenceSet:
@@ -367,11 +370,11 @@ class EIVResults(ResultsWrapper):
         It holds every slope b for which n g(b)' S(b)^-1 g(b) is below the chi-squared critical
         value. It may be unbounded, split or empty.
         """
-        conditions = self._fit.solution.conditions("The Anderson-Rubin set")
+        conditions = tests.moments_for("The Anderson-Rubin set", self._fit.solution).conditions
         alpha = _arguments.probability("alpha", alpha)
         solution = self._fit.solution
         found = anderson_rubin(conditions, solution.problem.dependence, alpha)
-        return with_caution(found, solution.outcome("overid"))
+        return with_caution(found, solution.attempt(tests.overid))
 
     @property
     def reliability(self) -> pd.Series:

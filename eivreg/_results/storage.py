@@ -7,21 +7,21 @@ import shutil
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from eivreg._checks.check import Advice, Outcome
 from eivreg._exceptions import EIVError
 from eivreg._fit import scatter
 from eivreg._fit.answer import Answer
-from eivreg._fit.diagnosis import Diagnosis
-from eivreg._fit.fit import Call, Fit
+from eivreg._fit.fit import Fit
 from eivreg._fit.linear_figures import LinearFigures
 from eivreg._inference.covariance import Covariance
 from eivreg._results import format2
-from eivreg._rows.check import Check
 from eivreg._sample import stored
 from eivreg._sample.sample import Sample
+from eivreg._solution.call import Call
 from eivreg._statistic import Statistic
 from eivreg._table.plain import from_plain, to_plain
 
@@ -40,16 +40,20 @@ def pack(
 
 
 def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
-    # Without the rows, OLS could not be fitted later for predictions from observed values.
+    record = {"answer": asdict(fit.answer), "call": vars(fit.call)}
     with suppress(EIVError):
-        _ = fit.diagnosis, with_rows or (fit.answer.linear and fit.least_squares)
-    parts = {name: fit.known(name) for name in ("answer", "diagnosis", "least_squares")}
-    record = {name: asdict(part) for name, part in parts.items() if part is not None}
-    if not with_rows and fit.answer.linear:
+        record["answer"] = asdict(fit.checked)
+    if "least_squares" in vars(fit):
+        record["least_squares"] = asdict(fit.least_squares)
+    if with_rows:
+        return record
+    # Predictions will need these, and could not compute them without the rows.
+    if fit.answer.linear:
         record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
-    call = {field.name: getattr(fit.call, field.name) for field in fields(Call)}
+        with suppress(EIVError):
+            record["least_squares"] = asdict(fit.least_squares)
     # The options may hold a value for each row.
-    return {**record, "call": call if with_rows else {**call, "options": {}, "cov_kwds": {}}}
+    return {**record, "call": {**record["call"], "options": {}, "cov_kwds": {}}}
 
 
 def unpack(state: Any) -> tuple[Any, Fit | None]:
@@ -74,27 +78,23 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
     parts = from_plain(record["fit"])
     if number == 2:
         parts = format2.upgraded(parts)
-    return model, Fit(
-        sample,
-        Call(**parts["call"]),
-        _answer(parts["answer"]),
-        diagnosis=parts.get("diagnosis") and _diagnosis(parts["diagnosis"]),
-        least_squares=parts.get("least_squares") and _answer(parts["least_squares"]),
-    )
+    fit = Fit(sample, Call(**parts["call"]), _answer(parts["answer"]))
+    if "least_squares" in parts:
+        fit.least_squares = _answer(parts["least_squares"])
+    return model, fit
 
 
 def _answer(record: Mapping[str, Any]) -> Answer:
     parts = {
         "covariance": Covariance(**record["covariance"]),
         "linear": record["linear"] and LinearFigures(**record["linear"]),
+        "tests": {name: Statistic.from_record(test) for name, test in record["tests"].items()},
+        "checks": {
+            name: Outcome(**{**each, "advice": each["advice"] and Advice(**each["advice"])})
+            for name, each in record["checks"].items()
+        },
     }
     return Answer(**{**record, **parts})
-
-
-def _diagnosis(record: Mapping[str, Any]) -> Diagnosis:
-    tests = {name: Statistic.from_record(test) for name, test in record["tests"].items()}
-    checks = tuple(Check(**check) for check in record["checks"])
-    return Diagnosis(**{**record, "tests": tests, "checks": checks})
 
 
 def _damaged(reason: str) -> EIVError:

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from eivreg._rows.blocks import Block, Rows
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 U = TypeVar("U")
 
 
@@ -19,9 +19,9 @@ class Tally(Generic[T]):
     term: Callable[[Block], Any] | None
     finish: Callable[[Any], T]
 
-    @classmethod
-    def without_pass(cls, compute: Callable[[], T]) -> "Tally[T]":
-        return cls(None, None, lambda _: compute())
+    @staticmethod
+    def without_pass(compute: Callable[[], U]) -> "Tally[U]":
+        return Tally(None, None, lambda _: compute())
 
     def then(self, step: Callable[[T], U]) -> "Tally[U]":
         return Tally(self.rows, self.term, lambda total: step(self.finish(total)))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from eivreg import _arguments
 from eivreg._exceptions import EIVError, SpecificationError, warn
-from eivreg._fit.fit import Call, Fit, fit
+from eivreg._fit.fit import Fit, fit
 from eivreg._formula.parser import parse
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
@@ -22,6 +22,7 @@ from eivreg._sample.sample import MemorySample
 from eivreg._simulation.design import Design, build_design, with_labels
 from eivreg._simulation.statistics import STATISTICS, describe
 from eivreg._simulation.truth import true_coefficients
+from eivreg._solution.call import Call
 
 _CHUNK = 25
 _DRAW_COLUMNS = ["draw", "fit", "term", "true", "estimate", "stderr", "lower", "upper", "ev_pvalue"]
@@ -96,7 +97,7 @@ class _Call:
         return fit(
             sample,
             Call(self.method, self.cov_type, keywords, self.use_t, self.options),
-            diagnose=False,
+            check=False,
         )
 
 

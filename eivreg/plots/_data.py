@@ -90,7 +90,7 @@ def fit(
     if _arguments.flag("identity", identity):
         ax.plot(across, across, ":", color="black", linewidth=1, label="y = x")
     lines = [(answer, "C0", "-")]
-    if fitted.solution.estimator.method.corrects and answer.df_resid:
+    if fitted.solution.method.corrects and answer.df_resid:
         lines.insert(0, (fitted.least_squares, "C3", "--"))
     for each, color, style in lines:
         label = f"{each.title}: slope {each.params[position]:.3g}"

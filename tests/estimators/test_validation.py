@@ -153,7 +153,7 @@ def test_the_bootstrap_and_hc3_agree(method, groups):
 
 
 def test_the_bootstrap_keeps_the_number_of_validated_rows():
-    resampler = fit(checked(), "validation", FORMULA)._fit.solution._resampler(None)
+    resampler = fit(checked(), "validation", FORMULA)._fit.solution.resampler(None)
     assert checked().t.iloc[resampler.draw_units(np.random.default_rng(0))].count() == 300
 
 

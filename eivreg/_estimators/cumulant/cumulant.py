@@ -216,5 +216,6 @@ CUMULANT = Method(
     covariance=_default_covariance,
     needs_rows="higher cumulants",
     is_reweighted=True,
+    is_ols_if_exact=True,
     from_sums=_from_sums,
 )

@@ -124,6 +124,7 @@ FULLER = Method(
     fuller,
     (*INSTRUMENTS, GAMMA),
     read=read_instruments,
+    is_ols_if_exact=True,
     from_sums=lambda problem, estimate, options: k_class_draws(estimate, options.get("gamma", 1.0)),
 )
 LIML = Method(
@@ -132,6 +133,7 @@ LIML = Method(
     liml,
     INSTRUMENTS,
     read=read_instruments,
+    is_ols_if_exact=True,
     from_sums=lambda problem, estimate, options: k_class_draws(estimate, 0.0),
 )
 TWO_STAGE = Method(
@@ -140,5 +142,6 @@ TWO_STAGE = Method(
     two_stage,
     INSTRUMENTS,
     read=read_instruments,
+    is_ols_if_exact=True,
     from_sums=lambda problem, estimate, options: k_class_draws(estimate, None),
 )

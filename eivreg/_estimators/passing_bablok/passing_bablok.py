@@ -10,19 +10,15 @@ from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.regression import regress
 from eivreg._estimate.estimate import Estimate, Words
 from eivreg._estimate.parts import Linear, OwnCovariance
-from eivreg._estimators.passing_bablok.pair_slopes import TOLERANCE, PairSlopes, snapped
+from eivreg._estimators.passing_bablok.pair_slopes import PairSlopes
 from eivreg._exceptions import EIVError
 from eivreg._method.declaration import Method, Option
 from eivreg._method.options import read_unweighted_line
 from eivreg._rows.blocks import Block
-from eivreg._rows.check import Check
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.problem import Problem
-from eivreg._rows.tally import Tally
 from eivreg._statistic import critical_value
 from eivreg._types import Array
-
-_LINEARITY_LEVEL = 0.01
 
 
 def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
@@ -56,7 +52,6 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
         Words(assumptions, details=(("Form", form),)),
         Linear(regression, regression.working(params)),
         own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),
-        checks=(lambda: Tally.without_pass(partial(_linearity, x, y, params)),),
     )
 
 
@@ -85,28 +80,6 @@ def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -
         shares = np.clip(0.5 + np.array([-1, 1]) * critical / (2 * math.sqrt(count)), 0, 1).tolist()
     intercepts = np.array([np.quantile(y - slope * x, shares) for slope in slopes])
     return np.array([[intercepts.min(), intercepts.max()], slopes])
-
-
-def _linearity(x: Array, y: Array, params: Array) -> Check:
-    """The running sum of the residuals' signs along the line, against Kolmogorov's law."""
-    from scipy import special
-
-    residuals, sizes = y - params[0] - params[1] * x, np.abs(y) + np.abs(params[1] * x)
-    signs = np.sign(residuals) * (np.abs(residuals) > TOLERANCE * sizes)
-    above, below = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
-    if not above or not below:
-        return Check("linearity", 0.0, 1.0)
-    scores = np.where(signs > 0, math.sqrt(below / above), signs * math.sqrt(above / below))
-    # With errors in the ratio of the slope, y + b x is unrelated to the residual.
-    along = np.bincount(snapped(y + params[1] * x, sizes)[1], scores)
-    statistic = float(np.abs(along.cumsum()).max() / math.sqrt(above + below))
-    pvalue = float(special.kolmogorov(statistic))
-    advice = (
-        f"The points lie in runs above and below the line (cusum test, p = {pvalue:.2g}), so the "
-        "relation is curved and one slope misdescribes it. See plots.residuals(), and fit a "
-        "narrower range or transform the values."
-    )
-    return Check("linearity", statistic, pvalue, advice * (pvalue < _LINEARITY_LEVEL))
 
 
 PASSING_BABLOK = Method(

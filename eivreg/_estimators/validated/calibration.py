@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,21 +20,23 @@ from eivreg._estimators.validated.validation import (
     sharpened,
 )
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
-from eivreg._instruments.identification import WEAK_F
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._rows.blocks import Scorer
-from eivreg._rows.check import Check
-from eivreg._rows.dependence import Spread
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.problem import Problem
 from eivreg._rows.tally import Tally
 from eivreg._sample.outside import paired_columns
 from eivreg._types import Array
 
-_AGREEMENT_LEVEL = 0.01
-
 # Each stage of the checked rows, with the derivative of the coefficients in its own.
 _Parts = list[tuple[Stage, Array]]
+
+
+class Calibrated(NamedTuple):
+    """Marks an estimate that rests on a calibration."""
+
+    # OLS on the proxies in all rows.
+    plain: Estimate
 
 
 def calibration(
@@ -93,7 +96,7 @@ def calibration(
         outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
         df=stages.freedom(regression, checked, problem.dependence, len(coefficients)),
     )
-    estimate = Estimate(
+    return Estimate(
         regression,
         coefficients,
         scores(PLAIN),
@@ -101,15 +104,8 @@ def calibration(
         Linear(regression, coefficients, implies_no_errors=stages.ANY_ERRORS),
         own_covariance=own,
         leave_out=LeaveOut(scores=scores),
-        evidence=(checked,),
+        evidence=(checked, Calibrated(plain)),
     )
-    checks = [
-        partial(_strength, regression, checked),
-        partial(_agreement, problem, plain, estimate),
-    ]
-    if checked.positions is not None:
-        checks.append(partial(stages.likeness, regression, problem.dependence))
-    return replace(estimate, checks=tuple(checks))
 
 
 def _of_regressors(
@@ -156,39 +152,6 @@ def _of_response(
     )
 
 
-def _strength(regression: Regression, checked: Checked) -> Tally[Check]:
-    """Dividing by a calibration slope that may be near zero is as risky as a weak instrument."""
-    layout, statistics = regression.layout, {}
-    for variable in layout.validated:
-        if variable == RESPONSE:
-            proxy = checked.proxies[RESPONSE]
-            truth = checked.truths[RESPONSE]
-            others = checked.values[:1] ** 0
-        else:
-            at = regression.n_free + layout.mismeasured.index(variable)
-            proxy, others = checked.values[at], np.delete(checked.values[:-1], at, axis=0)
-            truth = proxy + checked.gaps[at]
-        pair = np.column_stack([proxy, truth])
-        squared = (
-            np.corrcoef((pair - others.T @ np.linalg.lstsq(others.T, pair, rcond=None)[0]).T)[0, 1]
-            ** 2
-        )
-        statistics[layout.names[variable]] = (
-            (len(checked) - len(others) - 1) * squared / max(1 - squared, 1e-12)
-        )
-    name = min(statistics, key=statistics.__getitem__)
-    advice = (
-        f"The proxy in {name} is barely related to its truth (F = {statistics[name]:.1f}), so the "
-        "calibrated slopes and their standard errors may mislead. Use method='validation'."
-    )
-    check = Check(
-        "strength of the calibration",
-        float(statistics[name]),
-        advice=advice * bool(statistics[name] < WEAK_F),
-    )
-    return Tally.without_pass(lambda: check)
-
-
 def _gain(regression: Regression, checked: Checked, covariance_of: CovarianceOf) -> Tally[Details]:
     if checked.positions is None or not regression.n_mismeasured:
         raise NotAvailableError("The validated rows give no slopes of their own.")
@@ -203,43 +166,6 @@ def _gain(regression: Regression, checked: Checked, covariance_of: CovarianceOf)
             ("Gain", gain_in_words(names, covariance_of(regression.to_slopes).diagonal() / alone)),
         )
     )
-
-
-def _validation(problem: Problem, plain: Estimate) -> Estimate:
-    try:
-        return sharpened(problem, plain, Checked.of(plain.regression))
-    except EIVError as error:
-        raise NotAvailableError(str(error)) from None
-
-
-def _agreement(problem: Problem, plain: Estimate, estimate: Estimate) -> Tally[Check]:
-    other, regression = _validation(problem, plain), estimate.regression
-    slopes = slice(regression.n_free if regression.n_mismeasured else 1, None)
-    ours, theirs = (stages.scores_of_all(each, None) for each in (estimate, other))
-    outside = (
-        estimate.own_covariance.outside()[slopes]
-        if estimate.own_covariance.outside
-        else np.zeros((len(estimate.coefficients[slopes]), 0))
-    )
-
-    def finish(spread: Spread) -> Check:
-        gap = (estimate.coefficients - other.coefficients)[slopes]
-        test = stages.wald(gap, spread.matrix / regression.nobs + outside @ outside.T)
-        advice = (
-            "The calibrated slopes differ from those of method='validation' (p = "
-            f"{test.pvalue:.2g}), so the proxy's errors are probably related to y, and "
-            "calibration is biased. Use method='validation'."
-        )
-        return Check(
-            "agreement with validation",
-            test.value,
-            float(test.pvalue),
-            advice * bool(test.pvalue < _AGREEMENT_LEVEL),
-        )
-
-    return problem.dependence.tally(
-        regression.rows, lambda block: (ours(block) - theirs(block))[slopes]
-    ).then(finish)
 
 
 def _read(options: Options, setting: Setting) -> Options:

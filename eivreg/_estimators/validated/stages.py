@@ -13,16 +13,12 @@ from eivreg._estimate.parts import LeaveOut
 from eivreg._exceptions import EIVError
 from eivreg._inference import leave_out
 from eivreg._inference.leave_out import ALONE, Units
-from eivreg._rows.blocks import VALIDATED, Block, MemoryRows, Scorer, cross_products, shared
-from eivreg._rows.check import Check
-from eivreg._rows.dependence import Dependence, Spread
-from eivreg._rows.layout import RESPONSE
-from eivreg._rows.tally import Tally
+from eivreg._rows.blocks import VALIDATED, Block, MemoryRows, Scorer, shared
+from eivreg._rows.dependence import Dependence
 from eivreg._statistic import Statistic
 from eivreg._types import Array, Indices
 
-_LIKENESS_LEVEL = 0.001
-_MOST_COMPARED = 12
+_MOST_LISTED = 12
 # Why the residuals of such a fit do not reveal the size of the errors.
 ANY_ERRORS = "the errors need not be unrelated to the true values"
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
@@ -75,7 +71,7 @@ class Checked:
 
     def describe(self, regression: Regression) -> Details:
         layout, phrases = regression.layout, []
-        for variable in layout.validated[:_MOST_COMPARED]:
+        for variable in layout.validated[:_MOST_LISTED]:
             proxy, truth = self.proxies[variable], self.truths[variable]
             if len(np.unique([proxy, truth])) <= 2:
                 phrases.append(
@@ -211,52 +207,3 @@ def wald(gap: Array, covariance: Array) -> Statistic:
     used = eigenvalues > max(1e-10 * eigenvalues[-1], 1e-24)
     value = float(np.square(gap @ vectors[:, used]) @ (1 / eigenvalues[used]))
     return Statistic("", "", value, "chi2", max(int(used.sum()), 1))
-
-
-def likeness(regression: Regression, dependence: Dependence) -> Tally[Check]:
-    """Whether the validated rows differ from the rest in the variables' means or spreads."""
-    rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
-    share = float(np.average(rows.extras[VALIDATED], weights=rows.weights))
-    count = regression.n_mismeasured + 1
-    # The columns of W after the constant, then [X, y] with W partialled out.
-    vectors = regression.variables[
-        :, max(int(regression.has_constant), regression.n_free - _MOST_COMPARED) :
-    ].copy()
-    vectors[0] -= regression.means @ vectors
-    variables = regression.scorer(vectors)
-    squares = regression.inner(vectors, vectors).diagonal()[-count:, None]
-
-    def compared(block: Block) -> Array:
-        values = variables(block)
-        return np.vstack([values, np.square(values[-count:]) - squares])
-
-    once = shared(compared)
-
-    def sums(block: Block) -> tuple[Array, Array]:
-        values = block.weighted(once(block))
-        return values @ block.extra(VALIDATED), cross_products(values)
-
-    def finish(totals: tuple[tuple[Array, Array], Spread | None]) -> Check:
-        (gap, products), clustered = totals
-        # Under a random choice of rows; with clusters the choice may go by cluster.
-        tests = [wald(gap, share * (1 - share) * products)]
-        tests += [wald(gap, clustered.matrix * nobs)] if clustered else []
-        test = max(tests, key=lambda each: each.pvalue)
-        advice = (
-            f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
-            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they are a random "
-            "sample, the estimates are biased: validate a random sample."
-        )
-        return Check(
-            "validated rows like the rest",
-            test.value,
-            float(test.pvalue),
-            advice * bool(test.pvalue < _LIKENESS_LEVEL),
-        )
-
-    other: Tally[Spread | None] = Tally.without_pass(lambda: None)
-    if dependence.keys:
-        other = dependence.tally(
-            rows, lambda block: once(block) * (block.extra(VALIDATED) - share)
-        ).then(lambda found: found)
-    return Tally(rows, sums, lambda totals: totals).beside(other).then(finish)

@@ -122,7 +122,6 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
         ),
         leave_out=LeaveOut(scores=scores),
         evidence=(checked,),
-        checks=(partial(stages.likeness, regression, dependence),) * (not is_all),
     )
 
 

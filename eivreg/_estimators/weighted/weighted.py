@@ -6,7 +6,6 @@ eq. 1.17 and 1.26; Pollock, eq. 15). Deming's, York's and orthogonal regression 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,21 +17,17 @@ from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._estimators.weighted import linnet, york, york_starts
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._measurement.checks import reliability_checks
 from eivreg._measurement.description import ErrorDescription, equal_errors
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._method.options import ERRORS, read_errors
 from eivreg._rows.blocks import Block, Scorer
-from eivreg._rows.check import Check
 from eivreg._rows.layout import ONES, RESPONSE
 from eivreg._rows.problem import Problem
-from eivreg._rows.tally import Tally
 from eivreg._statistic import Statistic
 from eivreg._types import Array
 
 _FEW_ROWS = 250
-_MSWD_LEVEL = 0.01
 
 
 def weighted(
@@ -84,10 +79,6 @@ def weighted(
     if not known.mean[-1, -1]:
         notes = (f"{errors.names[-1]} is taken to have no error at all, as in reverse regression.",)
     influence, effective = _influence(regression, known, coefficients, bread, sums.objective)
-    test = mswd_test(sums.objective, nobs, regression.df_resid)
-    checks = list(reliability_checks(regression, known))
-    if regression.df_resid and (absolute_errors or (errors.is_per_row and not errors.variation)):
-        checks.append(partial(_mswd_check, test))
     counted = regression.df_resid / nobs if problem.is_crowded and regression.df_resid else 1.0
     details = [("Errors", words)]
     if regression.df_resid:
@@ -109,7 +100,6 @@ def weighted(
             (lambda: (effective, sums.information)) if callable(effective) else effective
         ),
         statistics=own_statistics(regression, coefficients, sums.objective),
-        checks=tuple(checks),
     )
 
 
@@ -225,16 +215,6 @@ def _influence(
         return scores if offsets is None else scores + bread @ offsets(block) / variance
 
     return influence, effective
-
-
-def _mswd_check(test: Statistic) -> Tally[Check]:
-    mswd, pvalue = test.value / test.df, float(test.pvalue)
-    advice = (
-        f"The points scatter more than their stated errors allow (MSWD {mswd:.3g}, p = "
-        f"{pvalue:.2g}). If y has other causes, the slope is too steep and its interval too short: "
-        "use method='scatter', which estimates that scatter."
-    )
-    return Tally.without_pass(lambda: Check("MSWD", mswd, pvalue, advice * (pvalue < _MSWD_LEVEL)))
 
 
 def _default_covariance(options: Options, setting: Setting) -> str | None:

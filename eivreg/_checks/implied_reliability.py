@@ -3,38 +3,46 @@
 import numpy as np
 
 from eivreg._algebra.regression import direction
+from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._estimate.estimate import Estimate
 from eivreg._inference import implied
 from eivreg._rows.blocks import Block
-from eivreg._rows.check import Check
-from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.dependence import Spread
 from eivreg._rows.tally import Tally
+from eivreg._solution.solution import Solution
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array, Mask
 
 LEVEL = 0.01
 # A reliability beyond this fails even within sampling error, if OLS finds the regressor to matter.
 FAR, _CLEAR_T = 1.2, 4.0
-_NAME = "implied reliability"
 
 
-def leaks(estimate: Estimate) -> Array:
+def _applies(solution: Solution) -> bool:
+    estimate, linear = solution.estimate, solution.estimate.linear
+    if not (estimate.moments and linear and linear.is_consistent) or linear.implies_no_errors:
+        return False
+    return linear.errors is None and all(estimate.slopes) and not estimate.regression.is_exact
+
+
+def _leaks(estimate: Estimate) -> Array:
     """The mean products of [X, y] with the residual: -b Var(error), and the equation's variance."""
     return estimate.regression.moments @ direction(estimate.slopes)
 
 
-def impossible(estimate: Estimate) -> Mask:
+def _impossible(estimate: Estimate) -> Mask:
     """For each of [X, y], whether its error or its true value would have a negative variance."""
-    leak = leaks(estimate)
+    leak = _leaks(estimate)
     variances = -leak[:-1] / estimate.slopes
     return np.append((variances < -1e-9) | (variances >= 1), leak[-1] < -1e-9)
 
 
-def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
+def _plan(solution: Solution) -> Tally[Outcome]:
     """Test each leak against zero, its value without error: the robust EV test, one by one."""
-    if not impossible(estimate).any():
-        return Tally.without_pass(lambda: Check(_NAME, float(_shares(estimate).max())))
-    regression, influence, leak = estimate.regression, estimate.scores, leaks(estimate)
+    estimate, shares = solution.estimate, implied.reliability(solution.linear)
+    if not _impossible(estimate).any():
+        return Tally.without_pass(lambda: Outcome("passed", statistic=float(shares.max())))
+    regression, influence, leak = estimate.regression, estimate.scores, _leaks(estimate)
     n_free, moments, nobs = regression.n_free, regression.moments, regression.nobs
     residual = regression.residual(estimate.coefficients)[:, None]
     products = regression.features.products_of(regression.variables[:, n_free:], residual)
@@ -42,13 +50,13 @@ def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
     def scores(block: Block) -> Array:
         return products(block) - leak[:, None] - moments[:, :-1] @ influence(block)[n_free:]
 
-    def finish(spread: Spread) -> Check:
+    def finish(spread: Spread) -> Outcome:
         stderrs = np.sqrt(np.maximum(spread.matrix.diagonal(), 0) / nobs)
         df = min(spread.clusters) - 1 if spread.clusters else regression.df_resid
-        return _judge(estimate, two_sided(ratio(leak, stderrs), df))
+        return _judge(estimate, shares, two_sided(ratio(leak, stderrs), df))
 
     if regression.rows.has_rows:
-        return dependence.tally(regression.rows, scores).then(finish)
+        return solution.problem.dependence.tally(regression.rows, scores).then(finish)
     # For normal variables: Var(x e - M influence) = s^2 (M V M / s^2 - M), as in Hausman's test.
     formula = estimate.own_covariance.formulas["nonrobust"]
     assert callable(formula)
@@ -57,10 +65,9 @@ def plan(estimate: Estimate, dependence: Dependence) -> Tally[Check]:
     return Tally.without_pass(lambda: finish(Spread(normal + np.outer(leak, leak))))
 
 
-def _judge(estimate: Estimate, pvalues: Array) -> Check:
+def _judge(estimate: Estimate, shares: Array, pvalues: Array) -> Outcome:
     regression = estimate.regression
-    shares = _shares(estimate)
-    is_out = impossible(estimate)
+    is_out = _impossible(estimate)
     inverse = np.linalg.inv(regression.factor[:-1, :-1])
     tvalues = inverse @ regression.factor[:-1, -1] / np.linalg.norm(inverse, axis=1)
     is_clear = np.abs(tvalues) * np.sqrt(regression.df_resid) > _CLEAR_T * abs(
@@ -70,7 +77,7 @@ def _judge(estimate: Estimate, pvalues: Array) -> Check:
     is_far = np.append(((shares > FAR) | (shares <= 0)) & is_clear & has_moments, False)
     is_sure = is_out & (pvalues < LEVEL)
     j = int(np.argmax(4 * is_sure + 2 * is_far + is_out))
-    names = regression.layout.named(regression.layout.mismeasured)
+    names = regression.slope_names
     if j == len(shares):
         share, finding = float(shares.min()), "a negative variance for the equation's error"
     elif 0 < (share := float(shares[j])) <= 1:
@@ -79,30 +86,31 @@ def _judge(estimate: Estimate, pvalues: Array) -> Check:
         finding = f"a reliability of {share:.3g} for {names[j]!r}"
     finding, pvalue = f"The fit implies {finding}, which is impossible", float(pvalues[j])
     if is_sure[j] and has_moments:
-        advice = (
-            f"{finding} (p = {pvalue:.2g}). So the errors are not of the assumed kind, or the "
-            "relation is curved, and the estimates are biased. Try "
-            "instruments='distribution-free', outside instruments with iv(), or "
-            "method='corrected' with a known reliability."
+        finding += (
+            f" (p = {pvalue:.2g}). So the errors are not of the assumed kind, or the relation is "
+            "curved, and the estimates are biased."
+        )
+        advice = Advice(
+            "Try {}, outside instruments with iv(), or method='corrected' with a known "
+            "reliability.",
+            {"instruments": "distribution-free"},
         )
     elif is_sure[j]:
-        advice = (
-            f"{finding} (p = {pvalue:.2g}). So uncorrelated measurement errors do not explain its "
-            "gap from OLS: an instrument may be invalid. Compare with model.bounds(), which "
-            "ignores sampling error."
+        finding += (
+            f" (p = {pvalue:.2g}). So uncorrelated measurement errors do not explain its gap from "
+            "OLS: an instrument may be invalid."
         )
+        advice = Advice("Compare with model.bounds(), which ignores sampling error.")
     elif is_far[j]:
-        advice = (
-            f"{finding}. That is within sampling error (p = {pvalue:.2g}), but then the estimate "
-            "is too noisy to improve on OLS. Report method='ols' with model.sensitivity()."
+        finding += (
+            f". That is within sampling error (p = {pvalue:.2g}), but then the estimate is too "
+            "noisy to improve on OLS."
         )
+        advice = Advice("Report {} with model.sensitivity().", {"method": "ols"})
     else:
-        return Check(
-            _NAME, share, pvalue, note=f"{finding}, but within sampling error (p = {pvalue:.2g})."
-        )
-    return Check(_NAME, share, pvalue, advice)
+        note = f"{finding}, but within sampling error (p = {pvalue:.2g})."
+        return Outcome("passed", note, share, pvalue)
+    return judge(True, finding, advice, share, pvalue)
 
 
-def _shares(estimate: Estimate) -> Array:
-    assert estimate.linear is not None
-    return implied.reliability(estimate.linear)
+CHECK = Check("implied reliability", _applies, _plan, needs_identification=True)

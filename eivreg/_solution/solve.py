@@ -1,49 +1,83 @@
-"""Reading a call of `fit`: the method, its options, and whether the sample can serve them."""
+"""Solving a call of `fit`: its options are read, checked against the sample, and run."""
 
-import inspect
 import re
-import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from eivreg import _arguments
-from eivreg._estimate.estimate import Estimate
-from eivreg._estimators.ols import ols
+from eivreg._effects.sweeping import UNIT
 from eivreg._estimators.table import BY_NAME, DEFAULT, TABLE
-from eivreg._exceptions import SpecificationError
-from eivreg._inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED, CovarianceChoice
-from eivreg._method.declaration import Method, Setting
+from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._inference.covariance import (
+    KEYWORDS,
+    MODEL_BASED,
+    RESAMPLED,
+    CovarianceChoice,
+    choose_covariance,
+)
+from eivreg._method.declaration import Method, Options, Setting
 from eivreg._rows.layout import Layout
 from eivreg._rows.problem import Problem
+from eivreg._sample.sample import Sample
+from eivreg._solution.call import Call
+from eivreg._solution.solution import Solution, run
 
 
-@dataclass(frozen=True)
-class Estimator:
-    """A method with its options read."""
+def solve(sample: Sample, call: Call) -> Solution:
+    setting = Setting(sample)
+    name = _method_name(call.method, call.options, sample.layout)
+    method, options = _read(name, call.options, setting)
+    cov_type = call.cov_type
+    if cov_type is None:
+        cov_type = _default_covariance(method, options, setting)
+    # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
+    usual = (UNIT,) if sample.layout.is_swept and call.cov_type != "HC3" else ()
+    choice = choose_covariance(cov_type, call.cov_kwds, setting.requests, usual)
+    use_t = _use_t(call, options, choice, sample)
+    _check_needs(setting, method, options, choice)
+    narrowed = sample.with_inputs(setting.requests)
+    if narrowed.nobs < sample.nobs:
+        # The defaults follow the rows that are really used.
+        return solve(narrowed, call)
+    rows = narrowed.rows
+    if setting.extras:
+        rows = rows.in_memory("").with_extras(setting.extras)
+    dependence = choice.dependence(narrowed.nobs)
+    problem = Problem(rows, narrowed.layout, dependence, choice.adjusted, setting.is_crowded)
+    cov_kwds = dict(call.cov_kwds or {})
+    if choice.kind == "bootstrap":
+        cov_kwds["seed"] = choice.seed
+    # Named, the default HC3 of a panel would lose its clusters.
+    named = None if cov_type == "HC3" and usual else cov_type
+    settled = Call(name, named, cov_kwds, use_t, {**call.options, **setting.to_store}).copied()
+    estimate = run(method, options, problem)
+    asked = replace(call, method=name)
+    return Solution(narrowed, asked, settled, method, options, choice, problem, estimate)
 
-    method: Method
-    options: Mapping[str, Any]
 
-    @property
-    def name(self) -> str:
-        return self.method.reported_as or self.method.name
+def _use_t(call: Call, options: Options, choice: CovarianceChoice, sample: Sample) -> bool:
+    is_absolute = options.get("absolute_errors", False)
+    if call.use_t is None:
+        # Absolute errors leave no variance to estimate, so their default has normal quantiles.
+        use_t = not (is_absolute and call.cov_type is None and choice.kind == "nonrobust")
+    else:
+        use_t = _arguments.flag("use_t", call.use_t)
+    if not is_absolute or sample.nobs != sample.layout.n_params:
+        return use_t
+    if choice.kind not in MODEL_BASED:
+        raise EIVError(
+            f"cov_type={choice.kind!r} needs residuals, and there are too few rows. Leave it out."
+        )
+    return False
 
-    def __call__(self, problem: Problem) -> Estimate:
-        if not (problem.layout.mismeasured or "errors" in self.options or self.method.uses_truth):
-            return ols(problem)
-        return self.method.estimator(problem, **self.options)
 
-    def for_draws(self) -> "Estimator":
-        return replace(self, options={**self.options, **self.method.in_draws})
-
-
-def method_named(name: Any, options: Mapping[str, Any], layout: Layout) -> Any:
+def _method_name(name: str | None, options: Mapping[str, Any], layout: Layout) -> str:
     implied = (method.name for method in TABLE if method.is_implied(options, layout))
     return next(implied, DEFAULT.name) if name is None else name
 
 
-def prepare(name: Any, given: Mapping[str, Any], setting: Setting) -> Estimator:
+def _read(name: str, given: Mapping[str, Any], setting: Setting) -> tuple[Method, Options]:
     """Check a method's options, and note in the setting the per-row inputs that they name."""
     words = re.sub(r"[-_]", " ", str(name).lower())
     for each in TABLE:
@@ -58,7 +92,7 @@ def prepare(name: Any, given: Mapping[str, Any], setting: Setting) -> Estimator:
         if key not in known:
             raise _unknown_option(key, name, method)
     options = {key: known[key].check(key, value) for key, value in given.items()}
-    return Estimator(method, method.read(options, setting))
+    return method, method.read(options, setting)
 
 
 def _unknown_option(option: str, name: str, method: Method) -> SpecificationError:
@@ -84,10 +118,12 @@ def _unknown_option(option: str, name: str, method: Method) -> SpecificationErro
     return SpecificationError(f"Unknown option {option!r} for method={name!r}.{hint} {takes}")
 
 
-def check_needs(setting: Setting, estimator: Estimator, choice: CovarianceChoice) -> None:
+def _check_needs(
+    setting: Setting, method: Method, options: Options, choice: CovarianceChoice
+) -> None:
     """Refuse, before any pass over the data, what these rows or this method cannot serve."""
-    method, rows, layout = estimator.method, setting.rows, setting.layout
-    higher_moments = bool(estimator.options.get("instruments"))
+    rows, layout = setting.rows, setting.layout
+    higher_moments = bool(options.get("instruments"))
     if method.needs_rows:
         rows.require_rows(f"For its {method.needs_rows}, method={method.name!r}")
     if method.needs_memory:
@@ -121,27 +157,10 @@ def check_needs(setting: Setting, estimator: Estimator, choice: CovarianceChoice
         )
 
 
-def default_covariance(estimator: Estimator, setting: Setting) -> str:
+def _default_covariance(method: Method, options: Options, setting: Setting) -> str:
     if not setting.rows.has_rows:
         return "nonrobust"
-    own = estimator.method.covariance(dict(estimator.options), setting)
+    own = method.covariance(options, setting)
     return own or (
         "cluster" if setting.layout.is_swept else "HC1" if setting.is_crowded else "robust"
     )
-
-
-def describe_methods() -> tuple[str, str]:
-    """The methods and their options, as the docstring of `EIV.fit` lists them."""
-
-    def wrapped(text: str, first: str, later: str) -> str:
-        return textwrap.fill(text, 92, initial_indent=first, subsequent_indent=later)
-
-    methods = []
-    for method in TABLE:
-        names = ", ".join(f'``"{name}"``' for name in (method.name, *method.aliases))
-        takes = f" ({', '.join(method.option_names)})" * bool(method.options)
-        formula = inspect.cleandoc(method.estimator.__doc__ or "").partition("\n\n")[0]
-        methods.append(wrapped(f"{names}{takes}: {formula}", "    - ", "      "))
-    options = {option.name: option.help for method in TABLE for option in method.options}
-    entries = [f"{name}\n{wrapped(text, '    ', '    ')}" for name, text in options.items()]
-    return "\n".join(methods), "\n".join(entries)

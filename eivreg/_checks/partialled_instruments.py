@@ -10,14 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from eivreg._algebra.regression import direction
+from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._instruments import higher_moments
 from eivreg._instruments.higher_moments import POWERS
 from eivreg._instruments.system import InstrumentSystem
 from eivreg._rows.blocks import Block, Scorer, shared
-from eivreg._rows.check import Check
-from eivreg._rows.dependence import Dependence, Spread, whitener
+from eivreg._rows.dependence import Spread, whitener
 from eivreg._rows.layout import ONES, RESPONSE
 from eivreg._rows.tally import Tally
+from eivreg._solution import tests
+from eivreg._solution.solution import Solution
 from eivreg._statistic import Statistic
 from eivreg._types import Array
 
@@ -26,7 +28,9 @@ LEVEL = 0.01
 _MATERIAL = 0.5
 
 
-def applies(system: InstrumentSystem | None) -> bool:
+def _applies(solution: Solution) -> bool:
+    moments = solution.estimate.moments
+    system = moments.instruments if moments and solution.linear.is_consistent else None
     if system is None or system.higher is None or system.higher.is_partialled or system.lewbel:
         return False
     regression = system.regression
@@ -95,11 +99,12 @@ class _Comparison:
         return cls(products, scores)
 
 
-def plan(system: InstrumentSystem, dependence: Dependence) -> Tally[Check]:
+def _plan(solution: Solution) -> Tally[Outcome]:
+    system, dependence = tests.instruments_for("", solution), solution.problem.dependence
     regression, comparison = system.regression, _Comparison.of(system)
     n_free, count = regression.n_free, regression.n_mismeasured
 
-    def finish(totals: tuple[Array, Spread]) -> Check:
+    def finish(totals: tuple[Array, Spread]) -> Outcome:
         means, spread = totals
         inverse = np.linalg.inv(means[:, n_free:-1])
         # The influence on the partialled estimate, less that on the papers'.
@@ -116,21 +121,25 @@ def plan(system: InstrumentSystem, dependence: Dependence) -> Tally[Check]:
     return means.beside(spread).then(finish)
 
 
-def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Array) -> Check:
+def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Array) -> Outcome:
     regression = system.regression
     sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
-    name = "agreement with partialled instruments"
     if sizes.max() < 1e-6:
-        return Check(name, 0.0, 1.0)
+        return Outcome("passed", "", 0.0, 1.0)
     whitened = whitener(spread, "The comparison with partialled instruments", "") @ gap
     test = Statistic("", "", regression.nobs * float(whitened @ whitened), "chi2", len(gap))
     j = int(sizes.argmax())
-    advice = (
+    finding = (
         f"Instruments built from partialled variables move the slope of "
-        f"{regression.layout.names[regression.layout.mismeasured[j]]!r} by "
+        f"{regression.slope_names[j]!r} by "
         f"{gap[j] * regression.units[-1] / regression.units[j]:+.3g} (p = {test.pvalue:.2g}). The "
         "size of its error probably varies with the error-free regressors, which biases these "
-        "estimates. Fit with partialled=True."
+        "estimates."
     )
-    is_failed = bool(test.pvalue < LEVEL and sizes[j] > _MATERIAL)
-    return Check(name, test.value, float(test.pvalue), advice * is_failed)
+    advice = Advice("Fit with {}.", {"partialled": True})
+    return judge(
+        test.pvalue < LEVEL and sizes[j] > _MATERIAL, finding, advice, test.value, test.pvalue
+    )
+
+
+CHECK = Check("agreement with partialled instruments", _applies, _plan, needs_identification=True)

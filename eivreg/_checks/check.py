@@ -1,0 +1,65 @@
+"""The form of a check, and of what it finds."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from eivreg._rows.tally import Tally
+from eivreg._solution.call import Call
+from eivreg._solution.solution import Plan, Solution
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What to do about a failed check."""
+
+    # Fixed text, in which "{}" stands for the call to try.
+    wording: str
+    # The arguments of `fit` in which that call differs from the user's own.
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+    def call(self, own: Call) -> Call:
+        return own.changed(self.changes)
+
+    def sentence(self) -> str:
+        return self.wording.format(", ".join(f"{k}={v!r}" for k, v in self.changes.items()))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Literal["passed", "failed", "not made"]
+    # The warning if it failed, the reason if it was not made, and else any note for the reader.
+    message: str = ""
+    statistic: float = math.nan
+    pvalue: float = math.nan
+    advice: Advice | None = None
+
+
+def judge(
+    is_failed: bool,
+    finding: str,
+    advice: Advice,
+    statistic: float = math.nan,
+    pvalue: float = math.nan,
+) -> Outcome:
+    """A pass, or a failure with what was found and what that does to the estimate."""
+    if is_failed:
+        return Outcome("failed", finding, float(statistic), float(pvalue), advice)
+    return Outcome("passed", "", float(statistic), float(pvalue))
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    # Whether the fit makes the assumption at all.
+    applies: Callable[[Solution], bool]
+    # If this raises an EIVError, the check could not be made, for that reason.
+    plan: Plan[Outcome]
+    # Whether it rests on an estimate that is near normal, which weak identification rules out.
+    needs_identification: bool = False
+
+
+def without_pass(make: Callable[[Solution], Outcome]) -> Plan[Outcome]:
+    """The plan of a check that adds no sum to the pass over the rows."""
+    return lambda solution: Tally.without_pass(lambda: make(solution))

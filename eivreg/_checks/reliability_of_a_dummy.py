@@ -1,0 +1,36 @@
+"""Whether a reliability was stated for a regressor with two values, which it cannot describe."""
+
+import numpy as np
+
+from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._rows.distinct import count_distinct
+from eivreg._rows.tally import Tally
+from eivreg._solution.solution import Solution
+
+
+def _applies(solution: Solution) -> bool:
+    described = solution.estimate.described
+    return described is not None and bool(described.with_reliability)
+
+
+def _plan(solution: Solution) -> Tally[Outcome]:
+    described = solution.estimate.described
+    assert described is not None
+    rows, layout = described.regression.rows, described.regression.layout
+    rows.require_rows("Counting a regressor's values")
+    variables = [layout.mismeasured[j] for j in described.with_reliability]
+
+    def finish(counts: list[int]) -> Outcome:
+        finding = (
+            f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values, so its "
+            "error depends on its true value and a reliability misstates the correction."
+        )
+        advice = Advice(
+            "Give its error rates with misclassification=, or use an outside instrument."
+        )
+        return judge(min(counts) == 2, finding, advice)
+
+    return count_distinct(rows, variables).then(finish)
+
+
+CHECK = Check("reliability of a 0/1 regressor", _applies, _plan)

@@ -1,0 +1,28 @@
+"""Whether the stated errors leave the equation's own error a variance."""
+
+from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._measurement.feasibility import Room
+from eivreg._solution.solution import Solution
+
+_FINDING = "The stated errors leave the equation's error a negative variance"
+
+
+@without_pass
+def _plan(solution: Solution) -> Outcome:
+    room = solution.estimate.found(Room)
+    assert room is not None
+    if room.limits and room.is_within_chance:
+        note = f"{_FINDING}, but within chance (p = {room.pvalue:.2g}): y may have no other cause."
+        return Outcome("passed", note, room.ratio, room.pvalue)
+    if room.moves_slopes:
+        advice = Advice(
+            "If they are overstated, the slopes are too steep; see model.sensitivity()."
+        )
+    else:
+        advice = Advice("The slopes do not depend on the error of y; check its size and units.")
+    return judge(bool(room.limits), f"{_FINDING}. {room.limits}", advice, room.ratio, room.pvalue)
+
+
+CHECK = Check(
+    "room for the stated errors", lambda solution: solution.estimate.found(Room) is not None, _plan
+)

@@ -1,0 +1,23 @@
+"""Whether the method uses the true values in validated()."""
+
+from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._solution.solution import Solution
+
+
+def _applies(solution: Solution) -> bool:
+    return solution.method.corrects and bool(solution.problem.layout.validated)
+
+
+@without_pass
+def _plan(solution: Solution) -> Outcome:
+    layout = solution.problem.layout
+    finding = (
+        f"method={solution.method.label!r} uses only the proxy in "
+        f"{layout.names[layout.validated[0]]} and ignores the true values, so it assumes what "
+        "they could show."
+    )
+    advice = Advice("Use {}.", {"method": "validation"})
+    return judge(not solution.method.uses_truth, finding, advice)
+
+
+CHECK = Check("use of the true values", _applies, _plan)

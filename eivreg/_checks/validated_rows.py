@@ -1,0 +1,70 @@
+"""Whether the validated rows differ from the rest in the variables' means or spreads."""
+
+import numpy as np
+
+from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._estimators.validated.stages import Checked, wald
+from eivreg._rows.blocks import VALIDATED, Block, cross_products, shared
+from eivreg._rows.dependence import Spread
+from eivreg._rows.layout import RESPONSE
+from eivreg._rows.tally import Tally
+from eivreg._solution.solution import Solution
+from eivreg._types import Array
+
+LEVEL = 0.001
+_MOST_COMPARED = 12
+
+
+def _applies(solution: Solution) -> bool:
+    checked = solution.estimate.found(Checked)
+    if checked is None or checked.positions is None:
+        return False
+    return len(checked) < solution.problem.rows.nobs
+
+
+def _plan(solution: Solution) -> Tally[Outcome]:
+    regression, dependence = solution.estimate.regression, solution.problem.dependence
+    rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
+    share = float(np.average(rows.extras[VALIDATED], weights=rows.weights))
+    count = regression.n_mismeasured + 1
+    # The columns of W after the constant, then [X, y] with W partialled out.
+    vectors = regression.variables[
+        :, max(int(regression.has_constant), regression.n_free - _MOST_COMPARED) :
+    ].copy()
+    vectors[0] -= regression.means @ vectors
+    variables = regression.scorer(vectors)
+    squares = regression.inner(vectors, vectors).diagonal()[-count:, None]
+
+    def compared(block: Block) -> Array:
+        values = variables(block)
+        return np.vstack([values, np.square(values[-count:]) - squares])
+
+    once = shared(compared)
+
+    def sums(block: Block) -> tuple[Array, Array]:
+        values = block.weighted(once(block))
+        return values @ block.extra(VALIDATED), cross_products(values)
+
+    def finish(totals: tuple[tuple[Array, Array], Spread | None]) -> Outcome:
+        (gap, products), clustered = totals
+        # Under a random choice of rows; with clusters the choice may go by cluster.
+        candidates = [wald(gap, share * (1 - share) * products)]
+        candidates += [wald(gap, clustered.matrix * nobs)] if clustered else []
+        test = max(candidates, key=lambda each: each.pvalue)
+        finding = (
+            f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
+            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they are a random "
+            "sample, the estimates are biased:"
+        )
+        advice = Advice("validate a random sample.")
+        return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
+
+    other: Tally[Spread | None] = Tally.without_pass(lambda: None)
+    if dependence.keys:
+        other = dependence.tally(
+            rows, lambda block: once(block) * (block.extra(VALIDATED) - share)
+        ).then(lambda found: found)
+    return Tally(rows, sums, lambda totals: totals).beside(other).then(finish)
+
+
+CHECK = Check("validated rows like the rest", _applies, _plan)

@@ -1,0 +1,161 @@
+"""Writing down what a solution found."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from eivreg._algebra.coordinates import Coordinates
+from eivreg._checks import making
+from eivreg._effects.sweeping import UNIT
+from eivreg._estimate.estimate import Details, Estimate
+from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._fit.answer import Answer
+from eivreg._fit.linear_figures import LinearFigures
+from eivreg._inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
+from eivreg._method.declaration import Method, Options
+from eivreg._rows.layout import ONES
+from eivreg._rows.tally import Tally
+from eivreg._solution.covariance import covariance as its_covariance
+from eivreg._solution.solution import Plan, Solution
+from eivreg._solution.tests import TESTS
+from eivreg._statistic import Statistic
+from eivreg._types import Array
+
+_FEW_CLUSTERS = 30
+
+
+def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
+    """All that `with_checks` needs of a solution."""
+    return [*TESTS.values(), *(check.plan for check in making.applicable(solution)), _figures]
+
+
+def _figures(solution: Solution) -> Tally[Details]:
+    if (figures := solution.estimate.words.figures) is None:
+        raise NotAvailableError("The method has no further figures.")
+    return figures(lambda combinations: solution.get(its_covariance).of(combinations))
+
+
+def with_checks(answer: Answer, solution: Solution) -> Answer:
+    """The answer with its tests, checks and warnings."""
+    solution.compute(plans := plans_of_checks(solution))
+    tests = {name: solution.attempt(plan) for name, plan in TESTS.items()}
+    checks, figures = making.outcomes(solution), solution.attempt(_figures)
+    warnings = [each.message for each in checks.values() if each.status == "failed"]
+    linear = solution.estimate.linear
+    if linear is None or linear.is_consistent:
+        warnings += solution.sample.recipe.contradictions(solution.method.uses_outside)
+    warnings += solution.estimate.words.warnings
+    failures = [
+        str(error)
+        for error in map(solution.attempt, plans)
+        if isinstance(error, EIVError) and not isinstance(error, NotAvailableError)
+        if not any(str(error) in warning for warning in warnings)
+    ]
+    return replace(
+        answer,
+        details=answer.details + (() if isinstance(figures, EIVError) else figures),
+        is_checked=True,
+        tests={name: test for name, test in tests.items() if isinstance(test, Statistic)},
+        checks=checks,
+        warnings=(*warnings, *answer.covariance.warnings),
+        failures=tuple(dict.fromkeys(failures)),
+    )
+
+
+def answer_of(
+    estimate: Estimate,
+    covariance: Covariance,
+    method: Method,
+    options: Options,
+    choice: CovarianceChoice,
+    use_t: bool,
+) -> Answer:
+    coordinates, linear, words = estimate.coordinates, estimate.linear, estimate.words
+    slopes = list(range(coordinates.has_intercept, len(coordinates.names)))
+    figures, constant, df_model, details = None, None, len(slopes), words.details
+    labels = {
+        "cov_type": f"{choice.kind}, adjusted" if choice.adjusted else choice.kind,
+        "mismeasured": "",
+    }
+    if not method.corrects and coordinates.slope_names:
+        labels["mismeasured"] = " (not corrected)"
+    if linear:
+        regression, layout = linear.regression, linear.regression.layout
+        figures = LinearFigures.of(linear)
+        details += tuple(figures.details(linear))
+        constant = None if ONES in layout.error_free else regression.constant
+        df_model = layout.n_params - layout.partialled - regression.has_constant
+        labels["rsquared"] = "R-squared" if linear.unexplained is None else "Corrected R-squared"
+    return Answer(
+        method=method.label,
+        title=method.title,
+        cov_type=choice.kind,
+        use_t=use_t,
+        names=coordinates.names,
+        params=estimate.params,
+        covariance=covariance,
+        slopes=slopes,
+        constant=constant,
+        nobs=coordinates.nobs,
+        df_resid=coordinates.df_resid,
+        df_model=df_model,
+        linear=figures,
+        statistics=dict(estimate.statistics),
+        labels=labels,
+        details=(*details, *_of_covariance(coordinates, covariance, choice)),
+        notes=tuple(_notes(estimate, method, options, covariance, choice)),
+        cautions=words.cautions,
+        own_intervals=_own_intervals(estimate, choice),
+    )
+
+
+def _own_intervals(estimate: Estimate, choice: CovarianceChoice) -> Array | str | None:
+    own = estimate.own_covariance.intervals
+    if own is None or own[0] != choice.kind:
+        return None
+    try:
+        return own[1](0.05)
+    except EIVError as error:
+        return str(error)
+
+
+def _of_covariance(
+    coordinates: Coordinates, covariance: Covariance, choice: CovarianceChoice
+) -> Iterator[tuple[str, str]]:
+    if covariance.clusters:
+        counts = " and ".join(map(str, covariance.clusters))
+        yield "Clusters", f"{counts} ({UNIT})" if UNIT in choice.groups else counts
+    if covariance.df:
+        yield "Df of t tests", str(covariance.df_tests(coordinates.df_resid))
+    if choice.kind == "HAC":
+        yield "Lags", f"{choice.lags(coordinates.nobs)} (Bartlett kernel)"
+    if choice.kind == "bootstrap":
+        yield "Bootstrap", f"{choice.reps} draws, seed {choice.seed}, percentile intervals"
+
+
+def _notes(
+    estimate: Estimate,
+    method: Method,
+    options: Options,
+    covariance: Covariance,
+    choice: CovarianceChoice,
+) -> Iterator[str]:
+    yield from estimate.words.notes
+    yield f"Assumes {estimate.words.assumptions}."
+    if estimate.linear:
+        layout = estimate.linear.regression.layout
+        if not (layout.mismeasured or layout.validated) and method.corrects:
+            yield "No regressor is mismeasured, so these are the OLS estimates."
+        if (layout.instruments or layout.lewbel) and not method.uses_outside:
+            yield "This method does not use the outside instruments."
+    if choice.kind not in MODEL_BASED and options.get("absolute_errors"):
+        yield f"cov_type={choice.kind!r} follows the residuals, and not the errors' absolute size."
+    if choice.kind == "linearized":
+        yield (
+            "Linearized standard errors are York's and ODRPACK's. They are too small unless the "
+            "errors are slight next to the spread of the data; cov_type='nonrobust' corrects that."
+        )
+    if not estimate.coordinates.rows.has_rows:
+        yield "Fitted from a covariance table; the standard errors assume normal variables."
+    if covariance.clusters and min(covariance.clusters) < _FEW_CLUSTERS:
+        yield f"With fewer than {_FEW_CLUSTERS} clusters, standard errors tend to be too small."

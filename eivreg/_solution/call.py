@@ -1,0 +1,49 @@
+"""The arguments of one call of `fit`."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from eivreg._estimators.table import BY_NAME
+from eivreg._inference.covariance import KEYWORDS, MODEL_BASED
+from eivreg._measurement.description import DESCRIPTIONS
+
+
+@dataclass(frozen=True)
+class Call:
+    """As the user gave them, and so not yet known to be valid. None asks for the default."""
+
+    method: str | None
+    cov_type: str | None
+    cov_kwds: Mapping[str, Any] | None
+    use_t: bool | None
+    options: Mapping[str, Any]
+
+    def copied(self) -> "Call":
+        """Safe from the user's later edits of the values."""
+        return replace(self, cov_kwds=_copied(self.cov_kwds), options=_copied(self.options))
+
+    def changed(self, changes: Mapping[str, Any]) -> "Call":
+        """This valid call with some arguments changed, less those that then no longer apply."""
+        options = dict(changes)
+        method, cov_type = options.pop("method", self.method), self.cov_type
+        cov_kwds, kept = dict(self.cov_kwds or {}), dict(self.options)
+        if method != self.method:
+            kept = {k: v for k, v in kept.items() if k in BY_NAME[method].option_names}
+            # These describe one method's model or instruments.
+            cov_type = None if cov_type in (*MODEL_BASED, "rank") else cov_type
+            cov_kwds.pop("adjusted", None)
+        if "cov_type" in options:
+            cov_type = options.pop("cov_type")
+            cov_kwds = {k: v for k, v in cov_kwds.items() if k in KEYWORDS[cov_type]}
+        if options.keys() & DESCRIPTIONS:
+            kept = {k: v for k, v in kept.items() if k not in (*DESCRIPTIONS, "uncertainty")}
+        return Call(method, cov_type, cov_kwds or None, self.use_t, kept | options)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _copied(each) for key, each in value.items()}
+    is_short = isinstance(value, list | tuple) and len(value) < 100
+    return [_copied(each) for each in value] if is_short else copy.copy(value)
