@@ -44,7 +44,8 @@ def test_the_reference_has_every_public_name_with_its_arguments():
     listed = {(name, *re.findall(r"(?:^|, )\**([a-z_]\w*)", given)) for name, given in calls}
     public = [(name, getattr(eivreg, name)) for name in eivreg.__all__]
     for _, owner in list(public):
-        names = owner.__all__ if inspect.ismodule(owner) else getattr(owner, "__dict__", ())
+        ours = [each for each in getattr(owner, "__mro__", ()) if "eivreg" in each.__module__]
+        names = owner.__all__ if inspect.ismodule(owner) else [n for c in ours for n in vars(c)]
         public += [(name, getattr(owner, name)) for name in names if not name.startswith("_")]
     for name, value in public:
         assert re.search(rf"[`.]{name}\b", reference), name

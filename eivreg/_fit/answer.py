@@ -76,8 +76,7 @@ class Answer:
         half = critical_value(alpha, self.df_t) * self.stderrs
         return np.column_stack([self.params - half, self.params + half])
 
-    @property
-    def of_linear(self) -> LinearFigures:
+    def require_linear(self) -> LinearFigures:
         if self.linear is None:
             raise NotAvailableError(f"This needs a linear fit, which {self.method!r} is not.")
         return self.linear

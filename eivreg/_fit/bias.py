@@ -14,6 +14,7 @@ from eivreg._statistic import critical_value
 
 def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFrame:
     answer, layout = fitted.answer, fitted.sample.layout
+    answer.require_linear()
     has_intercept = len(answer.names) == 2
     if (
         len(answer.slopes) != 1

@@ -12,7 +12,7 @@ from eivreg._types import Array
 
 def variances(fit: Fit, targets: Array) -> Array:
     """The equation's variance at which the chi-squared sum meets each target."""
-    figures = fit.answer.of_linear
+    figures = fit.answer.require_linear()
     if figures.stated_variance is None:
         raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
     if figures.is_uneven:
@@ -22,7 +22,7 @@ def variances(fit: Fit, targets: Array) -> Array:
 
 def standard_deviations(fit: Fit, alpha: float | None) -> Array:
     """The estimate, or with `alpha` the ends of its interval."""
-    figures, df = fit.answer.of_linear, fit.answer.df_resid
+    figures, df = fit.answer.require_linear(), fit.answer.df_resid
     if alpha is not None:
         targets = scatter.quantiles(df, np.array([alpha / 2, 1 - alpha / 2]))
         return np.sqrt(variances(fit, targets))

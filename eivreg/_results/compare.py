@@ -11,7 +11,7 @@ import pandas as pd
 from eivreg import _arguments
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._report.document import Document, Number, Table, fixed, number
-from eivreg._results.results import EIVResults
+from eivreg._results.base import Results
 from eivreg._statistic import ratio, two_sided
 from eivreg._table.names import comparable, unquote
 from eivreg._table.plain import from_plain, to_plain
@@ -56,7 +56,7 @@ def columns_of(results: Any, names: Sequence[str] | None, alpha: float = 0.05) -
 
 
 def _method(result: Any) -> str:
-    return result.method if isinstance(result, EIVResults) else type(result.model).__name__
+    return result.method if isinstance(result, Results) else type(result.model).__name__
 
 
 def _column(label: str, result: Any, spellings: dict[str, str], alpha: float) -> Column:
@@ -83,7 +83,7 @@ def _column(label: str, result: Any, spellings: dict[str, str], alpha: float) ->
 def _slopes(result: Any) -> Array:
     """1 for each slope, and 0 for a constant or a parameter such as a dispersion."""
     slopes = np.zeros(len(result.params))
-    if isinstance(result, EIVResults):
+    if isinstance(result, Results):
         slopes[result._answer.slopes] = 1
     elif (exog := getattr(result.model, "exog", None)) is not None:
         # A zero-inflated model puts its inflation first. Other parameters come last.
@@ -98,14 +98,14 @@ def _add_statistics(column: Column, result: Any) -> None:
     if slopes.any() and hasattr(result, "bse"):
         total = slopes @ column.terms["estimate"]
         stderr = np.sqrt(max(slopes @ np.asarray(result.cov_params()) @ slopes, 0))
-        if isinstance(result, EIVResults):
+        if isinstance(result, Results):
             df = result._answer.df_t
         else:
             df = getattr(result, "df_resid_inference", result.df_resid) if result.use_t else None
         tvalue = float(ratio(total, stderr))
         values = {"sum": total, "std err": stderr, "t": tvalue, "p-value": two_sided(tvalue, df)}
         statistics.update({("Zero-sum test", key): value for key, value in values.items()})
-    if isinstance(result, EIVResults):
+    if isinstance(result, Results):
         with suppress(EIVError):
             test = result._fit.test("ev")
             assert test.effects is not None
@@ -116,7 +116,6 @@ def _add_statistics(column: Column, result: Any) -> None:
             text.split(": ")[0].rstrip(".") for text in result._fit.checked.warnings
         )
         column.cautions.extend(result._answer.cautions)
-    if isinstance(result, EIVResults):
         statistics.update(
             {("Absorbed levels", k): v for k, v in result._fit.sample.absorbed.items()}
         )
@@ -145,9 +144,9 @@ class Comparison(Document):
         keys = dict.fromkeys(key for column in columns for key in column.statistics)
         blocks = ["Zero-sum test", "EV test", "Absorbed levels", "Sample"]
         self._keys = sorted(keys, key=lambda key: (blocks.index(key[0]), key[1] == "p-value"))
-        notes = [
-            "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-        ]
+        notes = ["Standard errors in parentheses."]
+        if stars:
+            notes[0] += " * p < 0.1, ** p < 0.05, *** p < 0.01."
         notes += [f"{column.label}: {text}." for column in columns for text in column.cautions]
         super().__init__(title, (self._table(),), tuple(notes))
 
@@ -181,7 +180,8 @@ class Comparison(Document):
             rows.append([term, *(Number(b and b + self._starred(c, term)) for b, _, c in cells)])
             rows.append(["", *(Number(se and f"({se})") for _, se, _ in cells)])
         for previous, key in zip([("", ""), *self._keys], self._keys, strict=False):
-            rules += [len(rows)] * (previous[0] != key[0])
+            if previous[0] != key[0]:
+                rules.append(len(rows))
             label = key[1] if key[0] == "Sample" else ": ".join(key)
             rows.append([label, *(self._statistic(column, key) for column in columns)])
         header = ["", *(column.label for column in columns)]
