@@ -4,7 +4,6 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def suggestion(given: object, known: Iterable[str]) -> str:
     return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
-def choice(what: str, given: Any, known: Collection[str]) -> str:
+def choice(what: str, given: object, known: Collection[str]) -> str:
     if isinstance(given, str) and given in known:
         return given
     listed = ", ".join(map(repr, known))
@@ -38,19 +37,19 @@ def choice(what: str, given: Any, known: Collection[str]) -> str:
     )
 
 
-def flag(name: str, given: Any) -> bool:
+def flag(name: str, given: object) -> bool:
     if isinstance(given, bool | np.bool_):
         return bool(given)
     raise SpecificationError(f"{name} must be True or False, not {given!r}.")
 
 
-def integer(name: str, given: Any, least: int) -> int:
+def integer(name: str, given: object, least: int) -> int:
     if isinstance(given, Integral) and not isinstance(given, bool) and int(given) >= least:
         return int(given)
     raise SpecificationError(f"{name} must be a whole number, {least} or more, not {given!r}.")
 
 
-def reps(given: Any) -> int:
+def reps(given: object) -> int:
     if (count := integer("reps", given, 2)) > MAX_REPS:
         raise SpecificationError(
             f"reps={count:,} is past the limit of {MAX_REPS:,}. A few thousand usually suffice."
@@ -58,7 +57,7 @@ def reps(given: Any) -> int:
     return count
 
 
-def number(name: str, given: Any, least: float = -math.inf) -> float:
+def number(name: str, given: object, least: float = -math.inf) -> float:
     if isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given):
         if float(given) >= least:
             return float(given)
@@ -66,14 +65,14 @@ def number(name: str, given: Any, least: float = -math.inf) -> float:
     raise SpecificationError(f"{name} must be a finite number, not {given!r}.")
 
 
-def probability(name: str, given: Any) -> float:
+def probability(name: str, given: object) -> float:
     value = number(name, given)
     if 0 < value < 1:
         return value
     raise SpecificationError(f"{name} must lie strictly between 0 and 1, not {given!r}.")
 
 
-def seed(given: Any) -> int:
+def seed(given: object) -> int:
     """The seed, or a fresh one that can be reported so that the run can be repeated."""
     if given is None or isinstance(given, np.random.Generator):
         return int(np.random.default_rng(given).integers(2**32))

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
+# The cluster or level of each row: codes from 0 in memory, and 64-bit hashes on Dask.
+Labels: TypeAlias = NDArray[np.integer[Any]]
 
 # A column name, a Series (aligned on the index) or an array (by position).
 PerRow: TypeAlias = Any

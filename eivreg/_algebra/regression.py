@@ -343,8 +343,8 @@ def _collinear_error(layout: Layout, order: list[int], upper: Array, position: i
     partners = [layout.names[order[i]] for i in np.flatnonzero(shares > 1e-6)]
     if not partners:
         return _constant_error(layout, order[position])
+    effects = " and the absorbed effects" if layout.is_swept else ""
     return EIVError(
-        f"{name!r} is collinear with "
-        f"{quoted(partners)}{' and the absorbed effects' * layout.is_swept} in the rows used, so "
+        f"{name!r} is collinear with {quoted(partners)}{effects} in the rows used, so "
         "their coefficients cannot be told apart. Drop one of them."
     )

@@ -7,13 +7,13 @@ others' coefficients g solve (D2'M1 D2) g = D2'M1 x, and the residual is M1 (x -
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from eivreg._effects.other_factors import OtherFactors, connected_levels
 from eivreg._exceptions import EIVError
-from eivreg._types import Array, Indices, Mask
+from eivreg._rows.blocks import PerRowValues
+from eivreg._types import Array, Indices, Labels, Mask
 
 _RUN, _FEW = 8192, 500
 
@@ -24,7 +24,7 @@ def renumber(codes: Indices) -> Indices:
     return codes if is_used.all() else (is_used.cumsum() - 1)[codes]
 
 
-def is_nested(inner: Any, outer: Any) -> bool:
+def is_nested(inner: Indices, outer: Labels) -> bool:
     """Whether each level of `inner` lies within one of `outer`."""
     if inner.ctypes.data == outer.ctypes.data and inner.strides == outer.strides:
         return True
@@ -104,15 +104,16 @@ class FixedEffects:
     factors: tuple[Indices, ...]
 
     @cached_property
-    def _counts(self) -> list[Any]:
+    def _counts(self) -> list[Indices]:
         return [np.bincount(codes) for codes in self.factors]
 
     @property
     def levels(self) -> list[int]:
         return [len(counts) for counts in self._counts]
 
-    def _sizes(self, j: int, weights: Array | None) -> Any:
-        return self._counts[j] if weights is None else np.bincount(self.factors[j], weights)
+    def _sizes(self, j: int, weights: Array | None) -> Array:
+        sizes = self._counts[j] if weights is None else np.bincount(self.factors[j], weights)
+        return sizes.astype(float, copy=False)
 
     @property
     def counted(self) -> int:
@@ -137,7 +138,7 @@ class FixedEffects:
             rank += self.levels[j] - max(_count_components(*pair) for pair in pairs)
         return rank
 
-    def nested_in(self, clusters: Sequence[Any]) -> int:
+    def nested_in(self, clusters: Sequence[Labels]) -> int:
         return sum(
             count - 1
             for count, codes in zip(self.levels, self.factors, strict=True)
@@ -192,7 +193,7 @@ class FixedEffects:
             found[j] = np.add(move, found[j], out=move)
         return found
 
-    def leverage(self, weights: Array | None) -> tuple[Any, Any]:
+    def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
         """Exact for the largest factor, and scaled so that the sum is right for all of them."""
         codes, sizes = self.factors[self._needed[0]], self._sizes(self._needed[0], weights)
         scale = (len(codes) - self.rank) / max(len(codes) - len(sizes), 1)
@@ -203,12 +204,12 @@ class FixedEffects:
         return 1 - (1 - own) * scale, (1 - 2 * own + spread) * scale
 
     def take(
-        self, chosen: Indices, clusters: Indices | None, labels: Any
+        self, chosen: Indices, clusters: Indices | None, labels: Labels | None
     ) -> tuple[Indices, "FixedEffects"]:
         factors = []
         for codes in self.factors:
             drawn = codes[chosen]
-            if clusters is not None and is_nested(codes, labels):
+            if clusters is not None and labels is not None and is_nested(codes, labels):
                 drawn = np.unique(clusters * (codes.max() + 1) + drawn, return_inverse=True)[1]
             factors.append(drawn)
         keep = without_singletons(factors)

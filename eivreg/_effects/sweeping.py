@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eivreg._rows.blocks import Columns, Effects, MemoryRows, Origin
+from eivreg._rows.blocks import Columns, Effects, MemoryRows, Origin, PerRowValues
 from eivreg._rows.problem import Problem
 from eivreg._types import Array, Indices
 
@@ -38,7 +38,7 @@ def swept_rows(
     rows: MemoryRows,
     values: Array,
     origin: Origin,
-    leverage: tuple[Array, Array],
+    leverage: tuple[PerRowValues, PerRowValues],
     effects: Effects | None = None,
 ) -> MemoryRows:
     """The rows with these swept `values`, in the user's units."""
@@ -79,7 +79,7 @@ def resample(
     """The problem on some of its rows. With `clusters`, those replace the labels under `key`."""
     rows, layout, effects = problem.rows.in_memory("Resampling"), problem.layout, None
     if rows.effects is not None:
-        staying, effects = rows.effects.take(chosen, clusters, key and rows.extras[key])
+        staying, effects = rows.effects.take(chosen, clusters, rows.extras[key] if key else None)
         chosen, clusters = chosen[staying], None if clusters is None else clusters[staying]
         layout = layout.with_effects(effects.counted, effects.rank)
     drawn = unswept(rows).take(chosen)

@@ -108,7 +108,8 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
     everything, nobs = np.eye(len(system.all_means)), system.regression.nobs
     spread = _spread(problem, system, start.coefficients, everything)
     # Beside effects, or the clusters' own dummies, W's coefficients are held at least squares.
-    held = system.regression.n_free * (problem.layout.is_swept or not _is_invertible(spread))
+    is_held = problem.layout.is_swept or not _is_invertible(spread)
+    held = system.regression.n_free if is_held else 0
     used, means = everything[:, held:], system.all_means[held:]
 
     def whitener_at(coefficients: Array) -> Array:

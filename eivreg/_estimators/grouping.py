@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -133,7 +132,7 @@ def _same_order(first: Array, second: Array) -> bool:
     return bool(np.allclose(first, second, 0, 1e-12) or np.allclose(first, 1 - second, 0, 1e-12))
 
 
-def _tail(name: str, given: Any) -> float:
+def _tail(name: str, given: object) -> float:
     if not 0 < (tail := _arguments.number(name, given)) <= 0.5:
         raise SpecificationError(
             f"tail must lie in (0, 0.5], not {given!r}: it is each group's share."

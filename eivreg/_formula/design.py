@@ -158,7 +158,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
     constant = (ONES,) if formula.intercept else ()
     layout = Layout(
         names=tuple(names),
-        coefficients=constant * (not formula.absorbed)
+        coefficients=(() if formula.absorbed else constant)
         + of(formula.mismeasured + formula.error_free),
         mismeasured=of(formula.mismeasured),
         error_free=constant + of(formula.error_free),
@@ -167,12 +167,12 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         replicated=of(
             [term for term in formula.mismeasured if term[0].replicates and len(term) == 1]
         )
-        + (RESPONSE,) * bool(formula.response.replicates),
+        + ((RESPONSE,) if formula.response.replicates else ()),
         lewbel=of(
             [t for t in formula.error_free if frozenset(t) in map(frozenset, formula.lewbel)]
         ),
         validated=of([term for term in formula.mismeasured if any(f.versions for f in term)])
-        + (RESPONSE,) * bool(formula.response.versions),
+        + ((RESPONSE,) if formula.response.versions else ()),
         has_occasions=not scope.format_1,
         nonlinear=next(_nonlinear(formula.mismeasured, scope, used), None),
     )
@@ -242,7 +242,9 @@ def _code(
         else:
             stand_ins[factor.name] = np.zeros((1, shape))
     as_patsy = {term: patsy.Term([lookups[factor] for factor in term]) for term in terms}
-    termlist = [patsy.INTERCEPT] * bool(formula.intercept) + list(as_patsy.values())
+    termlist = list(as_patsy.values())
+    if formula.intercept:
+        termlist.insert(0, patsy.INTERCEPT)
     try:
         (info,) = patsy.design_matrix_builders([termlist], lambda: iter([stand_ins]), eval_env=0)
     # The contrast is any object of the user's, so it can fail in any way.

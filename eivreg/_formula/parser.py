@@ -166,7 +166,8 @@ def _groups(text: str) -> dict[str, tuple[Term, ...]]:
                 if role == "lewbel"
                 else suggestion(role, _ROLES[:3]).rstrip("?")
             )
-            hint = hint or f" For fixed effects, write absorb({bare})" * bool(bare)
+            if bare and not hint:
+                hint = f" For fixed effects, write absorb({bare})"
             raise SyntaxError(
                 f"after the bar only exog(...), iv(...) and absorb(...) may stand, "
                 f"not {piece!r}.{hint}".rstrip(".")

@@ -193,7 +193,7 @@ class _Judge:
         if function is pd.cut and len(given) > 1:
             # A number of bins would be fitted to the range of each partition.
             bins = next((each.value for each in call.keywords if each.arg == "bins"), given[1])
-            positions = [0] * np.iterable(self._value(bins))
+            positions = [0] if np.iterable(self._value(bins)) else []
         verdicts = [self(each) for each in given]
         if positions and [i for i, verdict in enumerate(verdicts) if verdict] == positions:
             return max(verdicts)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -104,7 +103,7 @@ def choose_covariance(
     )
 
 
-def _request_groups(kind: str, groups: Any, requests: dict[str, Request]) -> tuple[str, ...]:
+def _request_groups(kind: str, groups: object, requests: dict[str, Request]) -> tuple[str, ...]:
     if groups is None:
         if kind == "cluster":
             raise SpecificationError(

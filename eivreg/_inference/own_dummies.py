@@ -6,7 +6,6 @@ So those columns become effects, which are swept out of each draw.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from eivreg._inference.leave_out import ALONE, Units
 from eivreg._rows.blocks import Block, Columns, MemoryRows, Origin
 from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._rows.problem import Problem
-from eivreg._types import Array, Indices
+from eivreg._types import Array, Indices, Labels
 
 # The user's coefficients for one draw.
 Estimator = Callable[[Problem], Array]
@@ -36,8 +35,8 @@ class _OwnColumns:
     # Whether the constant is not one of their combinations.
     lacks_constant: bool = False
 
-    def _sums(self, values: Array) -> Any:
-        return np.bincount(self.codes, values)[self.codes]
+    def _sums(self, values: Array) -> Array:
+        return np.asarray(np.bincount(self.codes, values), float)[self.codes]
 
     def _projections(self, weights: Array | None) -> list[tuple[Array, Array]]:
         """Each basis vector, with the weights that give its coefficient."""
@@ -68,7 +67,7 @@ class _OwnColumns:
     def counted(self) -> int:
         return self.rank
 
-    def nested_in(self, clusters: Sequence[Any]) -> int:
+    def nested_in(self, clusters: Sequence[Labels]) -> int:
         return self.rank - 1
 
     def sweep(self, values: Array, weights: Array | None) -> None:
@@ -85,7 +84,7 @@ class _OwnColumns:
         return own + of_constant, 1 - 2 * own + spread - of_constant
 
     def take(
-        self, chosen: Indices, clusters: Indices | None, labels: Any
+        self, chosen: Indices, clusters: Indices | None, labels: Labels | None
     ) -> tuple[Indices, "_OwnColumns"]:
         codes = self.codes[chosen] if clusters is None else clusters
         return np.arange(len(chosen)), replace(self, codes=codes, basis=self.basis[:, chosen])
@@ -185,7 +184,7 @@ def absorb_own_columns(
 
 
 def _renumbered(layout: Layout, variables: list[int], kept: list[int], rank: int) -> Layout:
-    def new(old: Any) -> tuple[int, ...]:
+    def new(old: Sequence[int]) -> tuple[int, ...]:
         return tuple(variables.index(variable) + 1 for variable in old)
 
     return replace(

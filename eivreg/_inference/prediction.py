@@ -22,7 +22,7 @@ from eivreg._sample.sample import Sample
 from eivreg._sample.screening import Screened, evaluate
 from eivreg._statistic import critical_value
 from eivreg._table.table import Table
-from eivreg._types import Array
+from eivreg._types import Array, Indices
 
 # Possible variances of a new observation, the factor on the mean's variance with each, and weights.
 UncertainScatter: TypeAlias = tuple[Array, Array, Array]
@@ -95,7 +95,7 @@ class Regressors:
     rows: MemoryRows
     variables: list[int]
     index: pd.Index
-    known: Any
+    known: Indices
     # With absorbed effects, `rows` lack their levels' means. These are the mean of y in those
     # levels, and its variance in units of one residual's.
     offset: Array | float = 0.0
@@ -126,7 +126,7 @@ def regressors(sample: Sample, data: Any) -> Regressors:
         raise SpecificationError("Prediction needs the intercept. Pass means= to EIV.from_cov.")
     if data is None:
         rows = sample.rows.in_memory("A value for each row").raw()
-        own = Regressors(rows, list(layout.coefficients), sample.labels(), slice(None))
+        own = Regressors(rows, list(layout.coefficients), sample.labels(), np.arange(rows.nobs))
         if rows.before is None:
             return own
         before, after = (

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class Resampler:
         self, draws: Iterable[T], units: Callable[[T], Indices], refit: Callable[[T], Array]
     ) -> list[Array | str]:
         """For each draw, the coefficients or why there are none."""
-        quick: Iterable[Any] = itertools.repeat(np.nan)
+        quick: Iterable[Array] = itertools.repeat(np.array(np.nan))
         if self.shortcut:
             draws, (from_sums, sums) = list(draws), self.shortcut
             counts = np.array(
@@ -150,8 +150,9 @@ def bootstrap(resampler: Resampler, choice: CovarianceChoice) -> Covariance:
         for start in range(0, choice.reps, _BATCH):
             count = min(_BATCH, choice.reps - start)
             yield (random if choice.workers == 1 else copy.deepcopy(random)), count
-            for _ in range(count * (choice.workers > 1)):
-                resampler.draw_units(random)
+            if choice.workers > 1:
+                for _ in range(count):
+                    resampler.draw_units(random)
 
     def work(job: tuple[np.random.Generator, int]) -> list[Array | str]:
         drawn = (resampler.draw_units(job[0]) for _ in range(job[1]))

@@ -54,7 +54,7 @@ class ConfidenceSet:
         pieces = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
         return (
             f"{100 * (1 - self.alpha):g}% Anderson-Rubin set for {self.name}: {pieces or 'empty'}"
-            + f"\n{self.note}" * bool(self.note)
+            + (f"\n{self.note}" if self.note else "")
         )
 
 

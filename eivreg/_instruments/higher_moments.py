@@ -6,9 +6,9 @@ the constant in Z absorbs. Lowering a or b differentiates it, so one formula adj
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
 from math import comb
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -53,7 +53,7 @@ _REQUIREMENTS = {
 }
 
 
-def choose(instruments: Any, layout: Layout) -> tuple[str, ...]:
+def choose(instruments: object, layout: Layout) -> tuple[str, ...]:
     """The names z1 to z7 that the `instruments` option asks for."""
     if instruments is None:
         return () if layout.instruments or layout.lewbel else PRESETS["reduced"]
@@ -64,8 +64,8 @@ def choose(instruments: Any, layout: Layout) -> tuple[str, ...]:
                 f"Unknown instruments {name!r}. An outside instrument goes in the formula, "
                 f"as iv({name})."
             )
-        _arguments.choice("instruments", name, [*PRESETS, *POWERS])
-    return tuple(sorted({z for name in listed for z in PRESETS.get(name, (name,))}))
+    names = [_arguments.choice("instruments", name, [*PRESETS, *POWERS]) for name in listed]
+    return tuple(sorted({z for name in names for z in PRESETS.get(name, (name,))}))
 
 
 def label(chosen: Sequence[str]) -> str:
@@ -201,11 +201,12 @@ class HigherMoments:
         root, polynomials = self.regression.root, self.polynomials
         with_residual, parts = root.T @ (root @ residual), parts or polynomials
 
-        def gain(name: str) -> Any:
-            return -sum(
+        def gain(name: str) -> Array:
+            terms = (
                 count * (with_residual @ polynomials[rest]) * parts[part]
                 for part, rest, count in _splits(*POWERS[name])
             )
+            return -reduce(np.add, terms)
 
         return stack(self.chosen, [gain(name) for name in self.chosen])
 
@@ -254,7 +255,7 @@ class HigherMoments:
 
         def score(block: Block) -> Array:
             values = free(block)
-            gains: Any = sum((fits @ values) * own(block) for own, fits in terms)
+            gains = reduce(np.add, ((fits @ values) * own(block) for own, fits in terms))
             return -(mix.T @ gains).reshape(-1, block.size)
 
         return score
@@ -294,4 +295,4 @@ def derived_monomials(
 
     built = products + count + 1 + bool(shrink)
     features = Features(n_variables, build=build, built=built, auxiliary=built - products)
-    return features, {p: (position[r] + n_variables) * any(p) for p, r in rows.items()}
+    return features, {p: position[r] + n_variables if any(p) else r for p, r in rows.items()}

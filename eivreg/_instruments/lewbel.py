@@ -48,7 +48,7 @@ class Lewbel:
             return (centred(block)[:, None] * residuals(block)).reshape(-1, block.size)
 
         names = tuple(
-            f"lewbel({z})" + f"[{x}]" * (len(layout.mismeasured) > 1)
+            f"lewbel({z})[{x}]" if len(layout.mismeasured) > 1 else f"lewbel({z})"
             for z in layout.named(layout.lewbel)
             for x in layout.named(layout.mismeasured)
         )
@@ -57,7 +57,7 @@ class Lewbel:
             "low, or the reverse, which biases Lewbel's instruments. Put fixed effects in absorb()."
         )
         is_uneven = is_crowded and (np.abs(by_error - center[:, 0]) > _UNEVEN * spread[:, 0]).any()
-        return cls(rows.with_columns(build, names), names, centred, (warning,) * bool(is_uneven))
+        return cls(rows.with_columns(build, names), names, centred, (warning,) if is_uneven else ())
 
     def adjustment(self, regression: Regression, residuals: Array, mix: Array) -> Scorer:
         """What the scores of the instruments `mix` gain from the estimates inside them.

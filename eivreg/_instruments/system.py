@@ -201,7 +201,7 @@ def _swept(higher: HigherMoments) -> tuple[HigherMoments, Array]:
     moved = replace(
         higher,
         regression=regress(rows, regression.layout, features),
-        rows={power: at + len(keys) * any(power) for power, at in higher.rows.items()},
+        rows={power: at + len(keys) if any(power) else at for power, at in higher.rows.items()},
         measure=higher.measure and higher.measure + len(keys),
     )
     return moved, np.eye(features.size, len(keys), -old.variables - len(old.extras))
@@ -311,11 +311,8 @@ def describe(system: InstrumentSystem) -> tuple[str, str]:
             "whose variance does not"
         )
     if system.higher:
-        names.insert(
-            0,
-            higher_moments.label(system.higher.chosen)
-            + ", partialled" * system.higher.is_partialled,
-        )
+        label = higher_moments.label(system.higher.chosen)
+        names.insert(0, f"{label}, partialled" if system.higher.is_partialled else label)
         assumed += [
             "errors that are independent of the true regressors and of the equation's error",
             "true regressors that are not normal",

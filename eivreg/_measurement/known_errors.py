@@ -133,7 +133,8 @@ class KnownErrors:
         phrases = []
         for i, j in combinations_with_replacement(range(len(stated)), 2):
             first, second = description.names[i], description.names[j]
-            mean = "mean " * ((i, j) in description.per_row or (i, j) in description.correlations)
+            varies = (i, j) in description.per_row or (i, j) in description.correlations
+            mean = "mean " if varies else ""
             if i != j:
                 if stated[i, j]:
                     phrases.append(f"{first} with {second}: {mean}covariance {stated[i, j]:.4g}")

@@ -155,7 +155,7 @@ def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Rep
     offsets, lost = {}, {}
     for j, matrix, with_shares in zip(names, of_variables[::2], of_variables[1::2], strict=True):
         inverse = solve_offsets(matrix / nobs, np.eye(len(matrix)))
-        lost[j] = round(np.trace(inverse @ matrix) / nobs) * has_occasions
+        lost[j] = round(np.trace(inverse @ matrix) / nobs) if has_occasions else 0
         if has_occasions:
             offsets[j] = inverse, with_shares / nobs
     pooled = {}

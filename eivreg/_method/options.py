@@ -1,7 +1,6 @@
 """The options that several methods share."""
 
 from functools import partial
-from typing import Any
 
 from eivreg import _arguments
 from eivreg._exceptions import SpecificationError
@@ -11,7 +10,7 @@ from eivreg._measurement.description import describe_errors
 from eivreg._method.declaration import Option, Options, Setting
 
 
-def _steps(name: str, given: Any) -> int | str:
+def _steps(name: str, given: object) -> int | str:
     if isinstance(given, str):
         return _arguments.choice(name, given, ["converge"])
     return _arguments.integer(name, given, 1)

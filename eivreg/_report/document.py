@@ -65,7 +65,8 @@ class Table:
                 else escaping.one_line(cell).ljust(size)
                 for cell, side, size in zip(row, self.align, widths, strict=True)
             ]
-            lines += ["-" * width] * (position in rules)
+            if position in rules:
+                lines.append("-" * width)
             if self.align.endswith("p"):
                 lead = "  ".join([*cells[:-1], ""])
                 lines += _wrap_list(lead, cells[-1], width)
@@ -74,7 +75,9 @@ class Table:
         return lines
 
     def as_text(self) -> str:
-        return "\n".join(self._text_lines(max(self.width, _WIDTH * self.align.endswith("p"))))
+        return "\n".join(
+            self._text_lines(max(self.width, _WIDTH if self.align.endswith("p") else 0))
+        )
 
     __str__ = as_text
 
@@ -90,7 +93,9 @@ class Table:
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
         lines += [line(self.header), r"\hline"] if self.header else []
         for position, row in enumerate(self.rows):
-            lines += [r"\hline"] * (position in self.rules) + [line(row)]
+            if position in self.rules:
+                lines.append(r"\hline")
+            lines.append(line(row))
         return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
     def as_html(self) -> str:
@@ -192,7 +197,7 @@ class Document:
     def as_text(self) -> str:
         """Plain text in aligned columns."""
         wraps = not self.tables or any(table.align.endswith("p") for table in self.tables)
-        width = max([_WIDTH * wraps, *(table.width for table in self.tables)])
+        width = max([_WIDTH if wraps else 0, *(table.width for table in self.tables)])
         lines = [escaping.one_line(self.title).center(width).rstrip()] if self.title else []
         lines += _wrapped(self.verdict, width)
         for table in self.tables:
@@ -205,7 +210,8 @@ class Document:
     def as_latex(self) -> str:
         """LaTeX that needs no packages."""
         title = [rf"\textbf{{{escaping.latex(self.title)}}}"] if self.title else []
-        title += [escaping.latex(self.verdict)] * bool(self.verdict)
+        if self.verdict:
+            title.append(escaping.latex(self.verdict))
         tables = "\n\n\\smallskip\n".join([*title, *(table.as_latex() for table in self.tables)])
         notes = "".join(f"\n{{\\footnotesize {escaping.latex(note)}\\par}}" for note in self.notes)
         return f"\\begin{{center}}\n{tables}\n\\end{{center}}{notes}\n"
@@ -213,7 +219,8 @@ class Document:
     def as_html(self) -> str:
         """An HTML fragment."""
         title = [f"<p><strong>{html.escape(self.title)}</strong></p>"] if self.title else []
-        title += [f"<p>{html.escape(self.verdict)}</p>"] * bool(self.verdict)
+        if self.verdict:
+            title.append(f"<p>{html.escape(self.verdict)}</p>")
         notes = [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         return "\n".join(["<div>", *title, *(t.as_html() for t in self.tables), *notes, "</div>"])
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from eivreg._rows.layout import ONES
 from eivreg._table.snapshot import Guard
-from eivreg._types import Array, Indices
+from eivreg._types import Array, Indices, Labels
 
 T = TypeVar("T")
 
@@ -188,7 +188,7 @@ class Rows(ABC):
 
     origin: Origin
     nobs: int
-    # Notices an edit of the columns that are shared with the caller.
+    # The fingerprints of the columns that are shared with the caller, who might edit them.
     guard: Guard = Guard()
     # `root.T @ root` holds the mean cross-products about the origin, where there are no rows.
     root: Array | None = None
@@ -231,6 +231,12 @@ class Rows(ABC):
         """These rows, or an error that says why `purpose` cannot be served."""
 
 
+class PerRowValues(Protocol):
+    """An array with one value for each row, or what makes the parts of one that are asked for."""
+
+    def __getitem__(self, rows: slice | Indices, /) -> Array: ...
+
+
 class Effects(Protocol):
     """Error-free columns that are too many to write out, such as one dummy for each firm."""
 
@@ -241,20 +247,20 @@ class Effects(Protocol):
     def counted(self) -> int:
         """The degrees of freedom that they cost."""
 
-    def nested_in(self, clusters: Sequence[Any]) -> int:
+    def nested_in(self, clusters: Sequence[Labels]) -> int:
         """How many of those are not charged under clusters with these labels."""
 
     def sweep(self, values: Array, weights: Array | None) -> None:
         """Replace each row of `values` by its residual from the effects."""
 
-    def leverage(self, weights: Array | None) -> tuple[Any, Any]:
+    def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
         """Each row's leverage, and the share of an error's variance that sweeping leaves in it.
 
-        Without weights the two add up to 1. Index them to get arrays.
+        Without weights the two add up to 1.
         """
 
     def take(
-        self, chosen: Indices, clusters: Indices | None, labels: Any
+        self, chosen: Indices, clusters: Indices | None, labels: Labels | None
     ) -> tuple[Indices, "Effects"]:
         """Of a resample, the positions that stay and their effects.
 

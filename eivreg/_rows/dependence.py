@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from eivreg._exceptions import EIVError
 from eivreg._rows.blocks import Block, MemoryRows, Rows, Scorer, cross_products
 from eivreg._rows.group_sums import KeyedSums, NumberedSums
 from eivreg._rows.tally import Tally
-from eivreg._types import Array
+from eivreg._types import Array, Indices, Labels
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class _ClusterSums:
     keys: tuple[str, ...]
     scorer: Scorer
 
-    def _coded(self, rows: MemoryRows) -> list[tuple[Any, Any]]:
+    def _coded(self, rows: MemoryRows) -> list[tuple[Indices, Labels]]:
         labels, half = [rows.extras[key] for key in self.keys], np.uint64(32)
         if len(labels) == 2:
             labels.append((labels[0] << half | labels[0] >> half) ^ labels[1])

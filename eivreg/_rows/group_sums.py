@@ -1,23 +1,21 @@
 """Sums of rows by group, that can be added over blocks and partitions."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from eivreg._types import Array
+from eivreg._types import Array, Labels
 
 
 class KeyedSums:
     """For groups with any 64-bit keys. Parts are merged only when they have doubled in size."""
 
-    def __init__(self, parts: list[tuple[Any, Array]], merged: int) -> None:
+    def __init__(self, parts: list[tuple[Labels, Array]], merged: int) -> None:
         self._parts, self._merged = parts, merged
 
     @classmethod
-    def of(cls, keys: Any, values: Array) -> "KeyedSums":
+    def of(cls, keys: Labels, values: Array) -> "KeyedSums":
         codes, distinct = pd.factorize(keys)
-        sums: Any = np.stack([np.bincount(codes, row, len(distinct)) for row in values])
+        sums = np.array([np.bincount(codes, row, len(distinct)) for row in values], float)
         return cls([(distinct, sums)], len(distinct))
 
     def __add__(self, other: "KeyedSums") -> "KeyedSums":
@@ -29,7 +27,7 @@ class KeyedSums:
         keys, sums = zip(*self._parts, strict=True)
         return self.of(np.concatenate(keys), np.concatenate(sums, axis=1))
 
-    def result(self) -> tuple[Any, Array]:
+    def result(self) -> tuple[Labels, Array]:
         """The keys, and one column of sums for each."""
         return (self._merge() if len(self._parts) > 1 else self)._parts[0]
 
@@ -37,14 +35,14 @@ class KeyedSums:
 class NumberedSums:
     """For groups in memory that are numbered from 0. Each block is added in place."""
 
-    def __init__(self, codes: Any) -> None:
+    def __init__(self, codes: Labels) -> None:
         self._is_used = np.bincount(codes.view(np.int64)) > 0
-        self._sums: Any = None
-        self._waiting: list[tuple[Any, Array]] = []
+        self._sums: Array = np.zeros((0, 0))
+        self._waiting: list[tuple[Labels, Array]] = []
 
-    def add(self, codes: Any, values: Array) -> None:
+    def add(self, codes: Labels, values: Array) -> None:
         codes = codes.view(np.int64)
-        if self._sums is None:
+        if not len(self._sums):
             self._sums = np.zeros((len(values), len(self._is_used)))
         steps = np.diff(codes, prepend=-1)
         if steps.min() >= 0:

@@ -26,8 +26,9 @@ def paired_columns(sample: Sample, data: Any) -> tuple[tuple[Array, Array], dict
     formula = sample.recipe.formula
     scope = sample.recipe.scope
     validated = set(sample.layout.validated)
-    needed = [formula.response] * (RESPONSE in validated)
-    needed += formula.regressor_factors * bool(validated - {RESPONSE})
+    needed = [formula.response] if RESPONSE in validated else []
+    if validated - {RESPONSE}:
+        needed += formula.regressor_factors
     names = list(dict.fromkeys(name for factor in needed for name in scope.columns(factor)))
     table = Table.of(data, names)
     columns = {name: table.column(name, "For calibration_data, the formula") for name in names}

@@ -177,7 +177,7 @@ class PartitionedRows(Rows):
 
         levels = len(self.reader.effects[0].table.keys)
         is_nested = UNIT in keys or any(len(each.result()[0]) == levels for each in self.sum(pairs))
-        return (levels - 1) * is_nested
+        return levels - 1 if is_nested else 0
 
     @property
     def is_weighted(self) -> bool:

@@ -43,8 +43,9 @@ class Recipe:
             return {name for term in terms for f in term for name in self.scope.columns(f)}
 
         # Products of centred variables are higher-moment instruments, as in Lewbel (1997).
-        outside = [term for term in self.formula.instruments if not _is_higher_moment(term)]
-        roles = {"exog": columns(*self.formula.error_free), "iv": columns(*outside * uses_outside)}
+        used = self.formula.instruments if uses_outside else ()
+        outside = [term for term in used if not _is_higher_moment(term)]
+        roles = {"exog": columns(*self.formula.error_free), "iv": columns(*outside)}
         return [
             f"{term_name(term)!r} is mismeasured, but {role}() treats terms built from "
             f"{quoted(sorted(read))} as error-free. If they share its error, the estimates are "

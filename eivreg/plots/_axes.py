@@ -20,7 +20,7 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def text(name: str) -> str:
     """A name that matplotlib neither typesets as mathematics nor hides from the legend."""
-    return " " * name.startswith("_") + name.replace("$", r"\$")
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
 def legend_above(ax: "Axes", columns: int) -> None:

@@ -100,8 +100,8 @@ def fit(
         half = critical_value(level, answer.df_t) * answer.covariance.stderrs(grid)
         band = f"{100 * (1 - level):g}% band"
         ax.fill_between(across, centre - half, centre + half, alpha=0.2, linewidth=0, label=band)
-    within = ", within" * layout.is_swept
-    adjusted = ", at the other regressors' means" * (results.df_model > 1)
+    within = ", within" if layout.is_swept else ""
+    adjusted = ", at the other regressors' means" if results.df_model > 1 else ""
     ax.set(
         xlabel=text(layout.names[chosen]) + within,
         ylabel=text(layout.names[RESPONSE]) + within + adjusted,
@@ -206,7 +206,7 @@ def difference(
     first, second = (text(name) for name in sample.layout.named(chosen))
     ax.set(
         xlabel=f"mean of {first} and {second}",
-        ylabel=f"{second} - {first}" + ", % of the mean" * percent,
+        ylabel=f"{second} - {first}" + (", % of the mean" if percent else ""),
     )
     legend_above(ax, 2)
     return ax

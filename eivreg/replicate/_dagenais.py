@@ -132,8 +132,8 @@ def compare_experiment(
     for statistic, column, term, value in cells:
         is_rate = statistic in ("size", "ev_power")
         simulated = table.loc[(column, term), statistic] * (100 if is_rate else 1)
-        label = statistic.replace("_", " ").replace("ev ", "EV ") + " %" * is_rate
-        label += f": {column}" + f", {term}" * (statistic != "ev_power")
+        label = statistic.replace("_", " ").replace("ev ", "EV ") + (" %" if is_rate else "")
+        label += f": {column}" if statistic == "ev_power" else f": {column}, {term}"
         limits = _limits(column, statistic, value) if term == "x1" else None
         entries.append(Entry(label, value, ((simulated, limits),)))
     return entries

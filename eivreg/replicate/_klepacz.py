@@ -91,6 +91,7 @@ def sections(settings: Settings) -> Iterator[Section]:
                     entries.append(
                         Entry(label, published, ((means[name], within(published, tolerance)),))
                     )
-        notes = [_NOTE.format(reps=settings.reps or REPS)] * (number == 1)
-        notes += ["Our copy of the paper shows three of LSM's four values."] * (number == 2)
+        notes = [_NOTE.format(reps=settings.reps or REPS)] if number == 1 else []
+        if number == 2:
+            notes.append("Our copy of the paper shows three of LSM's four values.")
         yield Section(f"Klepacz, Table {number} (stand-in design)", ["simulated"], entries, notes)

@@ -6,7 +6,6 @@ eq. 1.17 and 1.26; Pollock, eq. 15). Deming's, York's and orthogonal regression 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -108,7 +107,9 @@ def mswd_test(objective: float, nobs: int, df: int) -> Statistic:
     return Statistic("MSWD test", null, objective * nobs, "chi2", df)
 
 
-def own_statistics(regression: Regression, coefficients: Array, objective: float) -> dict[str, Any]:
+def own_statistics(
+    regression: Regression, coefficients: Array, objective: float
+) -> dict[str, float | dict[str, float]]:
     return {
         "mswd": float(objective * regression.nobs / (regression.df_resid or np.nan)),
         "mswd_pvalue": float(mswd_test(objective, regression.nobs, regression.df_resid).pvalue),
