@@ -1,12 +1,14 @@
 """Each check fails, with its own warning, on a design that breaks its assumption."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import close, every_fit, fit, make_data
+from support import close, every_fit, fit, make_data, quiet
 
 from eivreg import EIVWarning
+from eivreg._checks import table
 
 
 def design(nobs=4000):
@@ -94,3 +96,23 @@ def test_the_summary_shows_both_ev_tests_under_a_robust_covariance(data):
     close(shown["Robust EV test"], result.ev_test(robust=True).statistic, 1e-4)
     close(shown["EV test"], result.ev_test().statistic, 1e-4)
     assert "Robust EV" not in str(fit(data, cov_type="nonrobust").summary())
+
+
+def test_each_check_has_a_file_a_row_and_a_line_in_the_manual():
+    files = {path.stem for path in Path(table.__file__).parent.glob("*.py")}
+    own = {
+        name for name, module in vars(table).items() if getattr(module, "CHECK", 0) in table.TABLE
+    }
+    assert files - own == {"__init__", "check", "making", "table"}
+    manual = (Path(__file__).parents[2] / "docs/checks.md").read_text(encoding="utf-8")
+    for check in table.TABLE:
+        assert f"\n| {check.name} |" in manual
+
+
+@quiet
+def test_a_check_that_cannot_be_made_keeps_its_reason():
+    result = fit(design()["identification"][0], formula="y ~ x")
+    outcome = result._fit.answer.checks["influential rows"]
+    assert outcome.status == "not made"
+    assert "identified" in outcome.message
+    assert "influential rows" not in result.checks.index
