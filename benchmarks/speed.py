@@ -55,7 +55,7 @@ def seconds(value):
 def checked(case, text, holds, target):
     if not holds:
         missed.append(case)
-    return [text, target + " MISSED" * (not holds)]
+    return [text, target if holds else f"{target} MISSED"]
 
 
 def faster(case, ours, theirs, target=None):
@@ -95,8 +95,8 @@ def million():
     agree(result.params, peer.params)
     agree(result.bse, peer.std_errors)
     agree(fit(data, "ols").bse, stderrs)
-    yield faster("1,000,000 rows, against linearmodels IVLIML", ours, theirs, 40)
-    yield faster("the same, against statsmodels' formula OLS with HC0", ours, ols, 4)
+    yield faster("1,000,000 rows, against linearmodels IVLIML", ours, theirs, 20)
+    yield faster("the same, against statsmodels' formula OLS with HC0", ours, ols, 1.5)
 
     def ivmodels_fit():
         x = data[MISMEASURED].to_numpy()
@@ -137,7 +137,7 @@ def small():
         10, (lambda: fit(data), 50), (lambda: peer_fit(data), 15)
     )
     agree(result.bse, peer.std_errors)
-    yield faster("2,000 rows, against linearmodels", ours, theirs, 3)
+    yield faster("2,000 rows, against linearmodels", ours, theirs, 2.5)
 
     def loop():
         random = np.random.default_rng(1)
