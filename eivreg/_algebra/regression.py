@@ -13,9 +13,8 @@ import numpy as np
 from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.moments import Features, lengths, moment_root, triangular
 from eivreg._arguments import quoted
-from eivreg._effects.sweeping import ERROR_LEFT, LEVERAGE
 from eivreg._exceptions import EIVError
-from eivreg._rows.blocks import Block, Rows, Scorer, cross_products, shared
+from eivreg._rows.blocks import Block, Rows, Scorer
 from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._rows.tally import Tally
 from eivreg._types import Array
@@ -135,40 +134,6 @@ class Regression(Coordinates):
             vectors = vectors @ np.linalg.inv(self.factor)
         values = self.scorer(vectors if also is None else np.hstack([vectors, also]))
         return lambda block: np.square(values(block)).sum(axis=0)
-
-    def leverage(self) -> Scorer:
-        """Each row's leverage in the error-free regressors, effects included."""
-        free, nobs, is_swept = self._explicit(), self.nobs, self.layout.is_swept
-
-        def leverage(block: Block) -> Array:
-            values = free(block)
-            own = block.weighted(np.einsum("ij,ij->j", values, values)) / nobs
-            return np.minimum(own + block.extra(LEVERAGE) if is_swept else own, 1)
-
-        return shared(leverage)
-
-    def _explicit(self) -> Scorer:
-        return self.scorer(self.free[:, int(self.layout.is_swept) :])
-
-    def error_left(self) -> Scorer:
-        """The share of an error's variance that partialling leaves in each row.
-
-        It is the sum of squares of the row of the residual maker: 1 - leverage, without weights.
-        """
-        if not self.rows.is_weighted:
-            leverage = self.leverage()
-            return lambda block: 1 - leverage(block)
-        free, nobs, is_swept = self._explicit(), self.nobs, self.layout.is_swept
-        squared = self.rows.sum(lambda block: cross_products(block.weighted(free(block)))) / nobs**2
-
-        def left(block: Block) -> Array:
-            values = free(block)
-            lost = np.einsum(
-                "ij,ij->j", values, 2 * block.weighted(values) / nobs - squared @ values
-            )
-            return np.maximum((block.extra(ERROR_LEFT) if is_swept else 1) - lost, 0)
-
-        return left
 
     @property
     def total_squares(self) -> Array:

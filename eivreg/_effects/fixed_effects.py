@@ -4,12 +4,14 @@ With D1 the dummies of the largest factor, M1 its exact demeaning and D2 the oth
 others' coefficients g solve (D2'M1 D2) g = D2'M1 x, and the residual is M1 (x - D2 g).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from eivreg._effects import leverage
 from eivreg._effects.other_factors import OtherFactors, connected_levels
 from eivreg._exceptions import EIVError
 from eivreg._rows.blocks import PerRowValues
@@ -99,9 +101,25 @@ class _ByLevel:
 
 
 @dataclass(frozen=True, eq=False)
+class _Deferred:
+    """Stands for an array that is costly, and that many fits never read."""
+
+    compute: Callable[[], Array]
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.compute()
+
+    def __getitem__(self, rows: slice | Indices) -> Array:
+        return self._values[rows]
+
+
+@dataclass(frozen=True, eq=False)
 class FixedEffects:
     # For each factor, each row's level. Every level occurs.
     factors: tuple[Indices, ...]
+    # Gives a key for each row's combination of levels that depends on their labels alone.
+    cell_keys: Callable[[], Labels] | None = None
 
     @cached_property
     def _counts(self) -> list[Indices]:
@@ -194,14 +212,44 @@ class FixedEffects:
         return found
 
     def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
-        """Exact for the largest factor, and scaled so that the sum is right for all of them."""
-        codes, sizes = self.factors[self._needed[0]], self._sizes(self._needed[0], weights)
-        scale = (len(codes) - self.rank) / max(len(codes) - len(sizes), 1)
-        if weights is None:
-            left = (1 - 1 / sizes) * scale
-            return _ByLevel(1 - left, codes), _ByLevel(left, codes)
-        own, spread = weights / sizes[codes], (np.bincount(codes, weights**2) / sizes**2)[codes]
-        return 1 - (1 - own) * scale, (1 - 2 * own + spread) * scale
+        codes, *others = (self.factors[j] for j in self._needed)
+        if others:
+            return self._leverage_of_several(codes, others, weights)
+        if weights is not None:
+            return leverage.of_one_factor(codes, weights)
+        own = 1 / self._sizes(self._needed[0], None)
+        return _ByLevel(own, codes), _ByLevel(1 - own, codes)
+
+    def _leverage_of_several(
+        self, codes: Indices, others: list[Indices], weights: Array | None
+    ) -> tuple[PerRowValues, PerRowValues]:
+        def sweeper(rows: Indices) -> Callable[[Array, Array], None]:
+            return FixedEffects(tuple(each[rows] for each in (codes, *others))).sweep
+
+        def solver(mass: Array) -> leverage.Exact | leverage.Probed:
+            if sum(self.levels[j] for j in self._needed[1:]) <= leverage.MOST_EXACT:
+                return leverage.Exact(codes, others, mass)
+            return leverage.Probed(codes, (self.cell_keys or self._cells)(), sweeper, mass)
+
+        def whole() -> Array:
+            mass = np.ones(len(codes)) if weights is None else weights
+            own, total = leverage.of_one_factor(codes, mass)[0], self.rank - (codes.max() + 1)
+            return own + leverage.with_total(solver(mass).added_leverage(), 1 - own, total)
+
+        def left() -> Array:
+            if weights is None:
+                return 1 - found[:]
+            added = found[:] - leverage.of_one_factor(codes, weights)[0]
+            return solver(weights).left_under_weights(added)
+
+        found = _Deferred(whole)
+        return found, _Deferred(left)
+
+    def _cells(self) -> Labels:
+        keys = np.zeros(len(self.factors[0]), np.uint64)
+        for codes in self.factors:
+            keys = pd.util.hash_array(keys) ^ codes.astype(np.uint64)
+        return keys
 
     def take(
         self, chosen: Indices, clusters: Indices | None, labels: Labels | None

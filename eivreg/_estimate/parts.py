@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression
 from eivreg._instruments.conditions import Conditions
 from eivreg._instruments.system import InstrumentSystem
@@ -26,8 +28,9 @@ class Linear:
     has_equation_error: bool = True
     # Why the residuals do not reveal the size of the errors, if they do not.
     implies_no_errors: str = ""
-    # The multiple of the errors' covariance that the regression's moments hold, if it is not 1.
-    error_share: float | None = None
+    # Whether to allow for what the error-free columns take of the errors. By default, if the
+    # problem is crowded.
+    by_leverage: bool | None = None
     # The mean square of y that the true regressors leave, if the method estimates it.
     unexplained: float | None = None
     # The equation's variance, in the user's units, at which the chi-squared sum meets each target.
@@ -36,6 +39,18 @@ class Linear:
     @property
     def slopes(self) -> Array:
         return self.coefficients[self.regression.n_free :]
+
+    @cached_property
+    def error_share(self) -> float:
+        """The multiple of the errors' covariance that the regression's moments hold."""
+        return partialling.share_in_sums(self.regression) if self.by_leverage else 1.0
+
+    @property
+    def left_by_weights(self) -> float:
+        """The multiple of `df_resid` that a weighted sum of squared residuals really has."""
+        if not self.by_leverage:
+            return 1.0
+        return self.error_share / partialling.unweighted_share(self.regression)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from eivreg._measurement.description import (
     describe_errors,
     read_uncertainty,
 )
+from eivreg._measurement.error_left import error_left
 from eivreg._measurement.expansion import Expansion, Sigma, Variables, sigma_of
 from eivreg._measurement.feasibility import require_room
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
@@ -185,7 +186,7 @@ def _solve(
     if gamma >= counted:
         raise SpecificationError(f"ddof + gamma must be less than the number of rows, {nobs}.")
     known = apply_errors(errors, regression)
-    left = known.left_by(regression) if by_leverage else known.mean * (counted / nobs)
+    regression, left, times = error_left(regression, known, ddof)
     subtracted = left * (1 - gamma / counted)
     room = require_room(regression, known, problem.dependence, left, subtracted, counted, strict)
 
@@ -206,16 +207,19 @@ def _solve(
     )
     if by_leverage:
         details.append(("Errors counted", "by one minus each row's leverage"))
-        assumptions += ", and independent from row to row"
+        if not known.is_replicated or len(errors.replicated) < np.count_nonzero(left.diagonal()):
+            assumptions += ", and independent from row to row"
     if ddof or gamma:
         details.append(("ddof, gamma", f"{nobs - counted:g}, {gamma:g}"))
-    share = None if by_leverage else 1.0
+    linear = Linear(
+        regression, coefficients, known, by_leverage=by_leverage, unexplained=float(unexplained)
+    )
     return Estimate(
         regression,
         coefficients,
-        _influence(regression, known, coefficients, bread, by_leverage),
+        _influence(regression, known, coefficients, bread, times),
         Words(assumptions, tuple(details)),
-        Linear(regression, coefficients, known, error_share=share, unexplained=float(unexplained)),
+        linear,
         own_covariance=OwnCovariance(
             {"nonrobust": nonrobust(regression, known, coefficients, bread, nobs - counted)}
         ),
@@ -237,26 +241,24 @@ def _true_regressors(regression: Regression, errors: Array, coefficients: Array)
 
 
 def _influence(
-    regression: Regression, known: KnownErrors, coefficients: Array, bread: Array, by_leverage: bool
+    regression: Regression,
+    known: KnownErrors,
+    coefficients: Array,
+    bread: Array,
+    times: Callable[[Array, Block], Array],
 ) -> Scorer:
     n_free, regressors = regression.n_free, regression.variables[:, :-1]
     combination, full = direction(coefficients[n_free:]), regression.beside_identity(bread)
     products = regression.features.products_of(
         regressors @ full, regression.residual(coefficients)[:, None]
     )
-    leverage = regression.leverage() if by_leverage else None
-    mean_left, offsets = 1 - regression.layout.exact_rank / regression.nobs, None
+    offsets = None
     if known.replicates and known.replicates.offsets:
         offsets = known.replicates.offset_scores(regression, regressors, coefficients)
 
     def influence(block: Block) -> Array:
         scores = products(block)
-        if leverage is None:
-            pull = known.times(combination, known.in_scores(block))
-        else:
-            left = np.maximum(1 - leverage(block), 1e-100)
-            pull = known.times(combination, known.in_scores(block, mean_left / left)) * left
-        scores[n_free:] -= bread @ pull[:-1]
+        scores[n_free:] -= bread @ times(combination, block)[:-1]
         return scores if offsets is None else scores + full @ offsets(block)
 
     return influence

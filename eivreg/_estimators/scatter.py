@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression, direction, regress
 from eivreg._effects.sweeping import with_weights
 from eivreg._estimate.estimate import Estimate
@@ -35,6 +36,9 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
     plain = regress(rows, problem.layout)
     known, given = apply_errors(errors, plain), rows.collect(lambda b: b.weighted(np.ones(b.size)))
     slopes, freedom = least_squares_slopes(plain), np.array([plain.df_resid], float)
+    if problem.is_crowded:
+        # Weights leave the squared residuals fewer degrees of freedom than their count.
+        given = given * partialling.unweighted_share(plain) / partialling.share_in_sums(plain)
     residuals = _residuals(plain, plain.with_slopes(slopes)) / plain.units[-1]
     variance, last, damping = float(np.mean(residuals**2)), np.inf, 1.0
     proportional = _Proportional(plain, known) if errors.variation else None

@@ -28,6 +28,8 @@ class LinearFigures:
     # Whether the method solved for the scatter, and whether solving for it needs the rows.
     is_scatter_solved: bool = False
     is_uneven: bool = False
+    # The multiple of df_resid that a weighted sum of squared residuals really has.
+    left_by_weights: float = 1.0
     # What predictions need of the rows, in results that were stored without them.
     uncertainty: UncertainScatter | None = None
 
@@ -55,6 +57,7 @@ class LinearFigures:
             is_scatter_solved=stated is not None and is_solved,
             is_uneven=errors is not None
             and (errors.is_per_row or errors.is_replicated or is_solved),
+            left_by_weights=linear.left_by_weights,
         )
 
     def details(self, linear: Linear) -> Iterator[tuple[str, str]]:

@@ -17,7 +17,8 @@ def variances(fit: Fit, targets: Array) -> Array:
         raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
     if figures.is_uneven:
         return scatter.from_rows(fit.solution.linear, targets)
-    return np.maximum(figures.scale * fit.answer.df_resid / targets - figures.stated_variance, 0)
+    whole = figures.scale / figures.left_by_weights
+    return np.maximum(whole * fit.answer.df_resid / targets - figures.stated_variance, 0)
 
 
 def standard_deviations(fit: Fit, alpha: float | None) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import direction
 from eivreg._effects.sweeping import unswept
 from eivreg._estimate.parts import Linear
@@ -26,14 +27,13 @@ def error_covariance(linear: Linear, wanted: str) -> Array:
         )
     regression = linear.regression
     leak = regression.inner(regression.centred[:, :-1], regression.residual(linear.coefficients))
-    return np.diag(np.append(-leak / linear.slopes, 0)) / (linear.error_share or 1)
+    return np.diag(np.append(-leak / linear.slopes, 0)) / linear.error_share
 
 
 def reliability(linear: Linear, within: bool = False) -> Array:
     errors = error_covariance(linear, "The reliability").diagonal()
     if within:
-        layout = linear.regression.layout
-        left = 1 - (1 + layout.partialled - layout.redundant) / linear.regression.nobs
+        left = partialling.share_within(linear.regression)
         return (1 - errors * left / linear.regression.within_variances)[:-1]
     return (1 - errors / linear.regression.variances)[:-1]
 
@@ -49,7 +49,8 @@ def equation_variance(linear: Linear) -> float:
         )
     combination = direction(linear.slopes)
     from_errors = combination @ error_covariance(linear, "The equation's variance") @ combination
-    return linear.regression.residual_variance(linear.coefficients) - float(from_errors)
+    whole = linear.regression.residual_variance(linear.coefficients) / linear.left_by_weights
+    return whole - float(from_errors)
 
 
 def scatter_about_truth(linear: Linear) -> float:
@@ -69,7 +70,7 @@ def true_values(linear: Linear) -> Array:
     combination, residual = direction(linear.slopes), regression.residual(linear.coefficients)
     mean_pull = error_covariance(linear, "true_values()") @ combination
     # The part of a residual's variance that is not measurement error.
-    rest = regression.mean_square(linear.coefficients) / (linear.error_share or 1)
+    rest = regression.mean_square(linear.coefficients) / linear.error_share
     rest -= float(combination @ mean_pull)
     rest = rest if linear.has_equation_error else 0.0
     differs = known and (known.is_per_row or (known.is_replicated and rest))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eivreg._algebra import partialling
 from eivreg._algebra.moments import lengths
 from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import sweep, unswept
@@ -92,7 +93,7 @@ class _OwnColumns:
 
 def _find(regression: Regression, rows: MemoryRows, clusters: Units) -> _OwnColumns | None:
     """A combination of W that is zero outside a cluster has all of its leverage inside it."""
-    leverage = clusters.sums(rows.collect(regression.leverage()))
+    leverage = clusters.sums(rows.collect(partialling.leverage(regression)))
     if leverage.max() < 1 - ALONE:
         return None
     root = np.sqrt(rows.collect(lambda block: block.weighted(np.ones(block.size))))

@@ -163,7 +163,10 @@ def regressors(sample: Sample, data: Any) -> Regressors:
 def _with_effects(new: Regressors, sample: Sample, screened: Screened) -> Regressors:
     tables, terms = sample.level_tables, sample.recipe.formula.absorbed
     found = np.array(
-        [t.find(keys_of(screened, term, new.known)) for t, term in zip(tables, terms, strict=True)]
+        [
+            t.find(keys_of(screened.groups, term, new.known))
+            for t, term in zip(tables, terms, strict=True)
+        ]
     )
     parts = np.array([table.components[at] for table, at in zip(tables, found, strict=True)])
     # The sum of effects that no chain of rows connects is arbitrary.

@@ -53,6 +53,7 @@ def from_rows(linear: Linear, targets: Array) -> Array:
         squares = block.weighted(np.square(residuals(block)[0]))
         return sums(squares, np.broadcast_to(stated, block.size), variances)
 
+    targets = targets * linear.left_by_weights
     found = solve(lambda at: regression.rows.sum(lambda block: part(at, block)), targets)
     return found * regression.units[-1] ** 2
 

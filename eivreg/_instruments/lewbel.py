@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression, regress
 from eivreg._effects.sweeping import ERROR_LEFT
 from eivreg._rows.blocks import Block, Rows, Scorer
@@ -26,7 +27,7 @@ class Lewbel:
     @classmethod
     def of(cls, rows: Rows, layout: Layout, is_crowded: bool) -> "Lewbel":
         plain, chosen, is_swept = regress(rows, layout), list(layout.lewbel), layout.is_swept
-        leverage = plain.leverage()
+        leverage = partialling.leverage(plain)
 
         def sums(block: Block) -> Array:
             values = block.before_sweeping().values()[[0, *chosen]]

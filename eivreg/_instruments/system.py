@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from eivreg._algebra.moments import Features, lengths, triangular
+from eivreg._algebra.partialling import share_in_rows
 from eivreg._algebra.regression import Regression, regress, require_rows
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError, SpecificationError
@@ -178,7 +179,10 @@ def _higher_moments(
 
     # Partialling shrinks each row's error by its own factor, which higher moments would mistake
     # for information about the true values.
-    shrink = plain.error_left() if choice.partialled and problem.is_crowded else None
+    shrink = None
+    if choice.partialled and problem.is_crowded:
+        carrier, shrink = share_in_rows(plain)
+        rows = carrier.rows
     features, powers = higher_moments.derived_monomials(
         width + len(extras), count, chosen, source, shrink
     )

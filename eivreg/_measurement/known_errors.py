@@ -97,19 +97,6 @@ class KnownErrors:
             )
         return entries
 
-    def left_by(self, regression: Regression) -> Array:
-        """The mean of (1 - leverage) Omega: what partialling leaves of the errors."""
-        left = self.mean * (1 - regression.layout.exact_rank / regression.nobs)
-        if not (self.is_per_row or self.is_replicated):
-            return left
-        leverage = regression.leverage()
-        total = regression.rows.sum(
-            lambda block: self.total(
-                block.weighted(1 - leverage(block)), self.in_scores(block, 0.0)
-            )
-        )
-        return total / regression.nobs
-
     def times(self, vector: Array, varying: Entries) -> Array:
         """Each row's covariance times a vector; a single column if it is the same in all."""
         product = (self.constant @ vector)[:, None]

@@ -53,6 +53,10 @@ class _Pooled:
     mean: float
     gradients: tuple[Array, Array]
 
+    @property
+    def occasions(self) -> int:
+        return len(self.gradients[0])
+
 
 @dataclass(frozen=True)
 class Replicates:
@@ -119,6 +123,31 @@ class Replicates:
                 if variable in self.offsets:
                     values += gradient @ self._on_offsets(block, variable)[: len(gradient)]
             yield i, j, values
+
+    @property
+    def difference_keys(self) -> list[str]:
+        return [
+            f"difference {occasion} of {side} in the replicates {pair}"
+            for pair, pooled in self.pooled.items()
+            for side in dict.fromkeys(pair)
+            for occasion in range(pooled.occasions)
+        ]
+
+    def differences(self, block: Block) -> Array:
+        """Columns whose `products` estimate the covariance of each row's errors, where it can."""
+        parts: list[Array] = []
+        for pair in self.pooled:
+            rows = self._rows(block, *pair)
+            parts += [each * np.sqrt(rows.own) for each in rows.deviations[: len(set(pair))]]
+        return np.vstack(parts)
+
+    def products(self, differences: Array) -> dict[Pair, Array]:
+        found, start = {}, 0
+        for pair, pooled in self.pooled.items():
+            stop = start + pooled.occasions * len(set(pair))
+            first, second = differences[start:stop][: pooled.occasions], differences[:stop]
+            found[pair], start = (first * second[-pooled.occasions :]).sum(axis=0), stop
+        return found
 
     def offset_scores(self, regression: Regression, left: Array, coefficients: Array) -> Scorer:
         """What the scores `left` * residual gain because the offsets were estimated.

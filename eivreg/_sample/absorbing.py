@@ -1,6 +1,6 @@
 """Absorbed effects: the group of each row, and what each level needs for a prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +9,13 @@ import pandas as pd
 
 from eivreg._effects.fixed_effects import FixedEffects, components, renumber, without_singletons
 from eivreg._effects.sweeping import UNIT, origin_after, swept_rows, unswept
+from eivreg._formula.factor import Factor
 from eivreg._formula.parser import Term
 from eivreg._rows.blocks import Block, MemoryRows
 from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.screening import SINGLETON, Screened, without_rows
 from eivreg._table.dtypes import Levels
-from eivreg._types import Array, Indices
+from eivreg._types import Array, Indices, Labels, Mask
 
 
 def hashed(labels: Levels) -> Any:
@@ -24,15 +25,21 @@ def hashed(labels: Levels) -> Any:
     return pd.util.hash_array(np.array([*text, ""], dtype=object), categorize=False)[labels.codes]
 
 
-def keys_of(screened: Screened, term: Term, rows: Any) -> Any:
+def keys_of(groups: Mapping[Factor, Levels], term: Term, rows: Any) -> Any:
     """The key of some rows' level of an absorbed term."""
     keys = np.uint64(0)
     for factor in term:
-        labels = screened.groups[factor]
+        labels = groups[factor]
         keys = pd.util.hash_array(np.atleast_1d(keys)) ^ hashed(
             replace(labels, codes=labels.codes[rows])
         )
     return keys
+
+
+def cell_keys(groups: Mapping[Factor, Levels], keep: Mask | None) -> Labels:
+    """The key of each kept row's combination of all absorbed levels, in whatever order written."""
+    term = tuple(sorted(groups, key=lambda factor: factor.name))
+    return keys_of(groups, term, slice(None) if keep is None else keep)
 
 
 def kept(screened: Screened) -> Any:
@@ -96,7 +103,7 @@ def level_tables(rows: MemoryRows, screened: Screened, terms: Sequence[Term]) ->
         # A factor that a finer one spans has no coefficients, and adds no uncertainty.
         sizes = np.bincount(codes, weights) if columns[2].any() else np.full(len(example), np.inf)
         tables.append(
-            LevelTable.of(keys_of(screened, term, example), columns[0], sizes, columns[1])
+            LevelTable.of(keys_of(screened.groups, term, example), columns[0], sizes, columns[1])
         )
     return tables
 

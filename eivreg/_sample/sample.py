@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +19,7 @@ from eivreg._formula.scope import capture
 from eivreg._formula.validated import Validated
 from eivreg._rows.blocks import VALIDATED, Columns, MemoryRows, Origin, Rows
 from eivreg._rows.layout import Layout
-from eivreg._sample.absorbing import LevelTable, drop_singletons, level_tables
+from eivreg._sample.absorbing import LevelTable, cell_keys, drop_singletons, level_tables
 from eivreg._sample.screening import (
     Recipe,
     Screened,
@@ -207,7 +207,9 @@ class MemorySample(Sample):
         design = build_design(recipe.formula, recipe.scope, shapes)
         rows = replace(rows_of(screened, design, len(table)), guard=table.guard).centred()
         if factors:
-            effects = FixedEffects(tuple(factors))
+            effects = FixedEffects(
+                tuple(factors), partial(cell_keys, screened.groups, screened.keep)
+            )
             rows = sweep(rows.with_extras({UNIT: factors[0].view(np.uint64)}), effects)
             design = design.with_effects(effects.levels, effects.rank)
         recipe = replace(recipe, scope=screened.scope)

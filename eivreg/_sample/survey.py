@@ -106,7 +106,7 @@ def screen_partition(table: Table, recipe: Recipe, singletons: Any) -> tuple[Scr
     screened = screen(table, recipe)
     if not recipe.formula.absorbed:
         return screened, None
-    keys = keys_of(screened, recipe.formula.absorbed[0], kept(screened))
+    keys = keys_of(screened.groups, recipe.formula.absorbed[0], kept(screened))
     stays = ~np.isin(keys, singletons)
     return without_rows(screened, stays, SINGLETON), keys[stays]
 

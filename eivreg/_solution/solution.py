@@ -41,8 +41,8 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(SINGULAR)
     linear = estimate.linear
-    if linear and linear.error_share is None and problem.is_crowded:
-        linear = replace(linear, error_share=1 - problem.layout.exact_rank / problem.rows.nobs)
+    if linear and linear.by_leverage is None:
+        linear = replace(linear, by_leverage=problem.is_crowded)
     influence = estimate.influence and shared(estimate.influence)
     return replace(estimate, influence=influence, linear=linear)
 

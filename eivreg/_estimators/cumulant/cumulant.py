@@ -7,6 +7,7 @@ from math import comb
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import direction, regress, require_rows
 from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, Moments, OwnCovariance
@@ -106,7 +107,7 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
             "'- 1' or '+ 0', or add a constant to exog."
         )
     terms = Terms.of(problem, regression, max_order)
-    totals = terms.totals(dependence)
+    regression, totals = terms.regression, terms.totals(dependence)
     equations = CumulantEquations.of(terms, totals)
     slopes, weighted_at, whiten, solver = _solve(equations, dependence, steps)
 
@@ -148,12 +149,11 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
     )
     if regression.is_exact:
         return estimate
-    share = 1 - layout.exact_rank / rows.nobs if problem.is_crowded else 1.0
-    return estimate.saying(figures=partial(_shares_with_errors, estimate, share, dependence))
+    return estimate.saying(figures=partial(_shares_with_errors, estimate, problem))
 
 
 def _shares_with_errors(
-    estimate: Estimate, share: float, dependence: Dependence, covariance_of: CovarianceOf
+    estimate: Estimate, problem: Problem, covariance_of: CovarianceOf
 ) -> Tally[Details]:
     """The delta method on rho^2 = 1 - mean(y e) / Var(y) and tau^2 = 1 + mean(x e) / b Var(x)."""
     regression, influence = estimate.regression, estimate.scores
@@ -161,7 +161,8 @@ def _shares_with_errors(
     leaks, is_swept = moments @ direction(slopes), regression.layout.is_swept
     # After absorbing, these are the shares within the levels, as for demeaned data in xtewreg.
     variances, deviations = regression.within_variances, regression.scorer(regression.centred)
-    factors = np.append(1 / slopes / (1 if is_swept else share), -1) / variances
+    share = partialling.share_in_sums(regression) if problem.is_crowded and not is_swept else 1.0
+    factors = np.append(1 / slopes / share, -1) / variances
     gradient = -factors[:, None] * moments[:, :-1]
     gradient[:-1] -= np.diag(factors[:-1] * leaks[:-1] / slopes)
     residual = regression.residual(estimate.coefficients)[:, None]
@@ -185,7 +186,7 @@ def _shares_with_errors(
         listed = "; ".join(f"{name}: {tau}" for name, tau in zip(names, taus, strict=True))
         return ("rho-squared" + within, rho), ("tau-squared" + within, listed)
 
-    return dependence.tally(regression.rows, scores).then(finish)
+    return problem.dependence.tally(regression.rows, scores).then(finish)
 
 
 def _from_sums(problem: Problem, estimate: Estimate, options: Options) -> FromSums | None:

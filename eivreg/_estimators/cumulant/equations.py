@@ -12,6 +12,7 @@ from math import comb
 
 import numpy as np
 
+from eivreg._algebra.partialling import share_in_rows
 from eivreg._algebra.regression import Regression
 from eivreg._instruments.higher_moments import NOTHING_LEFT
 from eivreg._rows.blocks import Block, Scorer, shared
@@ -126,7 +127,9 @@ class Terms:
         free = shared(regression.scorer(columns))
         count = len(monomials.powers)
         n_free = columns.shape[1]
-        left = regression.error_left() if problem.is_crowded else None
+        left = None
+        if problem.is_crowded:
+            regression, left = share_in_rows(regression)
 
         def scorer(block: Block) -> Array:
             values, out = variables(block), np.empty((count + n_free * size, block.size))

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression, direction, regress
 from eivreg._estimate.estimate import Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
@@ -78,7 +79,12 @@ def weighted(
     if not known.mean[-1, -1]:
         notes = (f"{errors.names[-1]} is taken to have no error at all, as in reverse regression.",)
     influence, effective = _influence(regression, known, coefficients, bread, sums.objective)
-    counted = regression.df_resid / nobs if problem.is_crowded and regression.df_resid else 1.0
+    counted = 1.0
+    if problem.is_crowded and regression.df_resid:
+        by_weights = partialling.share_in_sums(regression) / partialling.unweighted_share(
+            regression
+        )
+        counted = regression.df_resid / nobs * by_weights
     details = [("Errors", words)]
     if regression.df_resid:
         details.append(("MSWD", f"{mswd:.4g}"))
