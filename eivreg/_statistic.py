@@ -9,7 +9,7 @@ import numpy as np
 from eivreg._types import Array
 
 
-def two_sided(tvalues: Any, df: int | None) -> Any:
+def two_sided(tvalues: Any, df: float | Array | None) -> Any:
     """p-values from Student's t, or from the normal when `df` is None."""
     from scipy import special
 
@@ -18,10 +18,14 @@ def two_sided(tvalues: Any, df: int | None) -> Any:
     )
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def critical_value(alpha: float, df: float | Array | None) -> Array:
     from scipy import special
 
-    return float(-(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2)))
+    return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
+
+
+def freedom_in_words(df: float) -> str:
+    return f"{df:.1f}".removesuffix(".0")
 
 
 def ratio(estimates: Array, stderrs: Array) -> Array:
@@ -37,7 +41,7 @@ class Effects:
     names: list[str]
     estimates: Array
     stderrs: Array
-    df: int | None
+    df: float | Array | None
     null_values: Array | float = 0.0
 
     @property
@@ -78,11 +82,11 @@ class Statistic:
         """The distribution as it is usually written, such as F(3, 91)."""
         if self.df is None:
             return "z"
-        return f"{self.distribution}({', '.join(map(str, np.atleast_1d(self.df)))})"
+        return f"{self.distribution}({', '.join(map(freedom_in_words, np.atleast_1d(self.df)))})"
 
 
 def joint(
-    name: str, null: str, wald: float, count: int, df: int | None, effects: Effects
+    name: str, null: str, wald: float, count: int, df: float | None, effects: Effects
 ) -> Statistic:
     """A Wald statistic as F, or as chi-squared when `df` is None."""
     if df is None:

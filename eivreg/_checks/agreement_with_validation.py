@@ -22,7 +22,9 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         other = sharpened(solution.problem, calibrated.plain, stages.Checked.of(regression))
     except EIVError as error:
         raise NotAvailableError(str(error)) from None
-    slopes = slice(regression.n_free if regression.n_mismeasured else 1, None)
+    slopes = slice(
+        regression.n_free if regression.n_mismeasured else min(regression.n_free - 1, 1), None
+    )
     ours, theirs = (stages.scores_of_all(each, None) for each in (estimate, other))
     gap, outside = (
         (estimate.coefficients - other.coefficients)[slopes],

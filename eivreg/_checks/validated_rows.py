@@ -3,6 +3,7 @@
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._estimators.validated import stages
 from eivreg._estimators.validated.stages import Checked, wald
 from eivreg._rows.blocks import VALIDATED, Block, cross_products, shared
 from eivreg._rows.dependence import Spread
@@ -25,7 +26,9 @@ def _applies(solution: Solution) -> bool:
 def _plan(solution: Solution) -> Tally[Outcome]:
     regression, dependence = solution.estimate.regression, solution.problem.dependence
     rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
-    share = float(np.average(rows.extras[VALIDATED], weights=rows.weights))
+    chances, is_given = stages.chances(rows), stages.CHANCES in rows.extras
+    # A validated row stands for 1 / chance rows, so these average zero.
+    surplus = rows.extras[VALIDATED] / chances - 1
     count = regression.n_mismeasured + 1
     # The columns of W after the constant, then [X, y] with W partialled out.
     vectors = regression.variables[
@@ -37,33 +40,42 @@ def _plan(solution: Solution) -> Tally[Outcome]:
 
     def compared(block: Block) -> Array:
         values = variables(block)
-        return np.vstack([values, np.square(values[-count:]) - squares])
+        # Stated chances can be wrong in their level too.
+        ones = np.ones((int(is_given), block.size))
+        return np.vstack([ones, values, np.square(values[-count:]) - squares])
 
     once = shared(compared)
 
     def sums(block: Block) -> tuple[Array, Array]:
         values = block.weighted(once(block))
-        return values @ block.extra(VALIDATED), cross_products(values)
+        return values @ surplus[block.span], cross_products(
+            values * np.sqrt(1 / chances[block.span] - 1)
+        )
 
     def finish(totals: tuple[tuple[Array, Array], Spread | None]) -> Outcome:
         (gap, products), clustered = totals
         # Under a random choice of rows; with clusters the choice may go by cluster.
-        candidates = [wald(gap, share * (1 - share) * products)]
+        candidates = [wald(gap, products)]
         candidates += [wald(gap, clustered.matrix * nobs)] if clustered else []
         test = max(candidates, key=lambda each: each.pvalue)
+        chosen = "had the stated chances" if is_given else "are a random sample"
+        advice = Advice(
+            "Check validation_prob."
+            if is_given
+            else "Validate a random sample, or give each row's chance as validation_prob=."
+        )
         finding = (
             f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
-            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they are a random "
-            "sample, the estimates are biased:"
+            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they {chosen}, the "
+            "estimates are biased."
         )
-        advice = Advice("validate a random sample.")
         return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
 
     other: Tally[Spread | None] = Tally.without_pass(lambda: None)
     if dependence.keys:
-        other = dependence.tally(
-            rows, lambda block: once(block) * (block.extra(VALIDATED) - share)
-        ).then(lambda found: found)
+        other = dependence.tally(rows, lambda block: once(block) * surplus[block.span]).then(
+            lambda found: found
+        )
     return Tally(rows, sums, lambda totals: totals).beside(other).then(finish)
 
 

@@ -35,6 +35,8 @@ class Linear:
     unexplained: float | None = None
     # The equation's variance, in the user's units, at which the chi-squared sum meets each target.
     scatter: Callable[[Array], Array] | None = None
+    # If y is misclassified: the intercept and slope that turn it into the y of the regression.
+    response_line: tuple[float, float] | None = None
 
     @property
     def slopes(self) -> Array:
@@ -73,6 +75,8 @@ class OwnCovariance:
     outside: Callable[[], Array] | None = None
     # The degrees of freedom, if they are fewer than the rows suggest.
     df: int | None = None
+    # Those of each of the user's coefficients, given their variances, where they may be fewer yet.
+    dfs: Callable[[Array], Array] | None = None
     # A cov_type under which the method has intervals of its own, given alpha.
     intervals: tuple[str, Callable[[float], Array]] | None = None
 

@@ -140,12 +140,13 @@ def _expanded(
     # Single rows' entries may be negative, so only their mean describes the errors.
     mean = linear.errors.mean
     constant = replace(linear.errors.description, constant=mean, per_row={})
+    errors = replace(linear.errors, description=constant, constant=mean)
     no_model = "the errors of powers, interactions and categories differ by row"
     return replace(
         estimate,
         influence=influence if known.estimated_entries else plain,
         words=_of_expansion(expansion, known, estimate.words.details[1:], uncertainty),
-        linear=replace(linear, errors=replace(linear.errors, description=constant, constant=mean)),
+        linear=replace(linear, errors=errors, response_line=expansion.response_line),
         own_covariance=OwnCovariance({"nonrobust": no_model}, outside if is_uncertain else None),
         evidence=(*estimate.evidence, Variables(variables, known)),
     )
@@ -297,7 +298,8 @@ CORRECTED = Method(
         Option(
             "misclassification",
             'By variable: {"sensitivity": ..., "specificity": ...}, or a DataFrame of counts or '
-            "rates with the true class down and the recorded class across.",
+            "rates with the true class down and the recorded class across. A 0/1 y may be "
+            "named too.",
         ),
         Option("uncertainty", "The standard error of each stated reliability, variance, SD or CV."),
         Option(

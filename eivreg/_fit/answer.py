@@ -57,23 +57,22 @@ class Answer:
     def stderrs(self) -> Array:
         return self.covariance.stderrs()
 
-    @property
-    def df_tests(self) -> int:
-        """The denominator degrees of freedom of t and F tests."""
-        return self.covariance.df_tests(self.df_resid)
+    def df_tests(self, combinations: Array | None = None) -> float:
+        """The denominator degrees of freedom of tests of these combinations, or of any."""
+        return self.covariance.df_tests(self.df_resid, combinations)
 
-    @property
-    def df_t(self) -> int | None:
-        return self.df_tests if self.use_t else None
+    def df_t(self, combinations: Array | None = None) -> float | None:
+        return self.df_tests(combinations) if self.use_t else None
 
     @property
     def effects(self) -> Effects:
-        return Effects(self.names, self.params, self.stderrs, self.df_t)
+        df = self.covariance.df_each(self.df_resid) if self.use_t else None
+        return Effects(self.names, self.params, self.stderrs, df)
 
     def intervals(self, alpha: float) -> Array:
         if self.cov_type == "bootstrap" and self.covariance.draws is not None:
             return np.quantile(self.covariance.draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        half = critical_value(alpha, self.df_t) * self.stderrs
+        half = critical_value(alpha, self.effects.df) * self.stderrs
         return np.column_stack([self.params - half, self.params + half])
 
     def require_linear(self) -> LinearFigures:
@@ -95,7 +94,7 @@ class Answer:
         restrictions = hypotheses.Restrictions(matrix, np.zeros(len(matrix)), self.names)
         try:
             return hypotheses.wald_test(
-                restrictions, self.params, self.covariance, self.df_tests or None
+                restrictions, self.params, self.covariance, self.df_tests(matrix) or None
             )
         except EIVError as error:
             raise NotAvailableError(f"There is no F test of all slopes. {error}") from None
@@ -110,7 +109,7 @@ class Answer:
         matrix = np.eye(len(self.names))[list(chosen)].sum(axis=0, keepdims=True)
         restrictions = hypotheses.Restrictions(matrix, np.array([value]), self.names)
         return hypotheses.wald_test(
-            restrictions, self.params, self.covariance, self.df_t, "Zero-sum test"
+            restrictions, self.params, self.covariance, self.df_t(matrix), "Zero-sum test"
         )
 
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from eivreg._algebra.coordinates import Coordinates
 from eivreg._checks import making
 from eivreg._effects.sweeping import UNIT
@@ -18,7 +20,7 @@ from eivreg._rows.tally import Tally
 from eivreg._solution.covariance import covariance as its_covariance
 from eivreg._solution.solution import Plan, Solution
 from eivreg._solution.tests import TESTS
-from eivreg._statistic import Statistic
+from eivreg._statistic import Statistic, freedom_in_words
 from eivreg._types import Array
 
 _FEW_CLUSTERS = 30
@@ -44,7 +46,7 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
     linear = solution.estimate.linear
     if linear is None or linear.is_consistent:
         warnings += solution.sample.recipe.contradictions(solution.method.uses_outside)
-    warnings += solution.estimate.words.warnings
+    warnings += [*solution.estimate.words.warnings, *solution.sample.recipe.warnings]
     failures = [
         str(error)
         for error in map(solution.attempt, plans)
@@ -126,7 +128,9 @@ def _of_covariance(
         counts = " and ".join(map(str, covariance.clusters))
         yield "Clusters", f"{counts} ({UNIT})" if UNIT in choice.groups else counts
     if covariance.df:
-        yield "Df of t tests", str(covariance.df_tests(coordinates.df_resid))
+        each = covariance.df_each(coordinates.df_resid)
+        ends = dict.fromkeys(freedom_in_words(float(end(each))) for end in (np.min, np.max))
+        yield "Df of t tests", " to ".join(ends)
     if choice.kind == "HAC":
         yield "Lags", f"{choice.lags(coordinates.nobs)} (Bartlett kernel)"
     if choice.kind == "bootstrap":
@@ -144,7 +148,8 @@ def _notes(
     yield f"Assumes {estimate.words.assumptions}."
     if estimate.linear:
         layout = estimate.linear.regression.layout
-        if not (layout.mismeasured or layout.validated) and method.corrects:
+        is_plain = not (layout.mismeasured or layout.validated or estimate.linear.response_line)
+        if is_plain and method.corrects:
             yield "No regressor is mismeasured, so these are the OLS estimates."
         if (layout.instruments or layout.lewbel) and not method.uses_outside:
             yield "This method does not use the outside instruments."

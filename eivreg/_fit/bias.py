@@ -38,6 +38,6 @@ def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFr
         draws = answer.covariance.draws @ matrix.T - at / divisors
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
     else:
-        lower, upper = bias + np.outer([-1, 1], critical_value(alpha, answer.df_t) * stderrs)
+        lower, upper = bias + np.outer([-1, 1], critical_value(alpha, answer.df_t()) * stderrs)
     columns = {"bias": bias, "stderr": stderrs, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, pd.Index(at, name="level"))

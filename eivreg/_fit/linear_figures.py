@@ -30,6 +30,7 @@ class LinearFigures:
     is_uneven: bool = False
     # The multiple of df_resid that a weighted sum of squared residuals really has.
     left_by_weights: float = 1.0
+    response_line: tuple[float, float] | None = None
     # What predictions need of the rows, in results that were stored without them.
     uncertainty: UncertainScatter | None = None
 
@@ -58,6 +59,7 @@ class LinearFigures:
             is_uneven=errors is not None
             and (errors.is_per_row or errors.is_replicated or is_solved),
             left_by_weights=linear.left_by_weights,
+            response_line=linear.response_line,
         )
 
     def details(self, linear: Linear) -> Iterator[tuple[str, str]]:

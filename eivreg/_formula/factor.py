@@ -268,3 +268,15 @@ def centred_degree(factor: Factor) -> int:
         return 0
 
     return degree(factor.tree)
+
+
+def has_caret(factor: Factor) -> bool:
+    """Whether it applies ^ to anything but comparisons, for which exclusive or makes sense."""
+    if factor.column is not None or "^" not in factor.name:
+        return False
+    return any(
+        isinstance(node, ast.BinOp)
+        and isinstance(node.op, ast.BitXor)
+        and not (isinstance(node.left, ast.Compare) or isinstance(node.right, ast.Compare))
+        for node in ast.walk(ast.parse(factor.name, mode="eval"))
+    )

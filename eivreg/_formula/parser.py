@@ -177,7 +177,8 @@ def _groups(text: str) -> dict[str, tuple[Term, ...]]:
     for role in _ROLES:
         terms: dict[frozenset[str], tuple[str, ...]] = {}
         for argument in written[role]:
-            left, right = expand(argument)
+            # fixest writes an interaction of fixed effects as a^b.
+            left, right = expand(":".join(split(argument, "^")) if role == "absorb" else argument)
             if left.terms or right.intercept is False:
                 raise SyntaxError(f"'~', '- 1' and '+ 0' belong left of the bar, not in {role}()")
             for key, term in right.terms.items():

@@ -137,14 +137,24 @@ class Covariance:
     warnings: tuple[str, ...] = ()
     # The resampled coefficients, one row for each draw.
     draws: Array | None = None
-    df: int | None = None
+    df: float | None = None
     # Why there is no covariance at all, if there is none.
     lacking: str = ""
+    # Each coefficient's degrees of freedom, where they differ.
+    dfs: Array | None = None
 
-    def df_tests(self, df_resid: int) -> int:
-        """The denominator degrees of freedom of t and F tests."""
+    def df_tests(self, df_resid: int, combinations: Array | None = None) -> float:
+        """The degrees of freedom of t and F tests: the least of the coefficients involved."""
         usual = min(self.clusters) - 1 if self.clusters else df_resid
-        return min(usual, self.df or usual)
+        least = min(usual, self.df or usual)
+        if self.dfs is None:
+            return least
+        involved = self.dfs if combinations is None else self.dfs[combinations.any(axis=0)]
+        return min(least, float(involved.min(initial=np.inf)))
+
+    def df_each(self, df_resid: int) -> float | Array:
+        least = replace(self, dfs=None).df_tests(df_resid)
+        return least if self.dfs is None else np.minimum(self.dfs, least)
 
     def _mapped(self, combinations: Array | None) -> Array:
         if self.lacking:

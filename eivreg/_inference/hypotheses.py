@@ -83,14 +83,14 @@ def _with_aliases(text: str, names: list[str], aliases: list[str]) -> str:
 
 
 def _effects(
-    restrictions: Restrictions, params: Array, covariance: Covariance, df: int | None
+    restrictions: Restrictions, params: Array, covariance: Covariance, df: float | None
 ) -> Effects:
     estimates, stderrs = restrictions.matrix @ params, covariance.stderrs(restrictions.matrix)
     return Effects(restrictions.sides, estimates, stderrs, df, restrictions.values)
 
 
 def t_test(
-    restrictions: Restrictions, params: Array, covariance: Covariance, df: int | None
+    restrictions: Restrictions, params: Array, covariance: Covariance, df: float | None
 ) -> Statistic:
     effects = _effects(restrictions, params, covariance, df)
     value = effects.tvalues[0] if len(effects.names) == 1 else effects.tvalues
@@ -101,7 +101,7 @@ def wald_test(
     restrictions: Restrictions,
     params: Array,
     covariance: Covariance,
-    df: int | None,
+    df: float | None,
     name: str = "Wald test",
 ) -> Statistic:
     effects = _effects(restrictions, params, covariance, df)

@@ -48,7 +48,7 @@ class Prediction:
     predicted_mean: pd.Series
     se_mean: pd.Series
     var_resid: float
-    _df: int | None = field(repr=False)
+    _df: float | None = field(repr=False)
     _scatter: UncertainScatter | None = field(default=None, repr=False)
 
     @property

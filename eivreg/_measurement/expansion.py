@@ -21,7 +21,7 @@ from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.misclassification import Confusion
 from eivreg._rows.blocks import Columns, MemoryRows, Origin
-from eivreg._rows.layout import ONES, Layout
+from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
@@ -70,6 +70,14 @@ class Expansion:
         powers = [power for column in self.columns for power in column.polynomial]
         is_correlated = self.errors.has_covariances or len(self.errors.replicated) > 1
         return any(max(power) > 1 or (sum(power) > 1 and is_correlated) for power in powers)
+
+    @property
+    def response_line(self) -> tuple[float, float] | None:
+        """For a misclassified y: the intercept and slope that make its stand-in of a record."""
+        for k, of_class in self.columns[-1].of_class.items():
+            zero, one = self.confusions[k].unbiased(of_class)[np.argsort(of_class)]
+            return float(zero), float(one - zero)
+        return None
 
     def of_variables(self, problem: Problem) -> Variables:
         rows, (*names, response) = unswept(problem.rows.in_memory("")), self.errors.names
@@ -126,9 +134,10 @@ class Expansion:
                 per_row[j, k] = key = f"error covariance {j}, {k}"
                 extras[key] = entry
         values = [_product(parts) for parts in zip(multipliers, means, classes, strict=True)]
-        changed = _with_regressors(
-            before, dict(zip(layout.mismeasured, values, strict=False))
-        ).with_extras(extras)
+        unbiased = dict(zip(layout.mismeasured, values, strict=False))
+        if self.columns[-1].of_class:
+            unbiased[RESPONSE] = values[-1]
+        changed = _with_variables(before, unbiased).with_extras(extras)
         changed = changed if rows.effects is None else sweep(changed, rows.effects)
         return replace(problem, rows=changed), ErrorDescription(
             "error_cov", names, constant, per_row, is_derived=True
@@ -189,7 +198,7 @@ def _sum(products: Any) -> Any:
     return sum(parts[1:], parts[0]) if parts else 0.0
 
 
-def _with_regressors(rows: MemoryRows, values: Mapping[int, Array]) -> MemoryRows:
+def _with_variables(rows: MemoryRows, values: Mapping[int, Array]) -> MemoryRows:
     columns, start = [], 1
     for each in rows.columns:
         if start in values:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from eivreg._arguments import quoted, suggestion
 from eivreg._effects.sweeping import unswept
-from eivreg._exceptions import SpecificationError
+from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._formula import polynomial
 from eivreg._formula.design import Categories, Subterm
 from eivreg._formula.expressions import Evaluator
@@ -101,6 +101,9 @@ class _Reader:
             )
         if factor not in self._numbers:
             value = self._evaluator(factor)
+            if factor == self.sample.recipe.formula.response:
+                # A boolean outcome counts as 0 and 1.
+                value = self.sample.design.data(factor, value, None)
             value = value.mean if isinstance(value, Replicated) else value
             if not isinstance(value, np.ndarray) or value.ndim > 1:
                 raise SpecificationError(
@@ -135,6 +138,20 @@ class _Reader:
         confusion.check_shares(recorded, self.rows.weights)
         return confusion, self.held(recorded)
 
+    def of_response(self, name: str, given: Any) -> tuple[Confusion, str]:
+        values = self.numbers(self.sample.recipe.formula.response)
+        if len(others := values[values != values.astype(bool)]):
+            raise EIVError(
+                f"misclassification describes a dependent variable of 0s and 1s, but {name!r} "
+                f"holds {others[0]:g}. Recode it, or use validated()."
+            )
+        confusion = Confusion.of(name, given, [0, 1])
+        if len(confusion.classes) > 2:
+            raise SpecificationError(f"misclassification[{name!r}] must list only 0 and 1.")
+        recorded = (values == confusion.classes[1]).astype(np.intp)
+        confusion.check_shares(recorded, self.rows.weights)
+        return confusion, self.held(recorded)
+
     def of_classes(self, factor: Factor, confusion: Confusion, contrast: Any) -> Any:
         """The factor's columns for each class."""
         table = Table.of({confusion.name: confusion.classes})
@@ -152,20 +169,24 @@ def _misclassified(given: Any, sample: Sample) -> dict[str, Any]:
     is_bare = isinstance(given, pd.DataFrame) or (
         isinstance(given, Mapping) and set(given) == set(RATES)
     )
-    if is_bare and len(columns) == 1:
-        return {columns[0]: given}
+    response = sample.layout.names[RESPONSE]
+    if is_bare and len(columns) < 2:
+        return {columns[0] if columns else response: given}
     if is_bare or not isinstance(given, Mapping):
         raise SpecificationError(
             "misclassification must say which variable it is about, as in {'d': ...}."
         )
     found = {}
     for name, value in given.items():
+        if find(str(name), [response]) is not None:
+            found[response] = value
+            continue
         factor = _inside(str(name), sample)
         read = sample.recipe.scope.columns(factor) if factor else []
         if len(set(read)) != 1:
             raise SpecificationError(
-                f"misclassification names {name!r}, which is not a variable before the bar."
-                f"{suggestion(name, columns)} For a misclassified y, use validated()."
+                f"misclassification names {name!r}, which is not a variable before the bar, nor "
+                f"the dependent variable.{suggestion(name, [*columns, response])}"
             )
         found[read[0]] = value
     return found
@@ -223,7 +244,10 @@ def read_expansion(
         ),
     )
     errors = describe_errors(options, simple, requests)
-    found = [reader.confusion(name, value) for name, value in categories.items()]
+    found = [
+        (reader.of_response if name == layout.names[RESPONSE] else reader.confusion)(name, value)
+        for name, value in categories.items()
+    ]
     confusions, columns = [each for each, _ in found], []
     taken: list[str] = []
     start = 2
@@ -231,10 +255,18 @@ def read_expansion(
         if start in layout.mismeasured:
             columns += _columns(reader, term, whole, everything, confusions, taken)
         start += whole.width
-    response = polynomial.expand(everything[-1], everything, reader.numbers)
-    columns.append(
-        Column(1.0, {power: reader.held(value) for power, value in response.items()}, {})
-    )
+    if layout.names[RESPONSE] in categories:
+        if errors.names_response:
+            raise SpecificationError(
+                f"The error of {layout.names[RESPONSE]!r} is described twice. Keep only its "
+                "misclassification."
+            )
+        k = list(categories).index(layout.names[RESPONSE])
+        of_class = {k: np.array(confusions[k].classes, float)}
+        columns.append(Column(1.0, {(0,) * len(everything): 1.0}, of_class))
+    else:
+        response = polynomial.expand(everything[-1], everything, reader.numbers)
+        columns.append(Column(1.0, {power: reader.held(v) for power, v in response.items()}, {}))
     declared = {
         name for term in sample.recipe.formula.error_free for f in term for name in scope.columns(f)
     }

@@ -185,7 +185,7 @@ class Results(ResultsWrapper):
         answer = self._answer
         use_t = self.use_t if use_t is None else _arguments.flag("use_t", use_t)
         restrictions = hypotheses.parse_restrictions(r_matrix, answer.names)
-        df = answer.df_tests if use_t else None
+        df = answer.df_tests(restrictions.matrix) if use_t else None
         return as_public(hypotheses.t_test(restrictions, answer.params, answer.covariance, df))
 
     def wald_test(
@@ -208,7 +208,7 @@ class Results(ResultsWrapper):
         answer = self._answer
         use_f = self.use_t if use_f is None else _arguments.flag("use_f", use_f)
         restrictions = hypotheses.parse_restrictions(r_matrix, answer.names)
-        df = answer.df_tests if use_f else None
+        df = answer.df_tests(restrictions.matrix) if use_f else None
         return as_public(hypotheses.wald_test(restrictions, answer.params, answer.covariance, df))
 
     def f_test(self, r_matrix: Any) -> "HypothesisTest":

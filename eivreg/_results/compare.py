@@ -99,7 +99,7 @@ def _add_statistics(column: Column, result: Any) -> None:
         total = slopes @ column.terms["estimate"]
         stderr = np.sqrt(max(slopes @ np.asarray(result.cov_params()) @ slopes, 0))
         if isinstance(result, Results):
-            df = result._answer.df_t
+            df = result._answer.df_t(slopes[None])
         else:
             df = getattr(result, "df_resid_inference", result.df_resid) if result.use_t else None
         tvalue = float(ratio(total, stderr))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -48,10 +49,17 @@ class EIVResults(Results):
     @property
     def resid(self) -> pd.Series:
         """``y - fittedvalues``. It includes the measurement errors times their slopes."""
-        self._answer.require_linear()
-        sample, layout = self._fit.sample, self._fit.sample.layout
+        figures, sample, layout = (
+            self._answer.require_linear(),
+            self._fit.sample,
+            self._fit.sample.layout,
+        )
         rows, combination = sample.rows.in_memory("resid"), np.zeros(len(layout.names))
         combination[RESPONSE], combination[list(layout.coefficients)] = 1, -self._answer.params
+        if figures.response_line and rows.before:
+            return (
+                rows.before.raw().collect(lambda block: block.values()[RESPONSE]) - self.predict()
+            )
         scaled, shift = combination * rows.origin.scale, combination @ rows.origin.center
         return pd.Series(
             rows.collect(lambda block: scaled @ block.values()) + shift, sample.labels()
@@ -214,6 +222,16 @@ class EIVResults(Results):
         self._answer.require_linear()
         return self._answer if kind == "true" else self._fit.least_squares
 
+    def _regressors(self, answer: Answer, exog: Any) -> prediction.Regressors:
+        new, line = (
+            prediction.regressors(self._fit.sample, exog),
+            answer.require_linear().response_line,
+        )
+        if line is None or not self._fit.sample.absorbed:
+            return new
+        # The levels' means are those of y as it was recorded.
+        return replace(new, offset=line[0] + line[1] * new.offset)
+
     def predict(
         self, exog: Any = None, *, regressors: Literal["true", "observed"] = "true"
     ) -> pd.Series:
@@ -228,9 +246,8 @@ class EIVResults(Results):
             "true" applies `params` to values that are free of error. "observed" is for values with
             the same error as the sample's; their best linear predictor is OLS.
         """
-        params = self._predictor(regressors).params
-        new = prediction.regressors(self._fit.sample, exog)
-        return new.predict(params)
+        answer = self._predictor(regressors)
+        return self._regressors(answer, exog).predict(answer.params)
 
     def get_prediction(
         self, exog: Any = None, *, regressors: Literal["true", "observed"] = "true"
@@ -241,12 +258,13 @@ class EIVResults(Results):
         in y, and with stated errors its interval allows for the uncertainty of that variance. Given
         observed ones, it varies by the residual variance of OLS.
         """
-        answer, new = self._predictor(regressors), prediction.regressors(self._fit.sample, exog)
+        answer = self._predictor(regressors)
+        new = self._regressors(answer, exog)
         return Prediction(
             new.predict(answer.params),
             new.stderrs(answer.covariance, answer.require_linear().scale),
             float(required(answer.require_linear().scatter_about_truth)),
-            answer.df_t,
+            answer.df_t(),
             scatter.uncertainty(self._fit) if regressors == "true" else None,
         )
 

@@ -20,7 +20,7 @@ class Spread:
     matrix: Array
     clusters: tuple[int, ...] = ()
     # The degrees of freedom of the matrix, if a few rows make it less precise than usual.
-    df: int | None = None
+    df: float | None = None
 
 
 class Dependence(ABC):

@@ -25,15 +25,17 @@ def hashed(labels: Levels) -> Any:
     return pd.util.hash_array(np.array([*text, ""], dtype=object), categorize=False)[labels.codes]
 
 
-def keys_of(groups: Mapping[Factor, Levels], term: Term, rows: Any) -> Any:
-    """The key of some rows' level of an absorbed term."""
-    keys = np.uint64(0)
-    for factor in term:
-        labels = groups[factor]
-        keys = pd.util.hash_array(np.atleast_1d(keys)) ^ hashed(
-            replace(labels, codes=labels.codes[rows])
-        )
+def combined_keys(labels: Sequence[Levels]) -> Labels:
+    """A key for each combination of several labels."""
+    keys = np.zeros(1, np.uint64)
+    for each in labels:
+        keys = pd.util.hash_array(keys) ^ hashed(each)
     return keys
+
+
+def keys_of(groups: Mapping[Factor, Levels], term: Term, rows: slice | Indices | Mask) -> Labels:
+    """The key of some rows' level of an absorbed term."""
+    return combined_keys([replace(groups[f], codes=groups[f].codes[rows]) for f in term])
 
 
 def cell_keys(groups: Mapping[Factor, Levels], keep: Mask | None) -> Labels:

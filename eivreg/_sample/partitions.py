@@ -17,7 +17,7 @@ from eivreg._formula.parser import parse
 from eivreg._formula.scope import capture
 from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
 from eivreg._rows.group_sums import KeyedSums
-from eivreg._sample.absorbing import GroupMeans, LevelTable, group_sums, hashed
+from eivreg._sample.absorbing import GroupMeans, LevelTable, combined_keys, group_sums
 from eivreg._sample.sample import Request, Sample, read_input, rows_of
 from eivreg._sample.screening import (
     Recipe,
@@ -112,8 +112,9 @@ class _Reader:
         rows = rows_of(screened, self.design, len(table))
         extras = {} if keys is None else {UNIT: keys}
         for key, request in self.requests.items():
-            values = read_input(table.column(request.value), request, key, rows)
-            extras[key] = hashed(values) if request.kind == "label" else values
+            named = request.combines(table) or [request.value]
+            read = [read_input(table.column(name), request, key, rows) for name in named]
+            extras[key] = combined_keys(read) if request.kind == "label" else read[0]
         rows = replace(rows.with_extras(extras), origin=self.origin, mean_weight=self.mean_weight)
         if self.effects:
             rows = self.effects[0].sweep(rows, self.effects[1])
@@ -271,12 +272,14 @@ class PartitionedSample(Sample):
     def with_inputs(self, requests: Mapping[str, Request]) -> "PartitionedSample":
         if not requests:
             return self
-        for key, request in requests.items():
-            _require_column(request.value, key, self.frame)
+        read = {key: r.combines(self.frame.columns) or [r.value] for key, r in requests.items()}
+        for key, listed in read.items():
+            for name in listed:
+                _require_column(name, key, self.frame)
         required = tuple(request.value for request in requests.values() if request.kind != "label")
         is_new = not set(required) <= set(self.recipe.required)
         sample = self.build(self.frame, replace(self.recipe, required=required)) if is_new else self
-        names = [*sample.recipe.columns, *(request.value for request in requests.values())]
+        names = [*sample.recipe.columns, *(name for listed in read.values() for name in listed)]
         reader = replace(sample.rows.reader, requests=requests)
         rows = replace(sample.rows, frame=self.frame[list(dict.fromkeys(names))], reader=reader)
         return replace(sample, rows=rows)

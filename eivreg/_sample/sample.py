@@ -1,7 +1,8 @@
 """A sample: the rows that a fit uses, and where they came from."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -32,7 +33,7 @@ from eivreg._sample.screening import (
 from eivreg._table.dtypes import as_levels, as_ordering, as_periods, require_numbers
 from eivreg._table.plain import plain_column, to_plain
 from eivreg._table.table import Table
-from eivreg._types import Indices, Mask, PerRow
+from eivreg._types import Array, Indices, Mask, PerRow
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,14 @@ class Request:
     """A per-row input that an option of `fit` brings along."""
 
     value: PerRow
-    kind: Literal["number", "order", "time", "label"]
+    kind: Literal["number", "order", "time", "label", "chance"]
+
+    def combines(self, columns: Container[str]) -> list[str]:
+        """The columns in labels such as "a:b", unless the data have one of that very name."""
+        if self.kind != "label" or not isinstance(self.value, str) or self.value in columns:
+            return []
+        names = [name.strip() for name in re.split("[:^]", self.value)]
+        return names if len(names) > 1 else []
 
 
 class Sample(ABC):
@@ -144,9 +152,40 @@ def read_input(values: Any, request: Request, label: str, rows: MemoryRows) -> A
             )
         return levels
     readers = {"order": as_ordering, "time": as_periods, "number": require_numbers}
+    if request.kind == "chance":
+        return _chances(require_numbers(values, label), label)
     numbers = readers[request.kind](values, label)
     refuse_infinite(numbers, None, label)
     return numbers
+
+
+def _combined(parts: Mapping[str, Any], label: str) -> Array:
+    """A number for each combination of the columns' labels, or NaN where one is missing."""
+    levels = [as_levels(values, label) for values in parts.values()]
+    codes = levels[0].codes
+    for each in levels[1:]:
+        codes = pd.factorize(codes * (len(each.levels) + 1) + each.codes + 1)[0]
+    return np.where(np.min([each.codes for each in levels], axis=0) < 0, np.nan, codes)
+
+
+def _chances(values: Array, label: str) -> Array:
+    """To drop the rows that lack one would change the population."""
+    if count := np.count_nonzero(np.isnan(values)):
+        raise EIVError(
+            f"{label} is missing in {count:,} of the rows used. Give every row the chance that it "
+            "had, whether or not it was chosen."
+        )
+    if values.max() > 1:
+        raise EIVError(
+            f"{label} holds {values.max():g}, but a chance is at most 1. For 20% write 0.2, and "
+            "for a sampling weight w write 1 / w."
+        )
+    if count := np.count_nonzero(values <= 0):
+        raise EIVError(
+            f"{label} is 0 or less in {count:,} row(s). Nothing is known of rows that could not "
+            "have been chosen: validate some of them too, or leave them out of the data."
+        )
+    return values
 
 
 def stored_columns(index: pd.Index, columns: Mapping[str, Any]) -> dict[str, Any]:
@@ -218,7 +257,15 @@ class MemorySample(Sample):
     def with_inputs(self, requests: Mapping[str, Request]) -> "MemorySample":
         if not requests:
             return self
-        columns = {key: self.table.per_row(request.value, key) for key, request in requests.items()}
+        columns: dict[str, PerRow] = {}
+        named: dict[str, PerRow] = {}
+        for key, request in requests.items():
+            if parts := {n: self.table.per_row(n, key) for n in request.combines(self.table)}:
+                columns[key], named = _combined(parts, key), named | parts
+                continue
+            columns[key] = self.table.per_row(request.value, key)
+            if isinstance(request.value, str):
+                named[request.value] = columns[key]
         sample, numeric = self, [key for key in requests if requests[key].kind != "label"]
         extras = {key: read_input(columns[key], requests[key], key, self.rows) for key in numeric}
         incomplete = {
@@ -233,7 +280,6 @@ class MemorySample(Sample):
             if incomplete or request.kind == "label":
                 values = read_input(columns[key], request, key, sample.rows)
                 extras[key] = values.codes.astype(np.uint64) if request.kind == "label" else values
-        named = {r.value: columns[key] for key, r in requests.items() if isinstance(r.value, str)}
         rows, table = sample.rows.with_extras(extras), sample.table.with_columns(named)
         return replace(sample, table=table, rows=rows, named=(*self.named, *named))
 

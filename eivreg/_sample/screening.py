@@ -8,7 +8,7 @@ import numpy as np
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError
 from eivreg._formula.expressions import Evaluator, Value
-from eivreg._formula.factor import Factor, centred_degree
+from eivreg._formula.factor import Factor, centred_degree, has_caret
 from eivreg._formula.parser import Formula, Term, term_name
 from eivreg._formula.replicates import Replicated, solve_offsets
 from eivreg._formula.scope import Scope
@@ -35,6 +35,15 @@ class Recipe:
     def columns(self) -> list[str]:
         names = [name for factor in self.formula.evaluated for name in self.scope.columns(factor)]
         return list(dict.fromkeys([*names, *filter(None, [self.weights]), *self.required]))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"In {factor.name!r}, ^ is Python's exclusive or. For a power write I(x**2), and for "
+            "an interaction a:b."
+            for factor in self.formula.evaluated
+            if has_caret(factor)
+        ]
 
     def contradictions(self, uses_outside: bool) -> list[str]:
         """A warning for each mismeasured term whose every column is also taken to be exact."""

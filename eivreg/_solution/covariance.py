@@ -42,4 +42,4 @@ def _completed(solution: Solution, found: Covariance) -> Covariance:
         found = with_outside(found, basis @ own.outside(), solution.choice)
     if not np.isfinite(found.matrix).all():
         raise EIVError(SINGULAR)
-    return replace(found, df=own.df or found.df)
+    return replace(found, df=own.df or found.df, dfs=own.dfs and own.dfs(found.variances()))

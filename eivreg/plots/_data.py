@@ -97,7 +97,7 @@ def fit(
         ax.plot(across, grid @ each.params, style, color=color, label=label)
     if not answer.covariance.lacking:
         centre = grid @ answer.params
-        half = critical_value(level, answer.df_t) * answer.covariance.stderrs(grid)
+        half = critical_value(level, answer.df_t()) * answer.covariance.stderrs(grid)
         band = f"{100 * (1 - level):g}% band"
         ax.fill_between(across, centre - half, centre + half, alpha=0.2, linewidth=0, label=band)
     within = ", within" if layout.is_swept else ""

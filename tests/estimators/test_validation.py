@@ -6,6 +6,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
+import scipy.stats
 from support import close, fit, make_panel, numerical_covariance, quiet, refused, same_fit
 
 from eivreg import EIV, EIVError, EIVWarning
@@ -46,31 +48,90 @@ def test_with_every_row_validated_it_is_ols_on_the_truth(method, cov_type):
     close([result.rsquared, result.equation_variance], [expected.rsquared, expected.scale])
 
 
-def test_validation_is_its_formula():
-    data = checked()
-    rows = data.dropna()
+def chosen_on_purpose(nobs=3000, seed=0):
+    """Rows with a high proxy or a high y are five times as likely to be validated."""
+    data, random = checked(nobs, nobs, 0.3, seed).sort_index(), np.random.default_rng(seed + 1000)
+    data["chance"] = np.where(data.x + data.y > 2, 0.25, 0.05)
+    return data.assign(t=data.t.where(random.random(nobs) < data.chance))
 
-    def influences(frame, name):
+
+@pytest.mark.parametrize("is_even", [True, False])
+def test_validation_is_its_formula(is_even):
+    data = checked() if is_even else chosen_on_purpose()
+    chances = np.full(len(data), 0.2) if is_even else data.chance.to_numpy()
+    has = data.t.notna().to_numpy()
+
+    def influences(frame, name, weights):
         design = np.column_stack([np.ones(len(frame)), frame[[name, "w"]]])
-        params = np.linalg.lstsq(design, frame.y, rcond=None)[0]
-        scores = np.linalg.pinv(design) * (frame.y - design @ params).to_numpy()
-        return params, pd.DataFrame(scores.T, frame.index).reindex(
-            data.index, fill_value=0
-        ).to_numpy()
+        solver = np.linalg.solve(design.T * weights @ design, design.T * weights)
+        params = solver @ frame.y
+        return (
+            params,
+            (solver * (frame.y - design @ params).to_numpy()).T,
+            (design * solver.T).sum(1),
+        )
 
-    (b1, first) = influences(rows, "t")
-    (b2, second) = influences(rows, "x")
-    (b3, third) = influences(data, "x")
-    mix = np.linalg.lstsq(second - third, first, rcond=None)[0]
-    result = EIV.from_formula(FORMULA, data).fit(cov_type="robust")
-    scores = first - (second - third) @ mix
-    close(result.params, b1 - (b2 - b3) @ mix)
-    close(result.cov_params(), scores.T @ scores)
-    assert (result.method, result.nobs, result.t_test("w").df) == ("validation", 1500, 297)
+    (b1, f1, h1), (b2, f2, h2) = (influences(data[has], v, 1 / chances[has]) for v in "tx")
+    b3, f3, _ = influences(data, "x", np.ones(len(data)))
+    f1, f2, rest = f1 / (1 - h1[:, None]), f2 / (1 - h2[:, None]), 1 - chances[has]
+    a = f2.T * rest @ f2
+    roots, vectors = scipy.linalg.eigh(f3.T * (1 / chances - 1) @ f3, a)
+    e = a @ vectors * np.maximum(roots - 1, 0) @ vectors.T @ a
+    mix = f1.T * rest @ f2 @ np.linalg.inv(a + e)
+    scores, leverage = f3 @ mix.T, rest * (f2 @ np.linalg.inv(a + e) * f2).sum(axis=1)
+    scores[has] += (f1 - f2 @ mix.T) / (1 - leverage[:, None])
+    covariance, squares = scores.T @ scores + mix @ e @ mix.T, scores[has] ** 2
+    dfs = np.minimum(
+        2 * covariance.diagonal() ** 2 / (squares.var(axis=0) * has.sum()), has.sum() - 3
+    )
+
+    result = EIV.from_formula(FORMULA, data).fit(**{} if is_even else {"validation_prob": "chance"})
+    close(result.params, b1 - mix @ (b2 - b3))
+    close(result.cov_params(), covariance)
+    close(result.conf_int()[1] - result.params, scipy.stats.t.isf(0.025, dfs) * result.bse)
+    close(result.t_test("w").df, dfs[2])
+    assert (result.method, result.nobs) == ("validation", len(data))
     shown = dict(result.summary().tables[1].rows)
-    assert shown["Validated rows:"] == "300 of 1,500"
-    assert f"{rows.x.corr(rows.t):.3f}" in shown["Proxy and truth:"]
-    assert f"{np.linalg.norm(scores[:, 1]) / np.linalg.norm(first[:, 1]):.2f}" in shown["Gain:"]
+    assert shown["Validated rows:"].startswith(f"{has.sum()} of {len(data):,}")
+    assert f"{result.bse.iloc[1] / np.linalg.norm(f1[:, 1]):.2f}" in shown["Gain:"]
+
+
+def test_rows_chosen_on_purpose_need_their_chances():
+    model = EIV.from_formula(FORMULA, chosen_on_purpose(20_000))
+    result = model.fit(validation_prob="chance")
+    # The true y also holds an effect of 1 for a third of the rows.
+    assert (abs(result.params - [1 / 3, 1, 1]) < 3 * result.bse).all()
+    for wrong in ({}, {"validation_prob": 0.1}):
+        with pytest.warns(EIVWarning, match="validated rows differ"):
+            model.fit(**wrong)
+
+
+@pytest.mark.parametrize(
+    ("chance", "message"),
+    [
+        (lambda data: data.chance.where(data.t.notna()), "missing in .* whether or not"),
+        (lambda data: 100 * data.chance, "For 20% write 0.2"),
+        (lambda data: 1.0 * data.t.notna(), "could not have been chosen"),
+    ],
+)
+@both_methods
+def test_chances_that_cannot_be(method, chance, message):
+    data = chosen_on_purpose()
+    with refused(message):
+        fit(data, method, FORMULA, validation_prob=chance(data))
+
+
+def test_chances_that_vary_within_a_level_are_refused():
+    with refused("same in all rows of a level"):
+        fit(chosen_on_purpose(), None, FORMULA + " + absorb(firm)", validation_prob="chance")
+
+
+def test_calibration_of_a_bare_share_is_rogan_and_gladens():
+    label = np.repeat([0, 1, 0, 1, 0, 1], [80, 20, 10, 90, 360, 440])
+    data = {"label": label, "truth": np.repeat([0, 1, np.nan], [100, 100, 800])}
+    result = fit(data, "calibration", "validated(label, truth) ~ 1")
+    close(result.params.iloc[0], (label.mean() - 0.2) / 0.7)
+    assert "Intercept" in str(fit(data, "validation", "validated(label, truth) ~ 1").summary())
 
 
 def test_calibration_is_ols_on_the_predicted_truth():

@@ -226,3 +226,45 @@ def test_on_dask():
     same_fit(fit(frame, "eve", "y ~ x", **options), fit(data, "eve", "y ~ x", **options), 1e-6)
     with refused("cannot run on a Dask"):
         fit(frame, "eve", "y ~ x + I(x**2)", error_sd=0.5)
+
+
+def misread(nobs=2000):
+    random = np.random.default_rng(0)
+    true, firm = random.uniform(-1, 1, nobs), np.arange(nobs) % 40
+    sick = random.random(nobs) < 0.4 + 0.25 * true + 0.1 * (firm % 2)
+    test = np.where(random.random(nobs) < np.where(sick, 0.8, 0.1), 1, 0)
+    data = pd.DataFrame({"test": test, "true": true, "x": random.normal(true, 0.3), "firm": firm})
+    return data.assign(unbiased=(data.test - 0.1) / 0.7, flag=data.test == 1)
+
+
+@pytest.mark.parametrize("outcome", ["test", "flag"])
+@pytest.mark.parametrize("effects", ["", " + absorb(firm)"])
+@pytest.mark.parametrize(
+    ("terms", "errors"), [("1 | exog(true)", {}), ("x | exog(I(true > 0))", {"error_sd": 0.1})]
+)
+def test_a_misclassified_outcome_is_regressed_on_its_unbiased_form(outcome, effects, terms, errors):
+    data, rates = misread(), {"sensitivity": 0.8, "specificity": 0.9}
+    result = fit(
+        data, None, f"{outcome} ~ {terms}{effects}", misclassification={outcome: rates}, **errors
+    )
+    expected = fit(data, "corrected" if errors else "ols", f"unbiased ~ {terms}{effects}", **errors)
+    same_fit(result, expected)
+    close(result.predict(data), expected.fittedvalues)
+    close(result.resid, data.test - expected.fittedvalues)
+    assert "OLS estimates" not in str(result.summary())
+
+
+def test_a_misclassified_outcome_must_be_0_or_1():
+    with refused("0s and 1s"):
+        fit(misread(), None, "x ~ 1 | exog(true)", misclassification={"x": [[1, 0], [0, 1]]})
+
+
+def test_a_table_with_an_empty_cell_still_adds_its_variance():
+    data, formula = misread(), "test ~ 1"
+    counted, known = (
+        fit(data, None, formula, misclassification=pd.DataFrame(table))
+        for table in ([[50, 0], [0, 50]], [[1.0, 0], [0, 1.0]])
+    )
+    close(counted.params, known.params)
+    share, variance = data.test.mean(), 2 / 54 * 52 / 54 / 54
+    close(counted.bse**2 - known.bse**2, variance * (share**2 + (1 - share) ** 2), 1e-4)

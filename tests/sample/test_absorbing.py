@@ -1,5 +1,7 @@
 """absorb() gives what the dummies give."""
 
+import pickle
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -192,3 +194,31 @@ def test_short_unbalanced_panels_are_consistent(name):
         data["x"] = data.z
     result = fit(data, formula=TWO, **METHODS[name])
     assert abs(result.params["x"] - 1) < 3 * result.bse["x"] < 0.05
+
+
+def test_a_caret_in_absorb_is_an_interaction():
+    data = make_panel()
+    same_fit(*(fit(data, "ols", f"y ~ x | absorb(firm + industry{s}year)") for s in "^:"))
+
+
+def test_a_caret_elsewhere_warns_unless_it_joins_comparisons():
+    with pytest.warns(EIVWarning, match="exclusive or"):
+        fit(make_panel(), "ols", "y ~ x | exog(I(industry^2))")
+    assert not fit(make_panel(), "ols", "y ~ x | exog(I((w > 0) ^ (z > 3)))")._answer.warnings
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, lambda data: dd.from_pandas(data, 3)])
+def test_clusters_by_a_combination(frame):
+    data = make_panel()
+    options = {"method": "ols", "formula": "y ~ x", "cov_type": "cluster"}
+    result = fit(frame(data), cov_kwds={"groups": "industry:year"}, **options)
+    same_fit(result, fit(data, cov_kwds={"groups": 10 * data.year + data.industry}, **options))
+    close(
+        pickle.loads(pickle.dumps(result)).predict(data, regressors="observed"),
+        result.predict(data),
+    )
+    with refused("'yaer', which is not in the data"):
+        fit(frame(data), cov_kwds={"groups": "industry:yaer"}, **options)
+    with refused("cluster label .* is missing"):
+        holed = data.assign(year=data.year.mask(data.index == 1))
+        fit(frame(holed), cov_kwds={"groups": "industry:year"}, **options)

@@ -66,7 +66,7 @@ def _shifted_median(pairs: PairSlopes, shift: float) -> float:
 
 
 def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -> Array:
-    count, critical = len(x), critical_value(alpha, None)
+    count, critical = len(x), float(critical_value(alpha, None))
     places = round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
     slopes = np.sort([sign * _shifted_median(pairs, side * places / 2) for side in (-1, 1)])
     if not np.isfinite(slopes).all():

@@ -12,11 +12,11 @@ from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares
 from eivreg._estimators.validated import stages
+from eivreg._estimators.validated.options import VALIDATION_PROB, read_validated
 from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
 from eivreg._estimators.validated.validation import (
     gain_in_words,
     on_the_truth,
-    read_validated,
     sharpened,
 )
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
@@ -172,6 +172,11 @@ def _read(options: Options, setting: Setting) -> Options:
     read_validated("calibration", options, setting)
     if (data := options.get("calibration_data")) is None:
         return {}
+    if options.get("validation_prob") is not None:
+        raise SpecificationError(
+            "validation_prob describes the sample's own validated rows, and calibration_data takes "
+            "their place. Give one of the two."
+        )
     if setting.layout.is_swept:
         raise SpecificationError(
             "calibration_data cannot be combined with absorb(): the calibration must hold within "
@@ -192,6 +197,7 @@ CALIBRATION = Method(
             "Another frame with the proxies, their true values and the other regressors, to "
             "calibrate on instead of the validated rows.",
         ),
+        VALIDATION_PROB,
     ),
     is_implied=lambda options, layout: "calibration_data" in options,
     read=_read,

@@ -23,6 +23,8 @@ _MOST_LISTED = 12
 ANY_ERRORS = "the errors need not be unrelated to the true values"
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
 PLAIN = "plain"
+# The extra that holds each row's chance of being validated, if the user gave it.
+CHANCES = "validation_prob"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Checked:
 
     # Where they are in the sample, or None if they come from other data.
     positions: Indices | None
+    # Their own weights over their chances of being validated.
     weights: Array
     # Each variable of the layout, in the user's units.
     proxies: Array
@@ -51,6 +54,8 @@ class Checked:
                 each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
             )
             values, weights = chosen.collect(Block.values), chosen.weights
+            if CHANCES in rows.extras:
+                weights = (1.0 if weights is None else weights) / chosen.extras[CHANCES]
         else:
             (proxies, truths), weights = outside, None
             _require_enough(regression, proxies.shape[1])
@@ -71,20 +76,29 @@ class Checked:
 
     def describe(self, regression: Regression) -> Details:
         layout, phrases = regression.layout, []
+        given = regression.rows.in_memory("").extras.get(CHANCES)
+        as_sampled = None if given is None else 1 / given[self.positions]
         for variable in layout.validated[:_MOST_LISTED]:
             proxy, truth = self.proxies[variable], self.truths[variable]
             if len(np.unique([proxy, truth])) <= 2:
-                phrases.append(
-                    f"{layout.names[variable]}: the same in {np.mean(proxy == truth):.1%}"
-                )
+                same = np.average(proxy == truth, weights=as_sampled)
+                phrases.append(f"{layout.names[variable]}: the same in {same:.1%}")
             elif np.ptp(proxy) and np.ptp(truth):
-                phrases.append(
-                    f"{layout.names[variable]}: correlation {np.corrcoef(proxy, truth)[0, 1]:.3f}"
-                )
+                (first, both), (_, second) = np.cov(proxy, truth, aweights=as_sampled)
+                correlation = both / np.sqrt(first * second)
+                phrases.append(f"{layout.names[variable]}: correlation {correlation:.3f}")
         where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
+        if given is not None:
+            where += f", with chances from {given.min():.3g} to {given.max():.3g}"
         exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
         rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
         return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
+
+
+def chances(rows: MemoryRows) -> Array:
+    """Each row's chance of being validated. Unless it was given, all have the same."""
+    given = rows.extras.get(CHANCES)
+    return np.full(rows.nobs, np.mean(rows.extras[VALIDATED])) if given is None else given
 
 
 def _require_enough(regression: Regression, count: int) -> None:

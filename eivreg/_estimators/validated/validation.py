@@ -1,20 +1,28 @@
 """The validated rows' own fit, sharpened by all the rows."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from eivreg._algebra.regression import Regression, regress
-from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares
 from eivreg._estimators.validated import stages
-from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
-from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._method.declaration import Method, Options, Setting
-from eivreg._rows.blocks import Scorer
+from eivreg._estimators.validated.options import (
+    VALIDATION_PROB,
+    read_validated,
+    require_even_chances,
+)
+from eivreg._estimators.validated.stages import CHANCES, PLAIN, Checked, Stage
+from eivreg._exceptions import EIVError
+from eivreg._inference.leave_out import ALONE, Units
+from eivreg._method.declaration import Method
+from eivreg._rows.blocks import VALIDATED, Block, Scorer, cross_products
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.problem import Problem
+from eivreg._rows.tally import Tally
 from eivreg._types import Array, Indices
 
 
@@ -23,7 +31,10 @@ def validation(problem: Problem) -> Estimate:
     in those rows, and b3 on the proxies in all rows. C regresses the influence of b1 on that of
     b2 - b3.
 
-    b2 - b3 estimates zero whatever the errors are, so it can only take noise out of b1.
+    b2 - b3 estimates zero whatever the errors are, so it can only take noise out of b1. Its
+    variance is estimated by A from the validated rows, and again from all rows, which also see rare
+    gross errors. With E the positive part of the second less A, C = Cov(b1, b2 - b3) (A + E)^-1,
+    and the covariance gains C E C'.
     """
     regression = regress(problem.rows, problem.layout)
     return sharpened(problem, stages.fit_of_all(least_squares(regression)), Checked.of(regression))
@@ -54,15 +65,39 @@ def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indic
     return stage, used, spent
 
 
+class _Mix(NamedTuple):
+    # C, and C times a root of E.
+    matrix: Array
+    unseen: Array
+    # Each validated row's leverage in the fit of C.
+    leverage: Array
+
+
+def _mix(first: Array, second: Array, by_all: Array, chances: Array) -> _Mix:
+    """From the changes in b1 and b2, and the variance of b2 - b3 as all rows estimate it."""
+    unchosen = second * (1 - chances)
+    by_validated = unchosen @ second.T
+    # In these coordinates the two estimates are diagonal, and add up to the identity.
+    sizes = np.sqrt(np.maximum((by_validated + by_all).diagonal(), 1e-300))
+    totals, axes = np.linalg.eigh((by_validated + by_all) / np.outer(sizes, sizes))
+    whiten = (axes[:, totals > 1e-12] / np.sqrt(totals[totals > 1e-12])).T / sizes
+    shares, turn = np.linalg.eigh(whiten @ by_validated @ whiten.T)
+    whiten, excess = turn.T @ whiten, np.maximum(1 - 2 * shares, 0)
+    turned = first @ (whiten @ unchosen).T / (shares + excess)
+    leverage = (1 - chances) * (np.square(whiten @ second) / (shares + excess)[:, None]).sum(axis=0)
+    return _Mix(turned @ whiten, turned * np.sqrt(excess), leverage)
+
+
 def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     regression, positions, dependence = plain.regression, checked.positions, problem.dependence
     assert positions is not None
     rows, size = regression.rows.in_memory(""), len(plain.coefficients)
+    require_even_chances(rows)
     first, used, spent = on_the_truth(regression, checked)
     second = Stage(checked.values[:-1], checked.values[-1], checked.weights)
-    is_all = len(checked) == rows.nobs
+    second.require_variation(regression, checked.proxies, "proxies")
     # Under absorb() the first coefficient is the constant that stands for the effects.
-    hidden = size - len(first.coefficients)
+    hidden, chances = size - len(first.coefficients), stages.chances(rows)
 
     def of_first(kind: str | None) -> Array:
         changes = np.zeros((size, len(checked)))
@@ -70,59 +105,95 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
         return changes
 
     def of_second(kind: str | None) -> Array:
-        return second.changes(kind, lambda key: rows.extras[key][positions])
+        return second.changes(kind, lambda key: rows.extras[key][positions])[hidden:]
 
-    second.require_variation(regression, checked.proxies, "proxies")
-    everything = plain.scores
-    both = stages.added(
-        rows,
-        lambda block: np.vstack([np.zeros((size, block.size)), -everything(block)]),
-        positions,
-        np.vstack([of_first(PLAIN), of_second(PLAIN)]),
-    )
-    spread, mix = dependence.spread(rows, both).matrix, np.zeros((size, size))
-    if not is_all:
-        mix[:, hidden:] = spread[:size, size + hidden :] @ np.linalg.pinv(
-            spread[size + hidden :, size + hidden :], 1e-12, hermitian=True
-        )
-    coefficients = np.pad(first.coefficients, (hidden, 0)) - mix @ (
-        second.coefficients - plain.coefficients
-    )
+    def unchosen(block: Block) -> Array:
+        scores = block.weighted(plain.scores(block)[hidden:])
+        return cross_products(scores * np.sqrt(1 / chances[block.span] - 1)) / rows.nobs**2
+
+    mix = _mix(of_first(None), of_second(None), rows.sum(unchosen), chances[positions])
+    gap = (second.coefficients - plain.coefficients)[hidden:]
+    coefficients = np.pad(first.coefficients, (hidden, 0)) - mix.matrix @ gap
 
     def scores(kind: str | None) -> Scorer:
-        # Fitting C to the same rows makes their scores too small, by about this factor.
-        factor = 1 if kind == PLAIN or is_all else np.sqrt(len(used) / (len(used) - size + hidden))
-        of_all, scaled = stages.scores_of_all(plain, kind), factor * mix
-        changes = factor * of_first(kind) - scaled @ of_second(kind)
-        return stages.added(rows, lambda block: scaled @ of_all(block), positions, changes)
+        # Among all rows, one row's leverage counts only beside many error-free columns.
+        is_slight = kind is None and not problem.is_crowded
+        of_all = stages.scores_of_all(plain, PLAIN if is_slight else kind)
+        changes = of_first(kind) - mix.matrix @ of_second(kind)
+        if kind is None:
+            changes /= np.where(mix.leverage < 1 - ALONE, 1 - mix.leverage, np.inf)
+        return stages.added(
+            rows, lambda block: mix.matrix @ of_all(block)[hidden:], positions, changes
+        )
+
+    cluster = next(iter(dependence.keys), None)
+
+    def dfs(variances: Array) -> Array:
+        return _satterthwaite(regression, scores(cluster), cluster, variances)
+
+    def gain(covariance_of: CovarianceOf) -> Tally[Details]:
+        alone = of_first(cluster)
+        return Tally.without_pass(lambda: _gain(regression, alone, covariance_of))
 
     residuals = first.response - coefficients[hidden:] @ first.regressors
-    variance = (
-        float(first.weights @ residuals**2) * len(used) / first.weights.sum() / (len(used) - spent)
-    )
+    mean_square = float(first.weights @ residuals**2) / first.weights.sum()
+    variance = mean_square * len(used) / (len(used) - spent)
     linear = Linear(
         regression,
         coefficients,
         implies_no_errors=stages.ANY_ERRORS,
-        unexplained=_unexplained(regression, checked, variance * (len(used) - spent) / len(used)),
+        unexplained=_unexplained(regression, checked, mean_square),
         scatter=lambda at: variance * regression.units[-1] ** 2 * regression.df_resid / at,
+    )
+    chosen = (
+        "were chosen with the stated chances"
+        if CHANCES in rows.extras
+        else "are a random sample of all rows"
     )
     return Estimate(
         regression,
         coefficients,
         scores(PLAIN),
         Words(
-            "validated rows that are a random sample of all rows, and true values without error",
-            details=(*checked.describe(regression), ("Gain", _gain(regression, spread, mix))),
+            f"validated rows that {chosen}, and true values without error",
+            details=checked.describe(regression),
+            figures=gain,
         ),
         linear,
         own_covariance=OwnCovariance(
             {"nonrobust": "the proxies' errors may depend on anything, y included"},
+            outside=lambda: mix.unseen,
             df=stages.freedom(regression, checked, dependence, len(checked) - len(used) + spent),
+            dfs=dfs if len(checked) < rows.nobs else None,
         ),
         leave_out=LeaveOut(scores=scores),
         evidence=(checked,),
     )
+
+
+def _satterthwaite(
+    regression: Regression, scores: Scorer, cluster: str | None, variances: Array
+) -> Array:
+    """2 V^2 / Var(V) for each coefficient, where V varies with the validated rows or clusters."""
+    rows = regression.rows.in_memory("")
+    changes = rows.collect(lambda block: block.weighted(scores(block)))
+    is_validated = rows.extras[VALIDATED]
+    if cluster is not None:
+        units = Units.of(rows, cluster)
+        changes, is_validated = units.sums(changes), units.sums(is_validated.astype(float)) > 0
+    squares = np.square(regression.basis @ changes[:, is_validated] / rows.nobs)
+    shares = squares / np.maximum(variances, 1e-300)[:, None]
+    return np.maximum(2 / np.maximum(shares.var(axis=1) * shares.shape[1], 1e-300), 1)
+
+
+def _gain(regression: Regression, alone: Array, covariance_of: CovarianceOf) -> Details:
+    layout = regression.layout
+    chosen = [j for j, v in enumerate(layout.coefficients) if v in layout.validated]
+    chosen = chosen or [j for j, v in enumerate(layout.coefficients) if v] or [0]
+    variances = covariance_of(np.eye(len(regression.names))[chosen]).diagonal()
+    of_alone = np.square(regression.basis[chosen] @ alone).sum(axis=1)
+    names = [regression.names[j] for j in chosen]
+    return (("Gain", gain_in_words(names, variances / np.maximum(of_alone, 1e-300))),)
 
 
 def _unexplained(regression: Regression, checked: Checked, mean_square: float) -> float:
@@ -133,17 +204,6 @@ def _unexplained(regression: Regression, checked: Checked, mean_square: float) -
     return float(mean_square / max(total, 1e-300) * regression.total_squares[-1])
 
 
-def _gain(regression: Regression, spread: Array, mix: Array) -> str:
-    layout, size = regression.layout, len(mix)
-    chosen = [j for j, v in enumerate(layout.coefficients) if v in layout.validated]
-    chosen = chosen or [j for j, v in enumerate(layout.coefficients) if v]
-    basis = regression.basis[chosen[:5]]
-    alone = ((basis @ spread[:size, :size]) * basis).sum(axis=1)
-    saved = ((basis @ mix @ spread[size:, :size]) * basis).sum(axis=1) / np.maximum(alone, 1e-300)
-    names = [layout.names[layout.coefficients[j]] for j in chosen]
-    return gain_in_words(names, 1 - saved)
-
-
 def gain_in_words(names: list[str], ratios: Array) -> str:
     """From the ratios of variances."""
     pairs = zip(names[:5], np.sqrt(np.maximum(ratios, 0)), strict=False)
@@ -151,19 +211,11 @@ def gain_in_words(names: list[str], ratios: Array) -> str:
     return f"standard error over that of the validated rows alone, for {shares}"
 
 
-def read_validated(name: str, options: Options, setting: Setting) -> Options:
-    if not setting.layout.validated:
-        raise SpecificationError(
-            f"method={name!r} needs validated(proxy, truth) in the formula, as in "
-            "'y ~ validated(x, x_true)'."
-        )
-    return options
-
-
 VALIDATION = Method(
     "validation",
     "Validation sample",
     validation,
+    (VALIDATION_PROB,),
     is_implied=lambda options, layout: bool(layout.validated),
     read=partial(read_validated, "validation"),
     covariance=lambda options, setting: "HC3",
