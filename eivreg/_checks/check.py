@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from eivreg._exceptions import EIVError
 from eivreg._rows.tally import Tally
 from eivreg._solution.call import Call
 from eivreg._solution.solution import Plan, Solution
+from eivreg._solution.solve import prepare
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,19 @@ class Advice:
     def call(self, own: Call) -> Call:
         return own.changed(self.changes)
 
-    def sentence(self) -> str:
-        return self.wording.format(", ".join(f"{k}={v!r}" for k, v in self.changes.items()))
+    def sentence(self, solution: Solution) -> str:
+        """A call is offered only if it runs, and else the sentence says why it does not."""
+        if not self.changes:
+            return self.wording
+        call = self.call(solution.call)
+        try:
+            run = prepare(solution.sample, call)
+            # On Dask a trial would cost passes over the data.
+            if solution.problem.rows.is_in_memory:
+                run()
+        except EIVError as error:
+            return f"The usual cure is refused here: {error}"
+        return self.wording.replace("{}", str(call))
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,8 @@ class Outcome:
     statistic: float = math.nan
     pvalue: float = math.nan
     advice: Advice | None = None
+    # False for a pass that tells nothing about the assumptions, which the verdict does not count.
+    could_fail: bool = True
 
 
 def judge(
@@ -58,6 +73,8 @@ class Check:
     plan: Plan[Outcome]
     # Whether it rests on an estimate that is near normal, which weak identification rules out.
     needs_identification: bool = False
+    # Whether it only looks for one mistake in the call, so that a pass is no evidence.
+    is_guard: bool = False
 
 
 def without_pass(make: Callable[[Solution], Outcome]) -> Plan[Outcome]:

@@ -24,7 +24,7 @@ def _plan(solution: Solution) -> Outcome:
     if isinstance(test, EIVError):
         # Every other figure rests on it, so it does not count as merely not made.
         return Outcome("failed", f"Identification could not be checked, and may be weak. {test}")
-    if not _is_weak(test, conditions):
+    if not _is_weak(test, solution):
         return Outcome("passed", "", float(test.value), float(test.pvalue))
     if conditions.uses_higher_moments:
         cause = _why_moments_fail(test, conditions)
@@ -45,11 +45,12 @@ def _plan(solution: Solution) -> Outcome:
     return judge(True, finding, Advice(cure + "."), test.value, test.pvalue)
 
 
-def _is_weak(test: Statistic, conditions: Conditions) -> bool:
+def _is_weak(test: Statistic, solution: Solution) -> bool:
+    # The rule of F suits a few chosen instruments, and not a family of lags or of moments.
+    is_family = solution.method.name == "griliches-hausman"
+    is_outside = not (is_family or tests.moments_for("", solution).conditions.uses_higher_moments)
     per_condition = test.value if test.distribution == "F" else test.value / test.df
-    return bool(
-        test.pvalue > LEVEL or (not conditions.uses_higher_moments and per_condition < WEAK_F)
-    )
+    return bool(test.pvalue > LEVEL or (is_outside and per_condition < WEAK_F))
 
 
 def _why_moments_fail(test: Statistic, conditions: Conditions) -> str:

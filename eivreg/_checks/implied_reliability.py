@@ -3,6 +3,7 @@
 import numpy as np
 
 from eivreg._algebra.regression import direction
+from eivreg._checks.advice import other_moments
 from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._estimate.estimate import Estimate
 from eivreg._inference import implied
@@ -21,6 +22,9 @@ FAR, _CLEAR_T = 1.2, 4.0
 def _applies(solution: Solution) -> bool:
     estimate, linear = solution.estimate, solution.estimate.linear
     if not (estimate.moments and linear and linear.is_consistent) or linear.implies_no_errors:
+        return False
+    if solution.options.get("leads") is False:
+        # The regressors may then follow past shocks, which the residuals would show as error.
         return False
     return linear.errors is None and all(estimate.slopes) and not estimate.regression.is_exact
 
@@ -53,7 +57,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     def finish(spread: Spread) -> Outcome:
         stderrs = np.sqrt(np.maximum(spread.matrix.diagonal(), 0) / nobs)
         df = min(spread.clusters) - 1 if spread.clusters else regression.df_resid
-        return _judge(estimate, shares, two_sided(ratio(leak, stderrs), df))
+        return _judge(solution, shares, two_sided(ratio(leak, stderrs), df))
 
     if regression.rows.has_rows:
         return solution.problem.dependence.tally(regression.rows, scores).then(finish)
@@ -65,8 +69,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     return Tally.without_pass(lambda: finish(Spread(normal + np.outer(leak, leak))))
 
 
-def _judge(estimate: Estimate, shares: Array, pvalues: Array) -> Outcome:
-    regression = estimate.regression
+def _judge(solution: Solution, shares: Array, pvalues: Array) -> Outcome:
+    estimate, regression = solution.estimate, solution.estimate.regression
     is_out = _impossible(estimate)
     inverse = np.linalg.inv(regression.factor[:-1, :-1])
     tvalues = inverse @ regression.factor[:-1, -1] / np.linalg.norm(inverse, axis=1)
@@ -90,11 +94,7 @@ def _judge(estimate: Estimate, shares: Array, pvalues: Array) -> Outcome:
             f" (p = {pvalue:.2g}). So the errors are not of the assumed kind, or the relation is "
             "curved, and the estimates are biased."
         )
-        advice = Advice(
-            "Try {}, outside instruments with iv(), or method='corrected' with a known "
-            "reliability.",
-            {"instruments": "distribution-free"},
-        )
+        advice = other_moments(solution, "outside instruments or errors of known size")
     elif is_sure[j]:
         finding += (
             f" (p = {pvalue:.2g}). So uncorrelated measurement errors do not explain its gap from "

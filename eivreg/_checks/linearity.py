@@ -25,7 +25,7 @@ def _plan(solution: Solution) -> Outcome:
     signs = np.sign(residuals) * (np.abs(residuals) > TOLERANCE * sizes)
     above, below = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
     if not above or not below:
-        return Outcome("passed", "", 0.0, 1.0)
+        return Outcome("passed", "", 0.0, 1.0, could_fail=False)
     scores = np.where(signs > 0, math.sqrt(below / above), signs * math.sqrt(above / below))
     # With errors in the ratio of the slope, y + b x is unrelated to the residual.
     along = np.bincount(snapped(y + slope * x, sizes)[1], scores)

@@ -19,10 +19,28 @@ def outcomes(solution: Solution) -> dict[str, Outcome]:
     for check in applicable(solution):
         outcome, identified = solution.attempt(check.plan), found.get(identification.CHECK.name)
         if check.needs_identification and identified and identified.status == "failed":
-            outcome = Outcome("not made", "It needs slopes that are well identified.")
+            outcome = Outcome("not made", "It needs well identified slopes.")
         elif isinstance(outcome, EIVError):
             outcome = Outcome("not made", str(outcome))
         elif outcome.advice:
-            outcome = replace(outcome, message=f"{outcome.message} {outcome.advice.sentence()}")
+            outcome = replace(
+                outcome, message=f"{outcome.message} {outcome.advice.sentence(solution)}"
+            )
+        elif check.is_guard and outcome.status == "passed":
+            outcome = replace(outcome, could_fail=False)
         found[check.name] = outcome
     return found
+
+
+def verdict(found: dict[str, Outcome]) -> str:
+    """One line, which counts only the checks that could have failed."""
+    failed = [name for name, each in found.items() if each.status == "failed"]
+    not_made = [name for name, each in found.items() if each.status == "not made"]
+    count = sum(each.status != "not made" and each.could_fail for each in found.values())
+    if failed:
+        line = f"Checks: {len(failed)} of {count} FAILED ({', '.join(failed)})."
+    elif count:
+        line = f"Checks: {count} found no fault, which does not prove the assumptions below."
+    else:
+        line = "Checks: none could have failed, so the assumptions are untested."
+    return f"{line} Not made: {', '.join(not_made)}." if not_made else line

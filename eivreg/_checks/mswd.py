@@ -8,9 +8,11 @@ LEVEL = 0.01
 
 
 def _applies(solution: Solution) -> bool:
-    if "mswd" not in solution.estimate.statistics or not solution.estimate.coordinates.df_resid:
+    errors = solution.options.get("errors")
+    if not (
+        errors and "mswd" in solution.estimate.statistics and solution.estimate.coordinates.df_resid
+    ):
         return False
-    errors = solution.options["errors"]
     # Other errors are stated only up to a scale.
     return solution.options.get("absolute_errors") or (errors.is_per_row and not errors.variation)
 
@@ -22,9 +24,9 @@ def _plan(solution: Solution) -> Outcome:
     finding = (
         f"The points scatter more than their stated errors allow (MSWD {mswd:.3g}, p = "
         f"{test.pvalue:.2g}). If y has other causes, the slope is too steep and its interval too "
-        "short:"
+        "short."
     )
-    advice = Advice("use {}, which estimates that scatter.", {"method": "scatter"})
+    advice = Advice("Use {}, which estimates that scatter.", {"method": "scatter"})
     return judge(test.pvalue < LEVEL, finding, advice, mswd, test.pvalue)
 
 

@@ -1,5 +1,6 @@
 """Whether the moment conditions agree with each other: Hansen's J."""
 
+from eivreg._checks.advice import other_moments
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
 from eivreg._solution import tests
 from eivreg._solution.solution import Solution
@@ -18,10 +19,7 @@ def _plan(solution: Solution) -> Outcome:
     test = solution.get(tests.overid)
     if tests.moments_for("", solution).conditions.uses_higher_moments:
         cause = "The errors may be skewed, heavy-tailed or uneven, or the relation curved"
-        advice = Advice(
-            "Try {}, a transformation, or outside instruments.",
-            {"instruments": "distribution-free"},
-        )
+        advice = other_moments(solution, "a transformation or outside instruments")
     else:
         cause = "At least one instrument is related to an error"
         advice = Advice("Fit with each instrument alone, and compare.")

@@ -125,7 +125,7 @@ def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Arra
     regression = system.regression
     sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
     if sizes.max() < 1e-6:
-        return Outcome("passed", "", 0.0, 1.0)
+        return Outcome("passed", "", 0.0, 1.0, could_fail=False)
     whitened = whitener(spread, "The comparison with partialled instruments", "") @ gap
     test = Statistic("", "", regression.nobs * float(whitened @ whitened), "chi2", len(gap))
     j = int(sizes.argmax())
@@ -136,7 +136,7 @@ def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Arra
         "size of its error probably varies with the error-free regressors, which biases these "
         "estimates."
     )
-    advice = Advice("Fit with {}.", {"partialled": True})
+    advice = Advice("Use {}.", {"partialled": True})
     return judge(
         test.pvalue < LEVEL and sizes[j] > _MATERIAL, finding, advice, test.value, test.pvalue
     )

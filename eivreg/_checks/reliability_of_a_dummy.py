@@ -33,4 +33,4 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     return count_distinct(rows, variables).then(finish)
 
 
-CHECK = Check("reliability of a 0/1 regressor", _applies, _plan)
+CHECK = Check("reliability of a 0/1 regressor", _applies, _plan, is_guard=True)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._measurement.expansion import Variables
 from eivreg._rows.blocks import Block
 from eivreg._rows.tally import Tally
 from eivreg._solution.solution import Solution
@@ -45,17 +46,26 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         worst = int(np.argmax(np.abs(zvalues) + 1e9 * is_material))
         pvalue, j = float(two_sided(zvalues[worst], None)), chosen[worst]
         name, plain = known.description.names[j], weighted[worst] + gap[worst]
-        sd = math.sqrt(shares[worst] * plain) * regression.units[j]
+        sds = _as_sds(described, dict(zip(chosen, weighted + gap, strict=True)))
         finding = (
             f"The reliability of {name!r} was applied to its weighted variance, and its plain "
             f"variance is {plain / weighted[worst]:.2f} times that. If it refers to the plain one, "
-            "the slope is wrong:"
+            "the slope is wrong."
         )
-        advice = Advice("use {} instead.", {"error_sd": {name: float(f"{sd:.4g}")}})
+        advice = Advice("Then use {}.", {"error_sd": sds})
         is_failed = pvalue < LEVEL and is_material[worst]
         return judge(is_failed, finding, advice, plain / weighted[worst], pvalue)
 
     return Tally(regression.rows, sums, finish)
+
+
+def _as_sds(described: Variables, plain: dict[int, float]) -> dict[str, float]:
+    """Every stated reliability as a standard deviation, from the plain variances that are known."""
+    (regression, known), sds = described, {}
+    for j, reliability in known.description.reliability.items():
+        sd = math.sqrt((1 - reliability) * plain.get(j, regression.variances[j]))
+        sds[known.description.names[j]] = float(f"{sd * regression.units[j]:.4g}")
+    return sds
 
 
 CHECK = Check("reliability under weights", _applies, _plan)

@@ -11,16 +11,17 @@ _FINDING = "The stated errors leave the equation's error a negative variance"
 def _plan(solution: Solution) -> Outcome:
     room = solution.estimate.found(Room)
     assert room is not None
-    if room.limits and room.is_within_chance:
-        note = f"{_FINDING}, but within chance (p = {room.pvalue:.2g}): y may have no other cause."
-        return Outcome("passed", note, room.ratio, room.pvalue)
+    if room.is_within_chance:
+        chance = f"but within chance (p = {room.pvalue:.2g}): y may have no other cause"
+        note = f"{_FINDING}, {chance}." if room.limits else ""
+        return Outcome("passed", note, room.ratio, room.pvalue, could_fail=not room.is_required)
     if room.moves_slopes:
         advice = Advice(
             "If they are overstated, the slopes are too steep; see model.sensitivity()."
         )
     else:
         advice = Advice("The slopes do not depend on the error of y; check its size and units.")
-    return judge(bool(room.limits), f"{_FINDING}. {room.limits}", advice, room.ratio, room.pvalue)
+    return judge(True, f"{_FINDING}. {room.limits}", advice, room.ratio, room.pvalue)
 
 
 CHECK = Check(

@@ -21,4 +21,4 @@ def _plan(solution: Solution) -> Outcome:
     return judge(not is_used, finding, Advice("Use {}.", {"method": "corrected"}))
 
 
-CHECK = Check("use of the replicates", _applies, _plan)
+CHECK = Check("use of the replicates", _applies, _plan, is_guard=True)

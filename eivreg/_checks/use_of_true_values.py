@@ -1,11 +1,15 @@
 """Whether the method uses the true values in validated()."""
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._rows.blocks import VALIDATED
 from eivreg._solution.solution import Solution
 
 
 def _applies(solution: Solution) -> bool:
-    return solution.method.corrects and bool(solution.problem.layout.validated)
+    if not (solution.method.corrects and solution.problem.layout.validated):
+        return False
+    has_truth = solution.problem.rows.in_memory("").extras[VALIDATED].any()
+    return solution.method.uses_truth or bool(has_truth)
 
 
 @without_pass
@@ -20,4 +24,4 @@ def _plan(solution: Solution) -> Outcome:
     return judge(not solution.method.uses_truth, finding, advice)
 
 
-CHECK = Check("use of the true values", _applies, _plan)
+CHECK = Check("use of the true values", _applies, _plan, is_guard=True)

@@ -50,8 +50,9 @@ class Answer:
     checks: Mapping[str, Outcome] = field(default_factory=dict)
     # Those of the failed checks, then any others.
     warnings: tuple[str, ...] = ()
-    # Why a test or a check broke down.
+    # Why a test broke down, or a check was not made.
     failures: tuple[str, ...] = ()
+    verdict: str = "Checks: none could be made, so the assumptions are untested."
 
     @cached_property
     def stderrs(self) -> Array:

@@ -39,7 +39,7 @@ def _figures(solution: Solution) -> Tally[Details]:
 
 def with_checks(answer: Answer, solution: Solution) -> Answer:
     """The answer with its tests, checks and warnings."""
-    solution.compute(plans := plans_of_checks(solution))
+    solution.compute(plans_of_checks(solution))
     tests = {name: solution.attempt(plan) for name, plan in TESTS.items()}
     checks, figures = making.outcomes(solution), solution.attempt(_figures)
     warnings = [each.message for each in checks.values() if each.status == "failed"]
@@ -47,12 +47,15 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
     if linear is None or linear.is_consistent:
         warnings += solution.sample.recipe.contradictions(solution.method.uses_outside)
     warnings += [*solution.estimate.words.warnings, *solution.sample.recipe.warnings]
-    failures = [
-        str(error)
-        for error in map(solution.attempt, plans)
-        if isinstance(error, EIVError) and not isinstance(error, NotAvailableError)
-        if not any(str(error) in warning for warning in warnings)
-    ]
+    reasons: dict[str, list[str]] = {}
+    for name, each in checks.items():
+        if each.status == "not made":
+            reasons.setdefault(each.message, []).append(name)
+    failures = [f"Not checked: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
+    for error in (*tests.values(), figures):
+        is_broken = isinstance(error, EIVError) and not isinstance(error, NotAvailableError)
+        if is_broken and not any(str(error) in said for said in warnings + failures):
+            failures.append(str(error))
     return replace(
         answer,
         details=answer.details + (() if isinstance(figures, EIVError) else figures),
@@ -60,7 +63,8 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
         tests={name: test for name, test in tests.items() if isinstance(test, Statistic)},
         checks=checks,
         warnings=(*warnings, *answer.covariance.warnings),
-        failures=tuple(dict.fromkeys(failures)),
+        failures=tuple(failures),
+        verdict=making.verdict(checks),
     )
 
 

@@ -5,17 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
+from eivreg._effects.sweeping import UNIT
 from eivreg._exceptions import EIVError
 from eivreg._fit.answer import Answer
 from eivreg._fit.answering import answer_of, plans_of_checks, with_checks
+from eivreg._inference.covariance import Covariance
 from eivreg._sample.sample import Sample
 from eivreg._solution.call import Call
-from eivreg._solution.covariance import covariance
+from eivreg._solution.covariance import covariance, has_no_variance
 from eivreg._solution.solution import Solution
 from eivreg._solution.solve import solve
 from eivreg._solution.tests import TESTS
 from eivreg._statistic import Statistic
 from eivreg._types import Array
+
+_UNCLUSTERED = (
+    "The first absorbed factor cannot serve as clusters: it has two levels, or a regressor varies "
+    "in just one. So the covariance is HC1, which takes the rows as independent. If they are not, "
+    "give other groups, or use cov_type='HAC'."
+)
 
 
 def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
@@ -24,9 +32,12 @@ def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
         solution = solve(sample, call)
         # The covariance, the tests and the checks share one pass over the rows.
         solution.compute([covariance, *(plans_of_checks(solution) if check else ())])
+        found = solution.get(covariance)
+        if call.cov_type is None and UNIT in solution.choice.groups and _is_void(solution, found):
+            return _without_clusters(sample, call, check)
         answer = answer_of(
             solution.estimate,
-            solution.get(covariance),
+            found,
             solution.method,
             solution.options,
             solution.choice,
@@ -36,6 +47,22 @@ def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
             answer = with_checks(answer, solution)
     result = Fit(solution.sample, solution.settled, answer)
     result.solution = solution
+    return result
+
+
+def _is_void(solution: Solution, clustered: Covariance) -> bool:
+    if solution.method.needs_clusters:
+        return False
+    return min(clustered.clusters) <= 2 or has_no_variance(solution, clustered)
+
+
+def _without_clusters(sample: Sample, call: Call, check: bool) -> "Fit":
+    """No default may give a standard error of zero."""
+    result = fit(sample, call.changed({"cov_type": "HC1"}), check)
+    answer, own = result.answer, result.answer.covariance
+    own = replace(own, warnings=(*own.warnings, _UNCLUSTERED))
+    warnings = (*answer.warnings, _UNCLUSTERED) if check else ()
+    result.answer = replace(answer, covariance=own, warnings=warnings)
     return result
 
 

@@ -115,6 +115,24 @@ def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
     return factor
 
 
+def slope_masses(estimate: Estimate) -> Scorer:
+    """Each row's unweighted part in the sum of squares that determines each slope."""
+    whitened, lower = _whitened(estimate)
+    to_slopes = np.linalg.inv(lower).T[estimate.coordinates.n_free :]
+
+    def masses(block: Block) -> Array:
+        squares, weights = np.square(to_slopes @ whitened(block)), block.weights
+        return squares if weights is None else squares / weights
+
+    return masses
+
+
+def effective_clusters(masses: Array) -> Array:
+    """For each slope, 1 / sum(h^2) of the clusters' shares h in its sum of squares, or G - 1."""
+    counts = np.square(masses.sum(axis=1)) / np.square(masses).sum(axis=1)
+    return np.clip(counts, 1, masses.shape[1] - 1)
+
+
 def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Spread]:
     rows = estimate.coordinates.rows
     influence, distances = estimate.scores, estimate.leave_out.distances
@@ -133,11 +151,15 @@ def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Sp
         held = rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
         units = Units.of(held, key)
         changes = _linear_changes(estimate, held, units if key else None)
-        df = None
+        df: float | None = None
+        if key and estimate.coordinates.slope_names:
+            masses = slope_masses(estimate)
+            totals = units.sums(held.collect(lambda block: block.weighted(masses(block))))
+            df = float(effective_clusters(totals).min())
         if distances is not None:
             for unit in farthest(distances, held, units, REFITTED):
                 changes[:, unit] = exact_change(estimate, units, unit, refit, changes[:, unit])
-            df = None if key else _satterthwaite(changes[estimate.coordinates.n_free :])
+            df = df if key else _satterthwaite(changes[estimate.coordinates.n_free :])
         return Spread(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
 
     return Tally.without_pass(in_memory)

@@ -21,11 +21,13 @@ class Room(NamedTuple):
 
     ratio: float
     pvalue: float
+    # Whether any regressor has an error, so that the slopes depend on the stated sizes.
+    moves_slopes: bool
+    # Whether too little room would have been refused, and not merely reported.
+    is_required: bool
     # If the equation's error is left a negative variance: how large the errors could be, in words.
     limits: str = ""
     is_within_chance: bool = True
-    # Whether any regressor has an error, so that the slopes depend on the stated sizes.
-    moves_slopes: bool = True
 
 
 def _room(factor: Array, errors: Array) -> tuple[float, Array]:
@@ -57,14 +59,18 @@ def require_room(
     room, combination = _room(regression.factor, left)
     for_regressors = _room(regression.factor[:-1, :-1], subtracted[:-1, :-1])[0]
     ratio = room * counted / regression.df_resid
+    moves_slopes = bool(left[:-1].any())
+    is_required = moves_slopes if strict is None else strict
     if room >= 1 - _SLACK and for_regressors > 1 + _SLACK:
-        return Room(ratio, _pvalue(ratio, regression.df_resid))
+        return Room(ratio, _pvalue(ratio, regression.df_resid), moves_slopes, is_required)
     limits = _limits(regression, known, min(room, for_regressors))
     if strict or for_regressors <= 1 + _SLACK:
         raise _contradiction(limits)
     pvalue = _pvalue(ratio, _freedom(regression, known, dependence, combination))
-    found = Room(ratio, pvalue, limits, strict is None and pvalue >= LEVEL, bool(left[:-1].any()))
-    if strict is None and found.moves_slopes and not found.is_within_chance:
+    found = Room(
+        ratio, pvalue, moves_slopes, is_required, limits, strict is None and pvalue >= LEVEL
+    )
+    if is_required and not found.is_within_chance:
         raise _contradiction(limits, f" by more than chance (p = {pvalue:.2g})")
     return found
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._fit.answer import Answer
 from eivreg._fit.fit import Fit
 from eivreg._report.document import Document, Number, Table, fixed, number
 from eivreg._rows.layout import ONES, RESPONSE
@@ -50,7 +49,9 @@ def summarise(fit: Fit, alpha: float) -> Document:
         "Errors-in-Variables Regression Results",
         tuple(tables),
         tuple(notes),
-        _verdict(answer),
+        f"{answer.verdict} Read the warnings below."
+        if answer.warnings or answer.cautions
+        else answer.verdict,
     )
 
 
@@ -65,18 +66,6 @@ def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
         values, missing, limits = answer.params[:, None], [str(error)], []
     rows = [[name, *map(number, row)] for name, row in zip(answer.names, values, strict=True)]
     return Table(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
-
-
-def _verdict(answer: Answer) -> str:
-    count = sum(each.status != "not made" for each in answer.checks.values())
-    failed = [name for name, each in answer.checks.items() if each.status == "failed"]
-    if failed:
-        verdict = f"Checks: {len(failed)} of {count} FAILED ({', '.join(failed)})."
-    elif count:
-        verdict = f"Checks: {count} of {count} passed."
-    else:
-        verdict = "Checks: none apply, so the assumptions are untested."
-    return f"{verdict} Read the warnings below." if answer.warnings or answer.cautions else verdict
 
 
 def effects_table(effects: Effects, intervals: Array, alpha: float) -> Table:

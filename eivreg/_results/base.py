@@ -246,7 +246,7 @@ class Results(ResultsWrapper):
 
         The columns are ``statistic`` and ``pvalue`` (NaN where a check has none), ``passed``, and
         for a failed check the ``advice`` that it warned with. Passing proves nothing: some faults
-        look just like measurement error.
+        look just like measurement error. The summary names any checks that could not be made.
         """
         rows = {}
         for name, each in self._fit.checked.checks.items():

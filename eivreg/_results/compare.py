@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -113,7 +114,8 @@ def _add_statistics(column: Column, result: Any) -> None:
                 statistics["EV test", f"t of {name}"] = tvalue
             statistics["EV test", "p-value"] = test.pvalue
         column.cautions.extend(
-            text.split(": ")[0].rstrip(".") for text in result._fit.checked.warnings
+            re.split(r": |\. (?=[A-Z])", text)[0].rstrip(".")
+            for text in result._fit.checked.warnings
         )
         column.cautions.extend(result._answer.cautions)
         statistics.update(

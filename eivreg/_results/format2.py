@@ -1,5 +1,6 @@
 """The record of a fit in format 2, which eivreg 0.2.0 wrote, put in the present form."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 Record: TypeAlias = dict[str, Any]
@@ -15,6 +16,7 @@ def upgraded(fit: Record) -> Record:
             "checks": {check["name"]: _outcome(check) for check in diagnosis["checks"]},
             "warnings": diagnosis["warnings"],
             "failures": diagnosis["failures"],
+            "verdict": _verdict(diagnosis["checks"]),
         }
     return {**new, "call": fit["call"]}
 
@@ -23,6 +25,16 @@ def _answer(old: Record) -> Record:
     rest = dict(old)
     linear = {"scale": rest.pop("scale"), "rsquared": rest.pop("rsquared"), **rest.pop("implied")}
     return {**rest, "linear": linear, "tests": {}, "checks": {}}
+
+
+def _verdict(checks: Sequence[Record]) -> str:
+    """The summary reads as it did when it was stored."""
+    failed = [check["name"] for check in checks if check["advice"]]
+    if failed:
+        return f"Checks: {len(failed)} of {len(checks)} FAILED ({', '.join(failed)})."
+    if checks:
+        return f"Checks: {len(checks)} of {len(checks)} passed."
+    return "Checks: none apply, so the assumptions are untested."
 
 
 def _outcome(check: Record) -> Record:

@@ -11,7 +11,7 @@ import pandas as pd
 from eivreg import _arguments
 from eivreg._estimators.table import METHODS
 from eivreg._exceptions import NotAvailableError
-from eivreg._fit import bias, scatter
+from eivreg._fit import bias, effects, scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.linear_figures import required
 from eivreg._inference import implied, prediction
@@ -83,6 +83,15 @@ class EIVResults(Results):
     def rsquared_within(self) -> float:
         """With ``absorb()``: `rsquared` against the variance that the effects leave in y."""
         return required(self._answer.require_linear().rsquared_within)
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """With ``absorb()``: for each term, the effect of each level, sorted by its labels.
+
+        They are the least-squares coefficients of y - X b on the dummies. The first term holds the
+        intercept. In each later one the first level is 0, once for each connected set of levels.
+        """
+        return effects.absorbed_effects(self._fit)
 
     def ev_test(
         self, variables: str | Sequence[str] | None = None, robust: bool = False

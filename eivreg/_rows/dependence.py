@@ -123,19 +123,20 @@ class Clustered(Dependence):
     use_correction: bool = True
 
     def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Spread]:
+        return self.totals(rows, scorer).then(lambda totals: self._combine(rows, totals, n_params))
+
+    def totals(self, rows: Rows, scorer: Scorer) -> Tally[list[Array]]:
+        """The weighted sums in each cluster: for each way, and with two for their intersection."""
         keys = self.keys
         if isinstance(rows, MemoryRows) and len(keys) == 1:
             numbered = NumberedSums(rows.extras[keys[0]])
             return Tally(
                 rows,
                 lambda block: numbered.add(block.extra(keys[0]), block.weighted(scorer(block))),
-                lambda _: self._combine(rows, [numbered.result()], n_params),
+                lambda _: [numbered.result()],
             )
-
         return Tally(
-            rows,
-            _ClusterSums(keys, scorer),
-            lambda found: self._combine(rows, [each.result()[1] for each in found], n_params),
+            rows, _ClusterSums(keys, scorer), lambda found: [each.result()[1] for each in found]
         )
 
     def _combine(self, rows: Rows, totals: list[Array], n_params: int | None) -> Spread:

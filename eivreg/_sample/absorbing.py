@@ -86,7 +86,10 @@ class LevelTable:
         return np.where(self.keys[positions] == keys, positions, -1)
 
 
-def level_tables(rows: MemoryRows, screened: Screened, terms: Sequence[Term]) -> list[LevelTable]:
+def level_tables(
+    rows: MemoryRows, positions: Indices | None, screened: Screened, terms: Sequence[Term]
+) -> list[LevelTable]:
+    """`positions` are those of the rows among all that were screened."""
     before, effects = unswept(rows), rows.effects
     assert isinstance(effects, FixedEffects)
     origin = before.origin
@@ -95,7 +98,7 @@ def level_tables(rows: MemoryRows, screened: Screened, terms: Sequence[Term]) ->
     coefficients[0] += origin.center[1:]
     connected = np.split(components(effects.factors), np.cumsum(effects.levels)[:-1])
     weights = None if rows.weights is None else rows.weights / rows.mean_weight
-    positions = np.arange(rows.nobs) if before.positions is None else before.positions
+    positions = np.arange(rows.nobs) if positions is None else positions
     tables = []
     for term, codes, *columns in zip(
         terms, effects.factors, coefficients, connected, solved, strict=True
@@ -108,6 +111,19 @@ def level_tables(rows: MemoryRows, screened: Screened, terms: Sequence[Term]) ->
             LevelTable.of(keys_of(screened.groups, term, example), columns[0], sizes, columns[1])
         )
     return tables
+
+
+def labels_by_key(groups: Mapping[Factor, Levels], term: Term, rows: slice | Mask) -> pd.DataFrame:
+    """The labels of each level of an absorbed term that these rows have, indexed by its key."""
+    codes = pd.DataFrame({j: groups[f].codes[rows] for j, f in enumerate(term)}).drop_duplicates()
+    found = [replace(groups[f], codes=codes[j].to_numpy()) for j, f in enumerate(term)]
+    labels = {f.name: each.levels[each.codes] for f, each in zip(term, found, strict=True)}
+    return pd.DataFrame(labels).set_axis(pd.Index(combined_keys(found)))
+
+
+def labels_of(table: LevelTable, by_key: pd.DataFrame) -> pd.Index:
+    labels = by_key[~by_key.index.duplicated()].loc[table.keys]
+    return labels.set_index(list(labels.columns)).index
 
 
 def group_sums(values: Array, block: Block) -> KeyedSums:

@@ -17,12 +17,21 @@ from eivreg._formula.parser import parse
 from eivreg._formula.scope import capture
 from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
 from eivreg._rows.group_sums import KeyedSums
-from eivreg._sample.absorbing import GroupMeans, LevelTable, combined_keys, group_sums
+from eivreg._sample.absorbing import (
+    GroupMeans,
+    LevelTable,
+    combined_keys,
+    group_sums,
+    kept,
+    labels_by_key,
+    labels_of,
+)
 from eivreg._sample.sample import Request, Sample, read_input, rows_of
 from eivreg._sample.screening import (
     Recipe,
     Screened,
     no_rows_left,
+    screen,
     with_offsets,
 )
 from eivreg._sample.survey import (
@@ -294,6 +303,10 @@ class PartitionedSample(Sample):
             replace(table, coefficients=table.coefficients * origin.scale[1:] + origin.center[1:])
         ]
 
+    def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
+        parts = _over_partitions(self.rows.frame, partial(_labels_in, self.recipe))
+        return [(labels_of(table, pd.concat(parts)), table) for table in self.level_tables]
+
     def stored_data(self) -> dict[str, Any]:
         import dask.dataframe as dd
 
@@ -301,6 +314,13 @@ class PartitionedSample(Sample):
         used = self.rows.frame
         frame = dd.from_delayed(used.to_delayed(), meta=used._meta, verify_meta=False)
         return {"kind": "dask", "frame": to_plain(frame)}
+
+
+def _labels_in(recipe: Recipe, partition: pd.DataFrame) -> list[pd.DataFrame] | None:
+    if not len(partition):
+        return None
+    screened = screen(Table.of(partition, partition.columns), recipe)
+    return [labels_by_key(screened.groups, recipe.formula.absorbed[0], kept(screened))]
 
 
 def _require_column(value: Any, label: str, frame: Any) -> None:

@@ -20,7 +20,15 @@ from eivreg._formula.scope import capture
 from eivreg._formula.validated import Validated
 from eivreg._rows.blocks import VALIDATED, Columns, MemoryRows, Origin, Rows
 from eivreg._rows.layout import Layout
-from eivreg._sample.absorbing import LevelTable, cell_keys, drop_singletons, level_tables
+from eivreg._sample.absorbing import (
+    LevelTable,
+    cell_keys,
+    drop_singletons,
+    kept,
+    labels_by_key,
+    labels_of,
+    level_tables,
+)
 from eivreg._sample.screening import (
     Recipe,
     Screened,
@@ -83,6 +91,10 @@ class Sample(ABC):
     @cached_property
     def level_tables(self) -> list[LevelTable]:
         """For each absorbed term, what a prediction needs of its levels."""
+        return []
+
+    def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
+        """The same for these rows, which may hold other values, with each level's labels."""
         return []
 
     def in_memory(self, purpose: str) -> "MemorySample":
@@ -297,4 +309,15 @@ class MemorySample(Sample):
     def level_tables(self) -> list[LevelTable]:
         with self.table.guard.verified_once():
             screened = screen(self.table, self.recipe)
-            return level_tables(self.rows, screened, self.recipe.formula.absorbed)
+            positions = (self.rows.before or self.rows).positions
+            return level_tables(self.rows, positions, screened, self.recipe.formula.absorbed)
+
+    def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
+        with self.table.guard.verified_once():
+            screened, terms = screen(self.table, self.recipe), self.recipe.formula.absorbed
+            positions = (self.rows.before or self.rows).positions
+            tables = level_tables(rows.in_memory(""), positions, screened, terms)
+        return [
+            (labels_of(table, labels_by_key(screened.groups, term, kept(screened))), table)
+            for table, term in zip(tables, terms, strict=True)
+        ]

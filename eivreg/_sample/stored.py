@@ -198,6 +198,9 @@ class StoredSample(Sample):
             return [LevelTable(**table) for table in self.record.get("levels", [])]
         return self._live.level_tables
 
+    def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
+        return self._live.labelled_levels(rows)
+
     def stored_data(self) -> dict[str, Any]:
         return self.record["data"]
 

@@ -5,9 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from eivreg._estimators.table import BY_NAME
 from eivreg._inference.covariance import KEYWORDS, MODEL_BASED
 from eivreg._measurement.description import DESCRIPTIONS
+
+# A longer list holds a value for each row.
+_MOST_NAMES = 7
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,17 @@ class Call:
         """Safe from the user's later edits of the values."""
         return replace(self, cov_kwds=_copied(self.cov_kwds), options=_copied(self.options))
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of `fit` that make this call."""
+        settings = {"cov_type": self.cov_type, "cov_kwds": self.cov_kwds, "use_t": self.use_t}
+        given = {"method": self.method, **self.options, **settings}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def __str__(self) -> str:
+        """As a user would type it, with ... for an array or a table of theirs."""
+        return f"fit({', '.join(f'{k}={_typed(v)}' for k, v in self.arguments.items())})"
+
     def changed(self, changes: Mapping[str, Any]) -> "Call":
         """This valid call with some arguments changed, less those that then no longer apply."""
         options = dict(changes)
@@ -37,9 +53,23 @@ class Call:
         if "cov_type" in options:
             cov_type = options.pop("cov_type")
             cov_kwds = {k: v for k, v in cov_kwds.items() if k in KEYWORDS[cov_type]}
+        cov_kwds |= options.pop("cov_kwds", {})
         if options.keys() & DESCRIPTIONS:
             kept = {k: v for k, v in kept.items() if k not in (*DESCRIPTIONS, "uncertainty")}
         return Call(method, cov_type, cov_kwds or None, self.use_t, kept | options)
+
+
+def _typed(value: object) -> str:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_typed(k)}: {_typed(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple) and len(value) <= _MOST_NAMES:
+        inner = ", ".join(map(_typed, value))
+        return f"({inner})" if isinstance(value, tuple) and len(value) > 1 else f"[{inner}]"
+    return "..."
 
 
 def _copied(value: Any) -> Any:

@@ -5,11 +5,17 @@ from functools import partial
 
 import numpy as np
 
+from eivreg._algebra.regression import Regression
 from eivreg._exceptions import EIVError
 from eivreg._inference import leave_out, resampling
 from eivreg._inference.covariance import RESAMPLED, Covariance, analytic, from_spread, with_outside
 from eivreg._rows.tally import Tally
 from eivreg._solution.solution import SINGULAR, Solution
+
+_NO_VARIANCE = (
+    "A slope's standard error is zero by construction: its regressor varies in a single cluster, "
+    "or the scores of two clusters mirror each other. Use more clusters, or cov_type='HC1'."
+)
 
 
 def covariance(solution: Solution) -> Tally[Covariance]:
@@ -42,4 +48,20 @@ def _completed(solution: Solution, found: Covariance) -> Covariance:
         found = with_outside(found, basis @ own.outside(), solution.choice)
     if not np.isfinite(found.matrix).all():
         raise EIVError(SINGULAR)
+    if found.clusters and has_no_variance(solution, found):
+        found = replace(found, warnings=(*found.warnings, _NO_VARIANCE))
     return replace(found, df=own.df or found.df, dfs=own.dfs and own.dfs(found.variances()))
+
+
+def has_no_variance(solution: Solution, found: Covariance) -> bool:
+    """Whether a slope's variance is mere rounding beside the one that its residuals suggest."""
+    regression = solution.estimate.coordinates
+    if not isinstance(regression, Regression) or regression.is_exact:
+        return False
+    # The dummies of the clusters themselves may well have none.
+    layout = regression.layout
+    chosen = layout.coefficients if solution.problem.layout.is_swept else layout.mismeasured
+    slopes = np.eye(len(regression.names))[[layout.coefficients.index(v) for v in chosen]]
+    usual = regression.mean_square(solution.estimate.coefficients) / regression.nobs
+    floors = 1e-10 * usual * np.square(slopes @ regression.basis).sum(axis=1)
+    return bool((found.variances(slopes) < floors).any())

@@ -10,7 +10,7 @@ import numpy as np
 from eivreg._estimate.estimate import Estimate
 from eivreg._estimate.parts import Linear
 from eivreg._estimators.ols import ols
-from eivreg._exceptions import EIVError, NotAvailableError, singular_means
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, singular_means
 from eivreg._inference.covariance import CovarianceChoice
 from eivreg._inference.resampling import Resampler
 from eivreg._method.declaration import Method, Options
@@ -41,6 +41,11 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(SINGULAR)
     linear = estimate.linear
+    if linear is None and problem.layout.is_swept:
+        raise SpecificationError(
+            f"method={method.name!r} cannot take absorb(): subtracting means removes the effects "
+            "only from a linear model. Put them in exog() as C(name)."
+        )
     if linear and linear.by_leverage is None:
         linear = replace(linear, by_leverage=problem.is_crowded)
     influence = estimate.influence and shared(estimate.influence)

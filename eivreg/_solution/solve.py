@@ -1,7 +1,7 @@
 """Solving a call of `fit`: its options are read, checked against the sample, and run."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +25,11 @@ from eivreg._solution.solution import Solution, run
 
 
 def solve(sample: Sample, call: Call) -> Solution:
+    return prepare(sample, call)()
+
+
+def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
+    """Refuse a call that these rows cannot serve, or give what runs it."""
     setting = Setting(sample)
     name = _method_name(call.method, call.options, sample.layout)
     method, options = _read(name, call.options, setting)
@@ -39,7 +44,7 @@ def solve(sample: Sample, call: Call) -> Solution:
     narrowed = sample.with_inputs(setting.requests)
     if narrowed.nobs < sample.nobs:
         # The defaults follow the rows that are really used.
-        return solve(narrowed, call)
+        return prepare(narrowed, call)
     rows = narrowed.rows
     if setting.extras:
         rows = rows.in_memory("").with_extras(setting.extras)
@@ -51,9 +56,10 @@ def solve(sample: Sample, call: Call) -> Solution:
     # Named, the default HC3 of a panel would lose its clusters.
     named = None if cov_type == "HC3" and usual else cov_type
     settled = Call(name, named, cov_kwds, use_t, {**call.options, **setting.to_store}).copied()
-    estimate = run(method, options, problem)
     asked = replace(call, method=name)
-    return Solution(narrowed, asked, settled, method, options, choice, problem, estimate)
+    return lambda: Solution(
+        narrowed, asked, settled, method, options, choice, problem, run(method, options, problem)
+    )
 
 
 def _use_t(call: Call, options: Options, choice: CovarianceChoice, sample: Sample) -> bool:

@@ -29,6 +29,7 @@ def _fit_of(results: EIVResults, plot: str) -> Fit:
         raise SpecificationError(
             f"plots.{plot} needs an eivreg result with a mismeasured regressor."
         )
+    results._answer.require_linear()
     return results._fit
 
 

@@ -1,0 +1,58 @@
+"""Whether the differences between replicates are normal, as the correction of powers needs."""
+
+import numpy as np
+
+from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._exceptions import NotAvailableError
+from eivreg._measurement.expansion import Expansion
+from eivreg._solution.solution import Solution
+from eivreg._types import Array
+
+LEVEL = 0.001
+_FEWEST = 20
+
+
+def _applies(solution: Solution) -> bool:
+    errors = solution.options.get("errors")
+    return isinstance(errors, Expansion) and errors.needs_normal and bool(errors.errors.replicated)
+
+
+def _differences(readings: Array) -> Array:
+    """Of the first two readings in each row that has two."""
+    ordered = np.take_along_axis(readings, np.argsort(np.isnan(readings), 1, kind="stable"), 1)
+    differences = ordered[:, 0] - ordered[:, 1]
+    return differences[~np.isnan(differences)]
+
+
+@without_pass
+def _plan(solution: Solution) -> Outcome:
+    from scipy import stats
+
+    described = solution.estimate.described
+    assert described is not None
+    assert described.errors.replicates is not None
+    extras, found = solution.problem.rows.in_memory("").extras, []
+    for j, key in described.errors.replicates.keys.items():
+        differences = _differences(extras[key])
+        if (
+            j < described.regression.n_mismeasured
+            and len(differences) >= _FEWEST
+            and np.ptp(differences)
+        ):
+            # Anscombe and Glynn's test.
+            found.append((stats.kurtosistest(differences).pvalue, stats.kurtosis(differences), j))
+    if not found:
+        raise NotAvailableError(f"It needs {_FEWEST} rows with two readings of a regressor.")
+    pvalue, kurtosis, j = min(found)
+    finding = (
+        f"The errors of {described.errors.description.names[j]} are not normal: the differences "
+        f"between readings have an excess kurtosis of {kurtosis:.2g} (p = {pvalue:.2g}). That "
+        "biases the correction of its powers and products."
+    )
+    advice = Advice(
+        "Transform the readings so that their errors are normal, or validate some rows."
+    )
+    return judge(pvalue < LEVEL, finding, advice, kurtosis, pvalue)
+
+
+CHECK = Check("normality of the replicates", _applies, _plan)

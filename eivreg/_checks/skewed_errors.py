@@ -1,0 +1,94 @@
+"""Whether the instruments that need symmetric errors agree with z2, which does not.
+
+z2 is x times y. The check tests that it too is unrelated to the residual of two-stage least
+squares, allowing for that estimate and for the means inside z2.
+"""
+
+import numpy as np
+
+from eivreg._algebra.regression import direction
+from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._rows.blocks import Block, shared
+from eivreg._rows.dependence import Spread, whitener
+from eivreg._rows.tally import Tally
+from eivreg._solution import tests
+from eivreg._solution.solution import Solution
+from eivreg._statistic import Statistic
+from eivreg._types import Array
+
+LEVEL = 0.01
+
+
+def _applies(solution: Solution) -> bool:
+    moments = solution.estimate.moments
+    system = moments.instruments if moments and solution.linear.is_consistent else None
+    if system is None or system.higher is None or system.regression.is_exact:
+        return False
+    return bool({"z1", "z4"} & set(system.higher.chosen))
+
+
+def _plan(solution: Solution) -> Tally[Outcome]:
+    system = tests.instruments_for("", solution)
+    regression, count = system.regression, system.regression.n_mismeasured
+    assert system.higher is not None
+    first = system.means[:, :-1]
+    solver = np.linalg.solve(first.T @ first, first.T)
+    slopes = solver @ system.means[:, -1]
+    coefficients = regression.with_slopes(slopes)
+    residual, partialled = (
+        regression.residual(coefficients),
+        regression.variables[:, regression.n_free :],
+    )
+    factors = partialled if system.higher.is_partialled else regression.centred
+    leaks, means = (
+        regression.inner(factors, residual),
+        regression.inner(factors[:, :-1], factors[:, -1]),
+    )
+    # The coefficients of many columns are not estimated well enough for their effect to matter.
+    free = regression.free[:, :0] if solution.problem.is_crowded else regression.free
+    of_factors = shared(regression.scorer(np.column_stack([factors, residual])))
+    of_regressors = shared(regression.scorer(np.hstack([free, partialled[:, :-1]])))
+    on_slopes = system.scorer(direction(coefficients)[:, None], solver.T, False)
+
+    @shared
+    def instruments(block: Block) -> Array:
+        values = of_factors(block)
+        return values[:count] * values[count] - means[:, None]
+
+    def products(block: Block) -> tuple[Array, Array]:
+        own = block.weighted(instruments(block))
+        return np.dot(own, of_regressors(block).T), own @ of_factors(block)[-1]
+
+    def scores(block: Block) -> Array:
+        values = of_factors(block)
+        own = instruments(block) * values[-1]
+        own -= leaks[-1] * values[:count] + leaks[:-1, None] * values[count]
+        of_free = of_regressors(block)[: free.shape[1]] * values[-1]
+        return np.vstack([own, of_free, on_slopes(block)])
+
+    def finish(totals: tuple[tuple[Array, Array], Spread]) -> Outcome:
+        (derivatives, gaps), spread = totals
+        derivatives, gaps = derivatives / regression.nobs, gaps / regression.nobs
+        mix = np.hstack([np.eye(count), -derivatives])
+        matrix = mix @ spread.matrix @ mix.T
+        whiten = whitener(Spread(matrix, spread.clusters), "The comparison with z2", "")
+        test = Statistic("", "", regression.nobs * np.square(whiten @ gaps).sum(), "chi2", count)
+        j = int(np.argmax(gaps**2 / matrix.diagonal()))
+        theirs = slopes + np.linalg.lstsq(derivatives[:, -count:], gaps, rcond=None)[0]
+        name, estimate = regression.slope_names[j], solution.estimate
+        ours = estimate.params[estimate.coordinates.names.index(name)]
+        finding = (
+            f"The slope of {name!r} is {ours:.3g}, but about "
+            f"{theirs[j] * regression.units[-1] / regression.units[j]:.3g} by an instrument that "
+            f"allows skewed errors (p = {test.pvalue:.2g}). Either its errors are skewed, and the "
+            "first is biased; or the variance of the equation's error changes with it, and the "
+            "second is. The data cannot tell which."
+        )
+        advice = Advice("For skewed errors use {}.", {"instruments": "geary"})
+        return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
+
+    spread = solution.problem.dependence.tally(regression.rows, scores)
+    return Tally(regression.rows, products, lambda totals: totals).beside(spread).then(finish)
+
+
+CHECK = Check("symmetry of the errors", _applies, _plan, needs_identification=True)
