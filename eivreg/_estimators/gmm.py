@@ -107,8 +107,8 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
         return start
     everything, nobs = np.eye(len(system.all_means)), system.regression.nobs
     spread = _spread(problem, system, start.coefficients, everything)
-    # Beside effects, or the clusters' own dummies, W's coefficients are held at least squares.
-    is_held = problem.layout.is_swept or not _is_invertible(spread)
+    # Beside effects, many dummies or the clusters' own, W's coefficients are held at least squares.
+    is_held = problem.is_crowded or not _is_invertible(spread)
     held = system.regression.n_free if is_held else 0
     used, means = everything[:, held:], system.all_means[held:]
 

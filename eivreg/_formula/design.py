@@ -173,6 +173,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         ),
         validated=of([term for term in formula.mismeasured if any(f.versions for f in term)])
         + ((RESPONSE,) if formula.response.versions else ()),
+        dummies=of([t for t in formula.error_free if all(f in levels for f in t)]),
         has_occasions=not scope.format_1,
         nonlinear=next(_nonlinear(formula.mismeasured, scope, used), None),
     )

@@ -197,6 +197,7 @@ def _renumbered(layout: Layout, variables: list[int], kept: list[int], rank: int
         instruments=new(layout.instruments),
         categorical=new(layout.categorical),
         replicated=new(layout.replicated),
+        dummies=new([variable for variable in kept if variable in layout.dummies]),
         partialled=rank - 1,
         is_swept=True,
     )

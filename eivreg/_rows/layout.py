@@ -31,6 +31,8 @@ class Layout:
     redundant: int = 0
     # The error-free regressors from which Lewbel's instruments are built.
     lewbel: tuple[int, ...] = ()
+    # The error-free regressors that are dummies.
+    dummies: tuple[int, ...] = ()
 
     def named(self, variables: tuple[int, ...]) -> list[str]:
         return [self.names[variable] for variable in variables]

@@ -103,7 +103,7 @@ def test_each_check_has_a_file_a_row_and_a_line_in_the_manual():
     own = {
         name for name, module in vars(table).items() if getattr(module, "CHECK", 0) in table.TABLE
     }
-    assert files - own == {"__init__", "check", "making", "table"}
+    assert files - own == {"__init__", "check", "making", "table", "advice", "repeats"}
     manual = (Path(__file__).parents[2] / "docs/checks.md").read_text(encoding="utf-8")
     for check in table.TABLE:
         assert f"\n| {check.name} |" in manual

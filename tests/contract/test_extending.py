@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from support import close, make_data, refused
 
-from eivreg import EIV, EIVResults, EIVWarning, compare
+from eivreg import EIV, EIVResults, EIVWarning, compare, plots
 from eivreg._checks import making
 from eivreg._estimators.table import BY_NAME
 
@@ -84,6 +84,10 @@ def test_what_needs_a_linear_regression_says_so(model):
     for call in result.predict, result.get_prediction, result.true_values:
         with refused("needs a linear fit"):
             call()
+    with refused("needs a linear fit"):
+        plots.fit(result)
+    with refused("cannot take absorb"):
+        EIV.from_formula("sick ~ x1 | absorb(g)", DATA).fit("logit")
     with refused("no model of the errors"):
         model.fit("logit", cov_type="nonrobust")
 

@@ -17,6 +17,7 @@ from eivreg._algebra.regression import Regression
 from eivreg._instruments.higher_moments import NOTHING_LEFT
 from eivreg._rows.blocks import Block, Scorer, shared
 from eivreg._rows.dependence import Dependence, Spread
+from eivreg._rows.layout import ONES
 from eivreg._rows.problem import Problem
 from eivreg._rows.tally import Tally, together
 from eivreg._types import Array, Indices, Mask
@@ -115,15 +116,11 @@ class Terms:
 
     @classmethod
     def of(cls, problem: Problem, regression: Regression, max_order: int) -> "Terms":
-        size, layout = regression.n_mismeasured + 1, regression.layout
+        size = regression.n_mismeasured + 1
         monomials = monomials_of(size, max_order)
         mixing = np.eye(size) if regression.is_exact else regression.factor.T
         variables = regression.scorer(regression.variables[:, -size:] @ np.linalg.inv(mixing).T)
-        # Cumulants ignore a shift, and the coefficients of many dummies are not estimated well
-        # enough for their first-order effect to mean anything.
-        start = int(layout.error_free[0] == 0)
-        is_few = regression.n_free**2 <= regression.nobs
-        columns = regression.free[:, start if is_few else regression.n_free :]
+        columns = _adjusted_for(regression, problem.is_crowded)
         free = shared(regression.scorer(columns))
         count = len(monomials.powers)
         n_free = columns.shape[1]
@@ -177,6 +174,22 @@ class Terms:
             totals.with_free - with_free / rows.nobs,
             Spread(matrix, totals.spread.clusters),
         )
+
+
+def _adjusted_for(regression: Regression, is_crowded: bool) -> Array:
+    """The orthonormal columns of W whose estimated coefficients the scores allow for.
+
+    Cumulants ignore a shift. And the coefficients of many dummies, like effects, are not estimated
+    well enough for their first-order effect to mean anything.
+    """
+    layout = regression.layout
+    if not is_crowded:
+        return regression.free[:, int(layout.error_free[0] == ONES) :]
+    effects = [variable for variable in layout.error_free if variable in (ONES, *layout.dummies)]
+    if (regression.n_free - len(effects)) ** 2 > regression.nobs:
+        return regression.free[:, :0]
+    spanned = regression.inner(regression.free, np.eye(regression.features.size)[:, effects])
+    return regression.free @ np.linalg.qr(spanned, mode="complete")[0][:, len(effects) :]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,29 @@
+"""Every pair of choices that a user can make. benchmarks/crossing.py runs their whole product."""
+
+import dask
+import pytest
+from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered
+
+from eivreg._estimators.table import TABLE
+
+CASES = every_pair()
+
+
+def test_every_declared_option_is_crossed_or_known_to_be_tuning():
+    crossed = {option for way in WAYS.values() for option in way.options} | set(NEEDED)
+    assert {name for method in TABLE for name in method.option_names} == crossed | TUNING
+
+
+def test_every_method_and_every_way_is_really_fitted():
+    offered = list(filter(is_offered, CASES))
+    assert {case.method for case in offered} == {method.name for method in TABLE}
+    assert {case.way for case in offered} == set(WAYS)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_combination_is_right_or_refused_with_a_reason(case):
+    with dask.config.set(scheduler="synchronous"):
+        reason = check(case)
+    assert reason is not None or is_offered(case)
+    # A cause, and then a cure.
+    assert reason is None or any(mark in reason for mark in (". ", ": ", "? "))
