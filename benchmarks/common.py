@@ -1,10 +1,12 @@
 """Data, peers and timing shared by the benchmarks."""
 
+import importlib.util
 import os
 import platform
+import sys
 import time
 import tracemalloc
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -105,3 +107,14 @@ def print_table(header, rows):
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+@cache
+def of_the_tests(name):
+    """A module of tests/. It is not imported by name, so its functions reach workers by value."""
+    folder = Path(__file__).parents[1] / "tests"
+    sys.path.append(str(folder))
+    spec = importlib.util.spec_from_file_location(f"tests_{name}", folder / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -8,33 +8,22 @@ Each combination must be refused with a reason, or be right. Exits with 1 if one
 import argparse
 import itertools
 import random
-import runpy
 import sys
 from collections import Counter
-from functools import cache
-from pathlib import Path
 
+from common import of_the_tests
 from joblib import Parallel, delayed
 from tqdm import tqdm
-
-TESTS = Path(__file__).parents[1] / "tests"
-
-
-@cache
-def crossing():
-    """The tests' module, which this file's own name would hide."""
-    sys.path.append(str(TESTS))
-    return runpy.run_path(str(TESTS / "crossing.py"))
 
 
 def outcomes(cases):
     import dask
 
-    names, found = crossing(), []
-    for case in map(names["Case"]._make, cases):
+    crossing, found = of_the_tests("crossing"), []
+    for case in map(crossing.Case._make, cases):
         try:
             with dask.config.set(scheduler="synchronous"):
-                found.append((str(case), "refused" if names["check"](case) else "right", ""))
+                found.append((str(case), "refused" if crossing.check(case) else "right", ""))
         except Exception as error:
             said = " ".join(str(error).split())[-150:]
             found.append((str(case), "WRONG", f"{type(error).__name__}: {said}"))
@@ -43,7 +32,8 @@ def outcomes(cases):
 
 def main(methods, workers, share):
     chooser, counts = random.Random(0), Counter()
-    cases = (tuple(c) for c in crossing()["whole_product"]() if not methods or c.method in methods)
+    product = of_the_tests("crossing").whole_product()
+    cases = (tuple(c) for c in product if not methods or c.method in methods)
     # Cases that differ only in the covariance and the frame share their large sample.
     jobs = [list(each) for _, each in itertools.groupby(cases, lambda case: case[:4])]
     jobs = [job for job in jobs if chooser.random() < share]

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from common import of_the_tests
 
 from eivreg import EIV
 
@@ -276,3 +277,70 @@ SECTIONS["validation"].append(
         partial(with_truth, on_y=0.5, method="calibration"),
     )
 )
+
+
+def weights_and_effects(random, method, **errors):
+    data = panel(random, [2, 3, 5], 500)
+    sd = 0.6 * random.lognormal(0, 0.3, len(data["y"]))
+    if method == "york":
+        true = random.normal(data["firm"] % 7)
+        data |= observed(random, true, sd, 0.6)
+        errors = {"error_sd": {"x": sd, "y": 0.6}}
+    weights = random.lognormal(0, 0.8, len(sd))
+    return fit("y ~ x | absorb(firm + year)", data, method, weights=weights, **errors)
+
+
+def workers_and_firms(random):
+    """Those who change firms have the larger errors."""
+    firm = random.integers(400, size=(1200, 1)).repeat(4, axis=1)
+    moves = random.random((1200, 1)) < 0.4
+    firm[:, 2:] = np.where(moves, random.integers(400, size=(1200, 1)), firm[:, 2:])
+    sd, worker = np.where(moves, 0.8, 0.4).repeat(4), np.arange(1200).repeat(4)
+    true = random.normal(firm.ravel() % 3, 0.8)
+    data = observed(random, true, sd, 0.5, worker=worker, firm=firm.ravel())
+    return fit("y ~ x | absorb(worker + firm)", data, error_sd={"x": sd})
+
+
+def accurate_label(random):
+    true = random.integers(2, size=10_000)
+    label = relabelled(random, true, [[0.98, 0.02], [0.02, 0.98]])
+    truth = np.where(np.arange(10_000) < 100, true, np.nan)
+    return fit("y ~ validated(x, t)", {"y": random.normal(true, 0.5), "x": label, "t": truth})
+
+
+def all_positives_checked(random):
+    true = 1 * (random.random(5000) < 0.05)
+    label = relabelled(random, true, [[0.98, 0.02], [0.2, 0.8]])
+    chance = np.where(label, 1, 0.1)
+    truth = np.where(random.random(5000) < chance, true, np.nan)
+    data = {"y": random.normal(true), "x": label, "t": truth, "chance": chance}
+    return fit("y ~ validated(x, t)", data, validation_prob="chance")
+
+
+def misclassified_outcome(random):
+    share = random.uniform(0.1, 0.7, 3000)
+    test = relabelled(random, 1 * (random.random(3000) < share), TWO)
+    rates = {"y": {"sensitivity": 0.8, "specificity": 0.9}}
+    data = {"y": test, "x": random.normal(share, 0.1)}
+    return fit("y ~ x", data, misclassification=rates, error_sd={"x": 0.1})
+
+
+SECTIONS["combined"] = [
+    (label, (91, 99), function)
+    for label, function in {
+        "`corrected`, uneven weights and effects": partial(
+            weights_and_effects, method="corrected", error_sd=0.6
+        ),
+        "`fuller`, the same": partial(weights_and_effects, method="fuller"),
+        "York, the same": partial(weights_and_effects, method="york"),
+        "`corrected`, workers and firms, per-row errors": workers_and_firms,
+        "`validation`, a 98% accurate label, 100 rows": accurate_label,
+        "`validation`, all predicted positives checked": all_positives_checked,
+        "a misclassified outcome": misclassified_outcome,
+    }.items()
+]
+SECTIONS["assumptions"] = [
+    (f"{name}, {'broken' if is_broken else 'sound'}", needs, partial(function, is_broken=is_broken))
+    for name, function in of_the_tests("assumptions").DESIGNS.items()
+    for is_broken, needs in ((False, "quiet"), (True, "cover or warn"))
+]

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 from support import make_data
 
+from eivreg._checks import making
 from eivreg._estimators.weighted import york_starts
 from eivreg._rows import blocks
 
@@ -33,6 +34,12 @@ def small_blocks(monkeypatch):
 def brief_search(monkeypatch):
     """Few starts for York's fit, for tests that repeat it on data with one clear minimum."""
     monkeypatch.setattr(york_starts, "_BUDGET", 3e5)
+
+
+@pytest.fixture
+def without_guards(monkeypatch):
+    """Some guards compare rows with each other, and on Dask the summary says that they cannot."""
+    monkeypatch.setattr(making, "TABLE", [check for check in making.TABLE if not check.is_guard])
 
 
 @pytest.fixture

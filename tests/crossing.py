@@ -80,6 +80,7 @@ TUNING = {
 # The methods whose covariance leaves out something estimated, with what that is.
 TO_FIRST_ORDER = {
     "scatter": "its weights",
+    ("weighted", "cv"): "Linnet's weights",
     "validation": "the coefficients of its control variate",
     "feldstein": "its weight on OLS",
     "rank": "the ranks",
@@ -152,7 +153,7 @@ def sample(groups, effects, seed=0):
             "share": share + 0.1 * errors[2],
             "checked": np.where(random.random(nobs) < 0.7, true, np.nan),
             "chosen": np.where(random.random(groups)[g] < chance[g], true, np.nan),
-            **{"chance": chance[g], "true": true},
+            **{"chance": chance[g], "true": true, "unit": 1.0},
         }
     )
 
@@ -171,7 +172,7 @@ class Case(NamedTuple):
     def formula(self, effects=None):
         way, effects = WAYS[self.way], EFFECTS[self.effects] if effects is None else effects
         # A line has no controls.
-        exact = ["w"] if self.way == "lewbel" or effects or self.weights else []
+        exact = ["w"] if self.way == "lewbel" or effects or self.weights == "uneven" else []
         if effects.startswith("C("):
             exact.append(effects)
         roles = [f"exog({' + '.join(exact)})"] if exact else []
@@ -321,7 +322,7 @@ def check_identities(case, result, data):
 @cache
 def check_dummies(method, way, weights, effects):
     """Validated rows cannot estimate a dummy for each level, so their methods differ by design."""
-    case = Case(method, way, weights, effects, "robust", "pandas")
+    case = Case(method, way, weights, effects, "HC0", "pandas")
     if "absorb" not in EFFECTS[effects] or BY_NAME[method].uses_truth or not is_offered(case):
         return
     # Few firms, which the workers connect, so that their dummies are not collinear.
@@ -330,8 +331,14 @@ def check_dummies(method, way, weights, effects):
         case.fit(data),
         case.fit(data, "C(g)" if effects == "one factor" else "C(g) + C(f)"),
     )
-    _same(absorbed, dummies, stderrs=False)
-    close(absorbed.bse.iloc[0], dummies.bse.iloc[1], 0.01)
+    # York's and GMM's weights move the coefficients of dummies, and so the residuals.
+    is_moved = way == "lewbel" or method in ("gmm", "weighted")
+    close(absorbed.bse.iloc[0], dummies.bse.iloc[1], 0.1 if is_moved else 0.01)
+    if way == "lewbel":
+        # Beside dummies z is centred as Lewbel published it, with a warning where that matters.
+        close(absorbed.params.iloc[0], dummies.params.iloc[1], 0, absorbed.bse.iloc[0] / 4)
+    else:
+        _same(absorbed, dummies, stderrs=False)
 
 
 @cache
@@ -351,12 +358,12 @@ def check_truth(method, way, weights, effects):
 def check_influence(method, way, weights, effects):
     """Against the derivative in the weights of the rows, or with effects of whole groups."""
     declared = BY_NAME[method]
-    if not declared.is_smooth or method in TO_FIRST_ORDER:
+    if not declared.is_smooth or {method, (method, way)} & TO_FIRST_ORDER.keys():
         return
     # Dummies are held against their factor. A second factor's leverages move with the weights.
     if effects in ("dummies", "two factors"):
         return
-    case = Case(method, way, weights or "sd", effects, "robust", "pandas")
+    case = Case(method, way, weights or "unit", effects, "robust", "pandas")
     if not is_offered(case):
         return
     data = sample(SMALL if effects == "none" else 1500, effects)
@@ -371,7 +378,10 @@ def check_influence(method, way, weights, effects):
         }
     result = case.fit(data, **options)
     estimate, slope = result._fit.solution.estimate, int(result.params.index[0] == "Intercept")
-    if way == "ragged replicates" and not estimate.described:
+    # A method that uses only the replicates' mean takes their offsets as known, and warns.
+    if way == "ragged replicates" and not (
+        estimate.described and estimate.described.errors.is_replicated
+    ):
         return
     rows = estimate.coordinates.rows
     influence = rows.collect(lambda block: block.weighted(estimate.scores(block))) / rows.nobs

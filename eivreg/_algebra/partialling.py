@@ -40,7 +40,7 @@ def unweighted_share(regression: Regression) -> float:
 
 def share_in_sums(regression: Regression) -> float:
     """The weighted mean of 1 - h."""
-    if not regression.rows.is_weighted:
+    if not regression.rows.is_weighted or regression.layout.rough_leverage:
         return unweighted_share(regression)
     return 1 - _weighted_mean(regression, leverage(regression))
 
@@ -48,7 +48,7 @@ def share_in_sums(regression: Regression) -> float:
 def share_within(regression: Regression) -> float:
     """The same after the effects alone."""
     layout = regression.layout
-    if not regression.rows.is_weighted:
+    if not regression.rows.is_weighted or layout.rough_leverage:
         return 1 - (1 + layout.partialled - layout.redundant) / regression.nobs
     return 1 - _weighted_mean(regression, lambda block: block.extra(LEVERAGE))
 

@@ -120,6 +120,8 @@ class FixedEffects:
     factors: tuple[Indices, ...]
     # Gives a key for each row's combination of levels that depends on their labels alone.
     cell_keys: Callable[[], Labels] | None = None
+    # For results stored in formats 1 and 2.
+    rough_leverage: bool = False
 
     @cached_property
     def _counts(self) -> list[Indices]:
@@ -213,6 +215,10 @@ class FixedEffects:
 
     def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
         codes, *others = (self.factors[j] for j in self._needed)
+        if others and self.rough_leverage:
+            return leverage.rough(
+                codes, np.ones(len(codes)) if weights is None else weights, self.rank
+            )
         if others:
             return self._leverage_of_several(codes, others, weights)
         if weights is not None:

@@ -30,6 +30,13 @@ def of_one_factor(codes: Indices, weights: Array) -> tuple[Array, Array]:
     return own, 1 - 2 * own + (np.bincount(codes, weights**2) / sizes**2)[codes]
 
 
+def rough(largest: Indices, weights: Array, rank: int) -> tuple[Array, Array]:
+    """The same for the largest factor, scaled so that the leverages add up to the rank."""
+    own, left = of_one_factor(largest, weights)
+    scale = (len(own) - rank) / max(len(own) - int(largest.max()) - 1, 1)
+    return 1 - (1 - own) * scale, left * scale
+
+
 class Exact:
     def __init__(self, largest: Indices, others: Sequence[Indices], weights: Array) -> None:
         starts = np.cumsum([0, *(codes.max() + 1 for codes in others)])

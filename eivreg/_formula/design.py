@@ -175,6 +175,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         + ((RESPONSE,) if formula.response.versions else ()),
         dummies=of([t for t in formula.error_free if all(f in levels for f in t)]),
         has_occasions=not scope.format_1,
+        rough_leverage=scope.rough_leverage,
         nonlinear=next(_nonlinear(formula.mismeasured, scope, used), None),
     )
     labels = layout.named(layout.coefficients)

@@ -70,6 +70,9 @@ class Scope:
     # Results stored in format 1 keep its rules, under which expressions saw only floats, and
     # replicates had no offsets and shared no errors.
     format_1: bool = False
+    # Those in formats 1 and 2 keep their leverages, which spread evenly what further factors
+    # take, and which the share of the error left and the adjusted scores ignored.
+    rough_leverage: bool = False
 
     def is_column(self, factor: Factor, identifier: str) -> bool:
         name = factor.uses[identifier]

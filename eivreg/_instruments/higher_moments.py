@@ -210,6 +210,11 @@ class HigherMoments:
 
         return stack(self.chosen, [gain(name) for name in self.chosen])
 
+    def by_measure(self, gains: Array) -> Scorer:
+        """A row moves the moments inside the instruments by its own share in them."""
+        of_gains = self.regression.scorer(gains / self.regression.means[self.measure])
+        return lambda block: of_gains(block) * self.regression.features(block)[self.measure]
+
     @cached_property
     def _along_free(self) -> list[tuple[Array, Array]]:
         """For x and for y: the variable of each instrument, and the mean of

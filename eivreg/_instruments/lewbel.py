@@ -6,9 +6,13 @@ import numpy as np
 
 from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression, regress
+from eivreg._effects.sweeping import ERROR_LEFT
 from eivreg._rows.blocks import Block, Rows, Scorer
 from eivreg._rows.layout import Layout
 from eivreg._types import Array
+
+# A gap between two means of z, in its standard deviations, from which the bias matters.
+_UNEVEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -18,24 +22,23 @@ class Lewbel:
     names: tuple[str, ...]
     # Each row's centred z.
     centred: Scorer
+    warnings: tuple[str, ...]
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, is_crowded: bool) -> "Lewbel":
-        plain, chosen, left = regress(rows, layout), list(layout.lewbel), None
-        if is_crowded:
-            plain, left = partialling.share_in_rows(plain)
-            rows = plain.rows
+        plain, chosen, is_swept = regress(rows, layout), list(layout.lewbel), layout.is_swept
+        leverage = partialling.leverage(plain)
 
         def sums(block: Block) -> Array:
             values = block.before_sweeping().values()[[0, *chosen]]
-            by_error = values * left(block) if left else values
+            left = block.extra(ERROR_LEFT) if is_swept else 1 - leverage(block)
             return np.stack(
-                [block.weighted(each).sum(axis=1) for each in (values, values**2, by_error)]
+                [block.weighted(each).sum(axis=1) for each in (values, values**2, values * left)]
             )
 
         means, squares, by_error = (total[1:] / total[0] for total in rows.sum(sums))
-        # Effects leave more of the error in long groups. z must average zero over that error.
-        center = by_error[:, None]
+        # Sweeping leaves more of the error in long groups. z must average zero over that error.
+        center = (by_error if is_swept else means)[:, None]
         spread = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
         residuals = plain.scorer(plain.mismeasured)
 
@@ -50,7 +53,12 @@ class Lewbel:
             for z in layout.named(layout.lewbel)
             for x in layout.named(layout.mismeasured)
         )
-        return cls(rows.with_columns(build, names), names, centred)
+        warning = (
+            "The many error-free columns remove more of the error where z is high than where it is "
+            "low, or the reverse, which biases Lewbel's instruments. Put fixed effects in absorb()."
+        )
+        is_uneven = is_crowded and (np.abs(by_error - center[:, 0]) > _UNEVEN * spread[:, 0]).any()
+        return cls(rows.with_columns(build, names), names, centred, (warning,) if is_uneven else ())
 
     def adjustment(self, regression: Regression, residuals: Array, mix: Array) -> Scorer:
         """What the scores of the instruments `mix` gain from the estimates inside them.

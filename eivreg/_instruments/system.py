@@ -77,6 +77,8 @@ class InstrumentSystem:
             shift = np.hstack(
                 [self.higher.adjustment(each) @ written[end:] for each in residuals.T]
             )
+            if self.higher.measure != ONES and not regression.layout.rough_leverage:
+                more, shift = [self.higher.by_measure(shift)], None
             if self.higher.adjusts_partialling:
                 more.append(self.higher.partialling_scorer(directions, written[end:]))
         if adjusted and self.lewbel:

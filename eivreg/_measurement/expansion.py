@@ -201,8 +201,10 @@ def _sum(products: Any) -> Any:
 def _with_variables(rows: MemoryRows, values: Mapping[int, Array]) -> MemoryRows:
     columns, start = [], 1
     for each in rows.columns:
-        if start in values:
-            columns += [Columns.of(values[start + j][None]) for j in range(each.width)]
+        variables = range(start, start + each.width)
+        if values.keys() & variables:
+            own = each.read(slice(None) if rows.positions is None else rows.positions)
+            columns += [Columns.of(values.get(v, own[v - start])[None]) for v in variables]
         else:
             picked = slice(None) if rows.positions is None else rows.positions
             columns.append(replace(each, parts=tuple((part[picked], c) for part, c in each.parts)))

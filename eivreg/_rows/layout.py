@@ -21,6 +21,8 @@ class Layout:
     validated: tuple[int, ...] = ()
     # Whether replicates have offsets, and errors that the readings of one occasion share.
     has_occasions: bool = True
+    # See `Scope`.
+    rough_leverage: bool = False
     # A mismeasured term, and another mismeasured term that is built from it.
     nonlinear: tuple[str, str] | None = None
     # Error-free columns that were removed beforehand, besides the constant.

@@ -258,9 +258,8 @@ class MemorySample(Sample):
         design = build_design(recipe.formula, recipe.scope, shapes)
         rows = replace(rows_of(screened, design, len(table)), guard=table.guard).centred()
         if factors:
-            effects = FixedEffects(
-                tuple(factors), partial(cell_keys, screened.groups, screened.keep)
-            )
+            keys = partial(cell_keys, screened.groups, screened.keep)
+            effects = FixedEffects(tuple(factors), keys, recipe.scope.rough_leverage)
             rows = sweep(rows.with_extras({UNIT: factors[0].view(np.uint64)}), effects)
             design = design.with_effects(effects.levels, effects.rank)
         recipe = replace(recipe, scope=screened.scope)

@@ -50,6 +50,7 @@ def describe(recipe: Any, shapes: Mapping[Any, Any]) -> dict[str, Any]:
         "transforms": to_plain({k: (t.value, shape) for k, (t, shape) in scope.transforms.items()}),
         "joined": sorted(scope.joined),
         "format_1": scope.format_1,
+        "rough_leverage": scope.rough_leverage,
         "missing": recipe.missing,
         "weights": recipe.weights,
         "required": list(recipe.required),
@@ -121,6 +122,7 @@ def from_record(record: Mapping[str, Any]) -> "StoredSample":
         {key: (Portable(t), shape) for key, (t, shape) in from_plain(record["transforms"]).items()},
         frozenset(record["joined"]),
         record["format_1"],
+        record["format_1"] or record.get("rough_leverage", True),
     )
     recipe = Recipe(formula, scope, record["missing"], record["weights"], tuple(record["required"]))
     shapes: dict[Factor, Any] = {}
@@ -205,11 +207,11 @@ class StoredSample(Sample):
         return self.record["data"]
 
     def by_present_rules(self) -> Sample:
-        """The sample for new fits, which must not repeat the faults that format 1 keeps."""
-        if not self.recipe.scope.format_1:
+        """The sample for new fits, which must not repeat the faults that older formats keep."""
+        if not self.recipe.scope.rough_leverage:
             return self
-        renewed = from_record({**self.record, "format_1": False})
-        data = self.record["data"]
+        renewed = from_record({**self.record, "format_1": False, "rough_leverage": False})
+        data = self.record["data"] if self.recipe.scope.format_1 else None
         # A model that today's rules refuse says so when it is fitted, not when it is loaded.
         with suppress(EIVError):
             return renewed._live if data and data["kind"] == "columns" else renewed

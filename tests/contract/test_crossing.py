@@ -26,4 +26,4 @@ def test_a_combination_is_right_or_refused_with_a_reason(case):
         reason = check(case)
     assert reason is not None or is_offered(case)
     # A cause, and then a cure.
-    assert reason is None or any(mark in reason for mark in (". ", ": ", "? "))
+    assert reason is None or any(mark in reason for mark in (". ", ": ", "? ", " needs "))

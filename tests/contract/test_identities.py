@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import FITS, FORMULA, close, every_fit, fit, make_data, same_fit
+from support import FITS, FORMULA, close, every_fit, fit, make_data, quiet, same_fit
 
 from eivreg import EIV
 from eivreg._estimators.table import METHODS
@@ -78,6 +78,7 @@ def test_the_scale_of_the_weights_does_not_matter(options):
     same_fit(fit(DATA, weights=np.full(len(DATA), 37.0), **options), fit(DATA, **options), 1e-7)
 
 
+@quiet
 @pytest.mark.parametrize("name", [name for name in FITS if FITS[name]["method"] in COUNTING])
 def test_whole_weights_repeat_rows(name):
     counts = DATA.firm % 3

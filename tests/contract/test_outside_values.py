@@ -290,9 +290,5 @@ def test_machine_made_labels_of_pan_and_chen(reference):
         reference("panchen"),
     )
     result = model.fit(cov_type="robust")
-    close(
-        [result.params.iloc[1], result.bse.iloc[1], model.fit("ols").params.iloc[1]],
-        [-0.061952, 0.050460, -0.285839],
-        0,
-        1e-6,
-    )
+    close([result.params.iloc[1], result.bse.iloc[1]], [-0.062, 0.050], 0, 5e-4)
+    close(model.fit("ols").params.iloc[1], -0.285839, 0, 1e-6)

@@ -13,6 +13,8 @@ from support import (
     same_fit,
 )
 
+from eivreg import EIVWarning
+
 
 @quiet
 def test_cumulant_scores_include_the_partialling():
@@ -46,7 +48,8 @@ def test_cumulants_are_consistent_under_skewed_errors_where_fuller_is_not():
     close(result.params[1:], [1, -0.5, 0.8], 0, 0.015)
     close(result.reliability, [8.25 / 12.25, 8.33 / 12.33], 0, 0.01)
     close(result.rsquared, 1 - 2 / data.y.var(), 0, 0.01)
-    assert fit(data).params["x1"] < 0.85
+    with pytest.warns(EIVWarning, match="allows skewed errors"):
+        assert fit(data).params["x1"] < 0.85
     with refused("needs an intercept"):
         fit(data.head(500), "cumulant", "y ~ x1 - 1")
 

@@ -23,7 +23,8 @@ def test_clustered_ols_is_the_effect_of_leaving_out_each_cluster(data):
     result = fit(data, "ols", weights="weight", cov_type="HC3", cov_kwds={"groups": "year"})
     found = changes(data, data.year, method="ols", weights="weight")
     close(result.cov_params(), found.T @ found)
-    assert result.t_test("x1").df == 39
+    # The clusters differ in size, so they count as fewer than their 40.
+    assert 30 < result.t_test("x1").df < 39
 
 
 @quiet

@@ -141,7 +141,7 @@ def test_an_error_that_y_shares_with_a_squared_regressor():
                 "reliability": {"w": 1},
             },
         ),
-        ("label", {"misclassification": COUNTS * np.eye(3)}),
+        ("label", {"misclassification": COUNTS * np.eye(3) / 100}),
     ],
 )
 def test_without_error_it_is_ols(terms, errors):

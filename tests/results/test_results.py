@@ -37,6 +37,7 @@ OWNERS = {
     "instrumented": {"pretest"},
     "resampled_params": set(),
     "rsquared_within": set(),
+    "absorbed_effects": set(),
     "bias_at": set(),
     **{name: {"corrected", "scatter"} for name in ["scatter", "scatter_interval"]},
     **dict.fromkeys(["reliability", "equation_variance", "true_values"], EVERY - {"ols"}),

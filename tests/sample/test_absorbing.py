@@ -1,6 +1,7 @@
 """absorb() gives what the dummies give."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -149,7 +150,7 @@ def test_hc3_counts_the_effects(groups):
 
 @quiet
 @pytest.mark.parametrize("name", ["per row", "reliability", "deming", "fuller", "cumulant"])
-def test_one_factor_on_dask(name):
+def test_one_factor_on_dask(name, without_guards):
     data = pd.concat([PANEL, PANEL.head(1).assign(firm=99)], ignore_index=True)
     options = {**METHODS[name], "weights": "weight", "cov_type": "cluster"}
     options |= {"cov_kwds": {"groups": "industry"}} if name == "deming" else {}
@@ -222,3 +223,24 @@ def test_clusters_by_a_combination(frame):
     with refused("cluster label .* is missing"):
         holed = data.assign(year=data.year.mask(data.index == 1))
         fit(frame(holed), cov_kwds={"groups": "industry:year"}, **options)
+
+
+@pytest.mark.parametrize("name", ["per row", "deming"])
+def test_absorbed_effects_are_the_coefficients_of_dummies(name):
+    options = {**METHODS[name], "weights": "weight"}
+    with warnings.catch_warnings(action="ignore"):
+        dummies = fit(PANEL, formula="y ~ x | exog(w + C(firm))", **options).params
+        results = [fit(d, formula=ONE, **options) for d in (PANEL, dd.from_pandas(PANEL, 3))]
+    expected = dummies["Intercept"] + np.r_[0, dummies.filter(like="firm")]
+    for result in (*results, pickle.loads(pickle.dumps(results[0]))):
+        effects = result.absorbed_effects["firm"]
+        assert list(effects.index) == sorted(PANEL.firm.unique())
+        close(effects, expected, 1e-7)
+
+
+def test_the_effects_of_several_factors_add_up_to_the_fitted_values():
+    result = fit(PANEL, "ols", "y ~ x | absorb(firm + industry:year)")
+    rows, effects = PANEL.loc[result.fittedvalues.index], result.absorbed_effects
+    cells = pd.MultiIndex.from_frame(rows[["industry", "year"]])
+    total = effects["firm"][rows.firm].to_numpy() + effects["industry:year"][cells].to_numpy()
+    close(total + result.params["x"] * rows.x, result.fittedvalues, 1e-7)

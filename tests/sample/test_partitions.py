@@ -58,7 +58,7 @@ CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
 
 @pytest.mark.parametrize("name", SUPPORTED)
 @misfit
-def test_each_method_matches_the_fit_in_memory(name):
+def test_each_method_matches_the_fit_in_memory(name, without_guards):
     data, options = messy(), {"formula": CATEGORICAL, "weights": "weight", **SUPPORTED[name]}
     options["cov_type"] = "robust"
     same_summary(fit(cut(data), **options), fit(data, **options))

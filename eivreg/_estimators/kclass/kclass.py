@@ -91,6 +91,8 @@ def instrumented(
     names, assumptions = describe(system)
     residual = direction(coefficients)[:, None]
     warnings = higher_moments.nonlinear_warnings(regression.layout) if system.higher else ()
+    if system.lewbel:
+        warnings += system.lewbel.warnings
 
     def nonrobust() -> Array:
         return bread * (regression.residual_variance(coefficients) / regression.nobs)

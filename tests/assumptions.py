@@ -1,0 +1,136 @@
+"""For each check, a design in which its assumption holds or is broken. The first slope is 1.
+
+The tests take one draw of each, and benchmarks/inference.py takes many.
+"""
+
+import numpy as np
+import pandas as pd
+
+from eivreg import EIV
+
+DESIGNS = {}
+
+
+def of_check(name):
+    def add(function):
+        DESIGNS[name] = function
+        return function
+
+    return add
+
+
+def persistent(random, shape, carry=0.7):
+    values = random.normal(size=shape)
+    for period in range(1, shape[1]):
+        values[:, period] = (
+            carry * values[:, period - 1] + (1 - carry**2) ** 0.5 * values[:, period]
+        )
+    return values
+
+
+def panel(**columns):
+    """From arrays of firms by years."""
+    firm, year = np.indices(columns["y"].shape)
+    return {name: each.ravel() for name, each in {**columns, "firm": firm, "year": year}.items()}
+
+
+def known_in(rows, true):
+    return np.where(np.arange(len(true)) < rows, true, np.nan)
+
+
+@of_check("symmetry of the errors")
+def skewed_errors(random, is_broken):
+    true, error = random.gamma(2, 0.7, 4000), random.gamma(2, 0.5, 4000)
+    error = error if is_broken else random.normal(0, 0.6, 4000)
+    return EIV.from_formula("y ~ x", {"y": random.normal(true, 0.7), "x": true + error}).fit()
+
+
+@of_check("number of replicates")
+def few_replicates(random, is_broken):
+    true = random.normal(size=600)
+    y, a, b = random.normal(true, 0.5, (3, 600))
+    data = {"y": y, "a": a, "b": known_in(12 if is_broken else 150, b)}
+    return EIV.from_formula("y ~ replicates(a, b)", data).fit("corrected")
+
+
+@of_check("normality of the replicates")
+def heavy_replicates(random, is_broken):
+    true = random.normal(size=2500)
+    errors = random.standard_t(5 if is_broken else 1e6, (2, 2500)) / 2
+    data = {"y": random.normal(true**2), "a": true + errors[0], "b": true + errors[1]}
+    return EIV.from_formula("y ~ I(replicates(a, b)**2) + replicates(a, b)", data).fit("corrected")
+
+
+@of_check("lasting errors of the replicates")
+def lasting_errors(random, is_broken):
+    true = persistent(random, (500, 4), 0.3)
+    a, b = (true + 0.7 * persistent(random, true.shape, 0.6 * is_broken) for _ in range(2))
+    data = panel(
+        y=random.normal(true, 0.5), a=a, b=np.where(random.random(b.shape) < 0.8, b, np.nan)
+    )
+    return EIV.from_formula("y ~ replicates(a, b) | absorb(firm)", data).fit("corrected")
+
+
+@of_check("population of the calibration data")
+def other_population(random, is_broken):
+    true, other = random.normal(size=3000), random.normal(0, 1 + 0.6 * is_broken, 400)
+    data = {"y": random.normal(true), "x": random.normal(true, 0.7), "t": known_in(0, true)}
+    frame = pd.DataFrame({"x": random.normal(other, 0.7), "t": other})
+    return EIV.from_formula("y ~ validated(x, t)", data).fit(calibration_data=frame)
+
+
+@of_check("gross errors beyond the validated rows")
+def unseen_errors(random, is_broken):
+    true = random.normal(size=6000)
+    is_gross = is_broken & (np.arange(6000) >= 150) & (random.random(6000) < 0.02)
+    x = random.normal(true, np.where(is_gross, 4, 0.3))
+    data = {"y": random.normal(true), "x": x, "t": known_in(150, true)}
+    return EIV.from_formula("y ~ validated(x, t)", data).fit("calibration")
+
+
+@of_check("errors unrelated to y")
+def errors_follow_y(random, is_broken):
+    true, noise, error = random.normal(size=(3, 1500, 3))
+    truth = np.full(true.shape, np.nan)
+    truth[:400, 0] = true[:400, 0]
+    data = panel(y=true + noise, x=true + error / 2 + 0.4 * is_broken * noise, t=truth)
+    return EIV.from_formula("y ~ validated(x, t) | absorb(firm)", data).fit("calibration")
+
+
+@of_check("choice of clusters")
+def clusters_of_years(random, is_broken):
+    true, noise = (persistent(random, (250, 12), 0.85 * is_broken) for _ in range(2))
+    data = panel(y=true + noise, x=random.normal(true, 0.3))
+    return EIV.from_formula("y ~ x | absorb(year + firm)", data).fit(error_sd=0.3)
+
+
+@of_check("lagged y")
+def lagged_y(random, is_broken):
+    true = persistent(random, (400, 6))
+    y = random.normal(true)
+    for period in range(1, 6):
+        y[:, period] += 0.5 * is_broken * y[:, period - 1]
+    w = y[:, :-1] if is_broken else random.normal(true[:, :-1])
+    data = panel(y=y[:, 1:].round(1), x=random.normal(true[:, 1:], 0.5), w=w.round(1))
+    return EIV.from_formula("y ~ x | exog(w) + absorb(firm)", data).fit(error_sd=0.5)
+
+
+@of_check("a regressor's own lag")
+def own_lag(random, is_broken):
+    """A second reading of the earlier value shares no error."""
+    true = persistent(random, (400, 6))
+    x, again = random.normal(true, 0.4, (2, 400, 6)).round(2)
+    data = panel(y=random.normal(true[:, 1:]), x=x[:, 1:], lag=(x if is_broken else again)[:, :-1])
+    model = EIV.from_formula("y ~ x + lag | absorb(firm)", data)
+    return model.fit(error_sd={"x": 0.4, "lag": 0.4})
+
+
+@of_check("shared readings")
+def shared_readings(random, is_broken):
+    """Rounding makes values recur too."""
+    true = random.normal(size=(150, 4)).repeat(6, axis=1)
+    shared = true + random.normal(0, 0.5, (150, 4)).repeat(6, axis=1)
+    data = panel(
+        y=random.normal(true), x=shared if is_broken else random.normal(true, 0.5).round(1)
+    )
+    return EIV.from_formula("y ~ x | absorb(firm)", data).fit(error_sd=0.5)
