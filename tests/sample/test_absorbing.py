@@ -227,7 +227,7 @@ def test_clusters_by_a_combination(frame):
 
 @pytest.mark.parametrize("name", ["per row", "deming"])
 def test_absorbed_effects_are_the_coefficients_of_dummies(name):
-    options = {**METHODS[name], "weights": "weight"}
+    options = {**METHODS[name], "weights": "weight", "cov_type": "robust"}
     with warnings.catch_warnings(action="ignore"):
         dummies = fit(PANEL, formula="y ~ x | exog(w + C(firm))", **options).params
         results = [fit(d, formula=ONE, **options) for d in (PANEL, dd.from_pandas(PANEL, 3))]
