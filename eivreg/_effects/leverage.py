@@ -100,7 +100,7 @@ class Exact:
 
 
 class Probed:
-    """The same from sweeps of random signs, after Kline, Saggio and Solvsten (2020).
+    """The same from sweeps of random signs.
 
     Rows with the same levels form a cell, whose signs are the bits of its key. So the order of the
     rows does not matter.

@@ -113,7 +113,7 @@ class Confusion:
         for true, count in enumerate([] if self.counts is None else self.counts):
             row = self.rates[true]
             if not row.all():
-                # An empty cell would have no variance. Agresti and Coull's four more rows give one.
+                # An empty cell would have no variance. Four more rows give one.
                 row, count = (row * count + 4 / len(row)) / (count + 4), count + 4
             eigenvalues, vectors = np.linalg.eigh((np.diag(row) - np.outer(row, row)) / count)
             for value, vector in zip(eigenvalues[1:], vectors.T[1:], strict=True):
