@@ -7,10 +7,10 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from eivreg import _limits
 from eivreg._exceptions import SpecificationError
 
 _LISTED = 12
-MAX_REPS = 10_000_000
 
 
 def quoted(names: Iterable[object]) -> str:
@@ -50,9 +50,9 @@ def integer(name: str, given: object, least: int) -> int:
 
 
 def reps(given: object) -> int:
-    if (count := integer("reps", given, 2)) > MAX_REPS:
+    if (count := integer("reps", given, 2)) > _limits.DRAWS:
         raise SpecificationError(
-            f"reps={count:,} is past the limit of {MAX_REPS:,}. A few thousand usually suffice."
+            f"reps={count:,} is past the limit of {_limits.DRAWS:,}. A few thousand suffice."
         )
     return count
 

@@ -1,6 +1,12 @@
 """Progress bars."""
 
-from typing import Any
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_DELAY = 2
 
 
 def progress_bar(total: int, label: str, show: bool | None) -> Any:
@@ -9,4 +15,16 @@ def progress_bar(total: int, label: str, show: bool | None) -> Any:
 
     # Passing `disable` at all would override TQDM_DISABLE.
     chosen = {} if show is None else {"disable": not show}
-    return tqdm(total=total, desc=label, delay=0 if show else 2, leave=False, **chosen)
+    return tqdm(total=total, desc=label, delay=0 if show else _DELAY, leave=False, **chosen)
+
+
+def with_progress(steps: Sequence[T], label: str) -> Iterator[T]:
+    """For loops that are nearly always short, and then must not pay for a bar."""
+    start = time.monotonic()
+    for done, step in enumerate(steps):
+        if time.monotonic() - start > _DELAY:
+            from tqdm import tqdm
+
+            yield from tqdm(steps[done:], label, len(steps), leave=False, initial=done)
+            return
+        yield step

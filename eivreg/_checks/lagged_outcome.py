@@ -21,7 +21,7 @@ def _plan(solution: Solution) -> Outcome:
         if np.count_nonzero(np.bincount(units)) ** 2 > _SLIGHT * len(units):
             finding = (
                 f"{layout.names[variable]!r} is a lag or a lead of {layout.names[RESPONSE]!r} "
-                "within the units. Beside their effects, that biases the estimates (Nickell's bias)."
+                "within the units. Beside their effects, that brings Nickell's bias."
             )
             advice = Advice(
                 "Write the lag before the bar and the unit first in absorb(), and fit "

@@ -4,6 +4,7 @@ With D1 the dummies of the largest factor, M1 its exact demeaning and D2 the oth
 others' coefficients g solve (D2'M1 D2) g = D2'M1 x, and the residual is M1 (x - D2 g).
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from eivreg._exceptions import EIVError
 from eivreg._rows.blocks import PerRowValues
 from eivreg._types import Array, Indices, Labels, Mask
 
-_RUN, _FEW = 8192, 500
+_RUN, _FEW, _ROUNDS = 8192, 500, 20
 
 
 def renumber(codes: Indices) -> Indices:
@@ -62,18 +63,40 @@ def _count_components(larger: Indices, smaller: Indices) -> int:
 def without_singletons(factors: Sequence[Indices]) -> Mask | None:
     """The rows that remain when those alone in a level are dropped, again and again."""
     keep, left = None, list(factors)
-    while len(left[0]):
+    for turn in itertools.count():
         counts = [np.bincount(codes) for codes in left]
         flags = [
             (count == 1)[codes] for count, codes in zip(counts, left, strict=True) if 1 in count
         ]
         if not flags:
             break
-        stays = ~np.logical_or.reduce(flags)
+        stays = ~np.logical_or.reduce(flags) if turn < _ROUNDS else _unravelled(left, counts)
         keep = np.ones(len(stays), bool) if keep is None else keep
         keep[keep] = stays
         left = [codes[stays] for codes in left]
     return keep
+
+
+def _unravelled(factors: Sequence[Indices], counts: Sequence[Indices]) -> Mask:
+    """The same row by row, for a chain that would lose only its ends in each round.
+
+    The sum of the row numbers in a level that has one row left is that row.
+    """
+    starts, size = np.cumsum([0, *map(len, counts)]), len(factors[0])
+    levels = np.column_stack(factors) + starts[:-1]
+    left, totals = np.concatenate(counts), np.zeros(starts[-1], np.int64)
+    np.add.at(totals, levels, np.arange(size)[:, None])
+    pending, stays = np.flatnonzero(left == 1).tolist(), np.ones(size, bool)
+    remaining, sums = left.tolist(), totals.tolist()
+    while pending:
+        if remaining[level := pending.pop()] == 1:
+            stays[row := sums[level]] = False
+            for each in levels[row].tolist():
+                remaining[each] -= 1
+                sums[each] -= row
+                if remaining[each] == 1:
+                    pending.append(each)
+    return stays
 
 
 def components(factors: Sequence[Indices]) -> Indices:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from eivreg._progress import with_progress
 from eivreg._types import Array, Indices, Labels
 
 if TYPE_CHECKING:
@@ -127,7 +128,7 @@ class Probed:
         take, of what is left, and of both together.
         """
         totals = np.zeros((3, len(sds)))
-        for start in range(0, _PROBES, _AT_ONCE):
+        for start in with_progress(range(0, _PROBES, _AT_ONCE), "leverages"):
             shifts = np.arange(start, start + _AT_ONCE, dtype=np.uint64)[:, None]
             left = np.where(self._bits >> shifts & np.uint64(1), sds, -sds)
             for row in left:

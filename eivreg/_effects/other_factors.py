@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from eivreg._exceptions import EIVError
+from eivreg._progress import with_progress
 from eivreg._types import Array, Indices
 
 MAX_STEPS = 20_000
@@ -226,7 +227,7 @@ class OtherFactors:
         solved, residuals = np.zeros_like(targets), self._attainable(targets)
         search = precondition(residuals)
         errors = np.einsum("ij,ij->j", residuals, search)
-        for _ in range(steps):
+        for _ in with_progress(range(steps), "sweeping"):
             if not (active := errors > limits).any():
                 break
             moved = self._times(search)

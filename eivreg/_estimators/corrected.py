@@ -9,10 +9,12 @@ from typing import TypeAlias
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._algebra import partialling
 from eivreg._algebra.regression import Regression, direction, regress
 from eivreg._estimate.estimate import Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._exceptions import SpecificationError
+from eivreg._measurement.counted_rates import Equations, covariance_root
 from eivreg._measurement.description import (
     DESCRIPTIONS,
     ErrorDescription,
@@ -129,17 +131,17 @@ def _expanded(
         for j, stderr in uncertainty.items():
             other = replace(expansion, errors=expansion.errors.moved(j, _STEP * stderr))
             moved.append(solve(other, sigma_of(*other.of_variables(problem))))
-        for k, confusion in enumerate(confusions := expansion.confusions):
-            others = (
-                (*confusions[:k], each, *confusions[k + 1 :]) for each in confusion.moved(_STEP)
-            )
-            moved += [solve(replace(expansion, confusions=each), sigma) for each in others]
-        return _changes(estimate, moved)
+        roots, equations = [_changes(estimate, moved)] if moved else [], estimate.found(Equations)
+        assert equations is not None
+        for k, confusion in enumerate(expansion.confusions):
+            if confusion.counts is not None:
+                roots.append(covariance_root(problem, expansion, sigma, k, equations))
+        return np.hstack(roots)
 
     is_uncertain = uncertainty or any(each.counts is not None for each in expansion.confusions)
     # Single rows' entries may be negative, so only their mean describes the errors.
     mean = linear.errors.mean
-    constant = replace(linear.errors.description, constant=mean, per_row={})
+    constant = replace(linear.errors.description, constant=mean, per_row={}, by_class=())
     errors = replace(linear.errors, description=constant, constant=mean)
     no_model = "the errors of powers, interactions and categories differ by row"
     return replace(
@@ -198,6 +200,12 @@ def _solve(
     bread = whiten @ np.linalg.solve(shrunk, whiten.T)
     coefficients = regression.with_slopes(slopes)
 
+    leverage = partialling.leverage(regression)
+
+    def each_counts(block: Block) -> Array:
+        share = 1 - leverage(block) if by_leverage else np.full(block.size, counted / nobs)
+        return share * (1 - gamma / counted)
+
     true = regression.moments - (left if by_leverage else known.mean)
     unexplained = regression.moments[-1, -1] - slopes @ true[:-1, :-1] @ slopes
     root_mse = math.sqrt(max(unexplained, 0) * nobs / regression.df_resid) * regression.units[-1]
@@ -226,7 +234,10 @@ def _solve(
         ),
         leave_out=LeaveOut(_true_regressors(regression, left, coefficients)),
         statistics={"root_mse": float(root_mse)},
-        evidence=(room,),
+        evidence=(
+            room,
+            Equations(regression, coefficients, regression.beside_identity(bread), each_counts),
+        ),
     )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from eivreg import _arguments
+from eivreg import _arguments, _limits
 from eivreg._algebra.regression import regress
 from eivreg._effects.fixed_effects import FixedEffects, is_nested, without_singletons
 from eivreg._effects.sweeping import sweep, unswept
@@ -32,10 +32,11 @@ class _Panel:
     keys: Indices
     order: Indices
     periods: Indices
-    step: int
+    # The most periods between two rows of one unit.
+    reach: int
 
     @classmethod
-    def of(cls, units: Indices, times: Array, reach: int) -> "_Panel":
+    def of(cls, units: Indices, times: Array) -> "_Panel":
         periods = (times - times.min()).astype(np.int64)
         # Times in nanoseconds would overflow the keys.
         periods //= max(np.gcd.reduce(periods), 1)
@@ -47,11 +48,15 @@ class _Panel:
                 "variable in absorb(); keep one row for each unit and time."
             )
         step = int(np.gcd.reduce(gaps))
-        return cls(units * (periods.max() + 1 + step * reach) + periods, order, periods, step)
+        firsts = np.flatnonzero(np.diff(units[order], prepend=-1))
+        since = np.empty_like(periods)
+        since[order] = periods[order] - periods[order][firsts][units[order]]
+        reach = int(since.max()) // step
+        return cls(units * (2 * reach + 1) + since // step, order, periods, reach)
 
     def away(self, rows: Indices, distance: int) -> Indices:
         """For each of these rows, that one; or -1."""
-        ordered, wanted = self.keys[self.order], self.keys[rows] + distance * self.step
+        ordered, wanted = self.keys[self.order], self.keys[rows] + distance
         found = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
         return np.where(ordered[found] == wanted, self.order[found], -1)
 
@@ -73,10 +78,8 @@ def griliches_hausman(
             "The differences of one unit are correlated, so the (first) clusters must hold whole "
             "units. Leave out groups, or cluster on something that is constant within a unit."
         )
-    distances = [-2 - ma_order - j for j in range(depth)]
-    if leads:
-        distances += [1 + ma_order + j for j in range(depth)]
-    panel = _Panel.of(units, rows.extras[_TIME], 2 + ma_order + depth)
+    panel = _Panel.of(units, rows.extras[_TIME])
+    distances = _distances(ma_order, depth, leads, panel.reach, len(layout.mismeasured))
     later = np.flatnonzero(panel.away(np.arange(rows.nobs), -1) >= 0)
     later, effects = _other_effects(others, later, panel.away(later, -1))
     earlier = panel.away(later, -1)
@@ -128,6 +131,19 @@ def griliches_hausman(
     # The differences are not the sample's rows, so no fit can be repeated without some of them.
     leave_out = replace(estimate.leave_out, distances=None)
     return replace(estimate, linear=_in_levels(problem, estimate, ma_order), leave_out=leave_out)
+
+
+def _distances(ma_order: int, depth: int, leads: bool, reach: int, regressors: int) -> list[int]:
+    """From a difference's later row to each level that instruments it, within the longest unit."""
+    count = max(min(depth, reach - 1 - ma_order), 0)
+    if (total := count * (1 + leads) * regressors) > _limits.PANEL_INSTRUMENTS:
+        raise SpecificationError(
+            f"depth={depth:,} makes {total:,} instruments, and the limit is "
+            f"{_limits.PANEL_INSTRUMENTS}. So many would bias the estimate: lower depth."
+        )
+    return [-2 - ma_order - j for j in range(count)] + [
+        1 + ma_order + j for j in range(count if leads else 0)
+    ]
 
 
 def _other_effects(

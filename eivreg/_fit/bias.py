@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg import _arguments
-from eivreg._exceptions import NotAvailableError, SpecificationError
+from eivreg import _arguments, _limits
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._fit.fit import Fit, fit
 from eivreg._statistic import critical_value
 
@@ -29,6 +29,12 @@ def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFr
     if relative and not at.all():
         raise SpecificationError("A relative bias needs levels other than 0.")
     if answer.covariance.lacking:
+        if fitted.sample.nobs > _limits.UNASKED_BOOTSTRAP:
+            raise EIVError(
+                f"This fit has no covariance, and beyond {_limits.UNASKED_BOOTSTRAP:,} rows "
+                "bias_at() does not start the long bootstrap that it needs. Fit with "
+                "cov_type='bootstrap', and cov_kwds such as {'reps': 199, 'workers': 4}."
+            )
         call = replace(fitted.call, cov_type="bootstrap", cov_kwds={"seed": 0})
         answer = fit(fitted.sample, call, check=False).answer
     divisors = at if relative else np.ones(len(at))

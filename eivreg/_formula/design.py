@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from eivreg import _limits
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._formula.expressions import Value
@@ -24,9 +25,6 @@ from eivreg._rows.layout import ONES, RESPONSE, Layout
 from eivreg._table.dtypes import Levels
 from eivreg._types import Array, Mask
 
-# The algebra keeps about ten square matrices of this order: 1.3 GB.
-MAX_COLUMNS = 4000
-
 
 @dataclass(frozen=True)
 class Categories:
@@ -39,7 +37,9 @@ class Categories:
 
     def ordered(self) -> list[Any]:
         if self.declared is not None:
-            return self.declared[self.declared.isin(self.levels)].tolist()
+            # Not by `isin`, which on pandas 2.2 is wrong for intervals with negative edges.
+            present = set(self.levels.tolist())
+            return [level for level in self.declared.tolist() if level in present]
         levels = self.levels.tolist()
         try:
             return sorted(levels)
@@ -214,11 +214,11 @@ def check_size(terms: Sequence[Term], shapes: Mapping[Factor, Shape]) -> None:
         return len(shape.levels) if isinstance(shape, Categories) else shape
 
     widths = {term: math.prod(map(width, term)) for term in terms}
-    if sum(widths.values()) > MAX_COLUMNS:
+    if sum(widths.values()) > _limits.COLUMNS:
         widest = max(widths, key=widths.__getitem__)
         raise EIVError(
             f"The term {term_name(widest)!r} makes {widths[widest]:,} or more columns, and a model "
-            f"may have {MAX_COLUMNS:,} in all. If it is an identifier, put it in absorb() or "
+            f"may have {_limits.COLUMNS:,} in all. If it is an identifier, put it in absorb() or "
             "cluster on it; otherwise merge its levels."
         )
 

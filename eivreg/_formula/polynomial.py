@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
 
+from eivreg import _limits
 from eivreg._exceptions import SpecificationError
 from eivreg._formula.factor import Factor, parse_factor
-
-MAX_DEGREE = 6
 
 # For each power of the variables' changes, its coefficient: a number, or one for each row.
 Polynomial: TypeAlias = dict[tuple[int, ...], Any]
@@ -55,14 +54,14 @@ def expand(
             case ast.BinOp(left, ast.Div(), right) if list(divisor := of(right)) == [zero]:
                 return multiply(of(left), {zero: 1 / divisor[zero]})
             case ast.BinOp(left, ast.Pow(), ast.Constant(power)) if power in range(
-                1, MAX_DEGREE + 1
+                1, _limits.DEGREE + 1
             ):
                 return reduce(multiply, [of(left)] * int(power))  # type: ignore[arg-type]
         name = next(each.name for each in variables if each.whole in part.parts)
         raise SpecificationError(
             f"{name!r} is mismeasured and also enters {factor.name!r}, which is not a polynomial "
-            f"in it of degree {MAX_DEGREE} or less, so a known error size cannot correct it. Drop "
-            "that term, or use validated() or outside instruments."
+            f"in it of degree {_limits.DEGREE} or less, so a known error size cannot correct it. "
+            "Drop that term, or use validated() or outside instruments."
         )
 
     def of(node: ast.expr) -> Polynomial:

@@ -21,6 +21,7 @@ from eivreg._formula.scope import BUILTINS, Declared, Scope
 from eivreg._formula.validated import Validated
 from eivreg._table.dtypes import Levels, as_numbers
 from eivreg._table.table import Table
+from eivreg._types import Array
 
 _VOUCHED = "_eivreg_row_wise"
 _COMPARED_ROWS = 2000
@@ -213,18 +214,21 @@ def differs_when_split(factor: Factor, table: Table, scope: Scope) -> bool:
         return False
     try:
         whole, *halves = (
-            _per_row(Evaluator(table.take(part, scope.columns(factor)), scope, None, False)(factor))
+            per_row(Evaluator(table.take(part, scope.columns(factor)), scope, None, False)(factor))
             for part in (rows, *np.array_split(rows, 2))
         )
     except EIVError:
         return False
-    joined = np.concatenate(halves)
-    if whole.dtype == object or joined.dtype == object:
-        return list(map(str, whole)) != list(map(str, joined))
-    return not np.allclose(whole, joined, rtol=1e-12, atol=0, equal_nan=True)
+    return not are_same(whole, np.concatenate(halves))
 
 
-def _per_row(value: Value) -> Any:
+def are_same(first: Array, second: Array) -> bool:
+    if first.dtype == object or second.dtype == object:
+        return list(map(str, first)) == list(map(str, second))
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
+
+
+def per_row(value: Value) -> Any:
     value = value.proxy if isinstance(value, Validated) else value
     if not isinstance(value, Levels):
         return value.mean if isinstance(value, Replicated) else value

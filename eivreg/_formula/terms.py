@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import patsy
 from patsy.parse_formula import parse_formula
 
+from eivreg import _limits
 from eivreg._exceptions import SpecificationError
 
-MAX_TERMS = 4000
 # Pairs of terms that one interaction may look at, most of which may be repeats.
 _MAX_PAIRS = 1_000_000
 
@@ -44,7 +44,7 @@ def _evaluate(tree: Any) -> Side:
     for node in reversed(order):
         operands = [values.pop(id(each)) for each in node.args if id(each) in values]
         side = values[id(node)] = _apply(node, operands) if node.args else _leaf(node)
-        if len(side.terms) > MAX_TERMS:
+        if len(side.terms) > _limits.TERMS:
             raise _too_many()
     return values[id(tree)]
 
@@ -91,7 +91,7 @@ def _apply(node: Any, operands: list[Side]) -> Side:
 def _extend(terms: _Terms, more: Iterable[tuple[str, ...]]) -> _Terms:
     for term in more:
         terms.setdefault(frozenset(term), term)
-        if len(terms) > MAX_TERMS:
+        if len(terms) > _limits.TERMS:
             raise _too_many()
     return terms
 
@@ -117,6 +117,6 @@ def _power(terms: _Terms, exponent: Any) -> _Terms:
 
 def _too_many() -> SpecificationError:
     return SpecificationError(
-        f"The formula expands to more than {MAX_TERMS:,} terms, which is the limit. Lower the "
+        f"The formula expands to more than {_limits.TERMS:,} terms, which is the limit. Lower the "
         "order of its interactions, or name the terms that you need."
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eivreg import _limits
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError
 from eivreg._table.dtypes import Levels, as_levels
@@ -26,12 +27,17 @@ class Validated:
             each if isinstance(each, Levels) else as_levels(each, name) for each in pair
         )
         recorded, true = proxy.present(keep).tolist(), truth.present(validated).tolist()
-        if not isinstance(self.proxy, Levels) or any(each not in recorded for each in true):
+        if len(recorded) > _limits.VALIDATED_CLASSES:
+            raise EIVError(
+                f"{name} has {len(recorded):,} classes, and the limit is "
+                f"{_limits.VALIDATED_CLASSES}. Merge the rare ones; if it is a number, drop C()."
+            )
+        if not isinstance(self.proxy, Levels) or not set(true) <= set(recorded):
             raise EIVError(
                 f"In {name} the proxy and the truth have different classes: {quoted(recorded)} "
                 f"against {quoted(true)}. Give both the same labels, and the same dtype."
             )
-        if absent := [each for each in recorded if each not in true]:
+        if absent := [each for each in recorded if each not in set(true)]:
             raise EIVError(
                 f"In {name} no validated row truly has the class {absent[0]!r}, so its coefficient "
                 "is unknown. Validate more rows, or merge that class with another."

@@ -164,7 +164,7 @@ def _with_effects(new: Regressors, sample: Sample, screened: Screened) -> Regres
     tables, terms = sample.level_tables, sample.recipe.formula.absorbed
     found = np.array(
         [
-            t.find(keys_of(screened.groups, term, new.known))
+            t.find(keys_of(screened.groups, term, new.known, t.as_printed))
             for t, term in zip(tables, terms, strict=True)
         ]
     )

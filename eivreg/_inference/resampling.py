@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from eivreg import _limits
 from eivreg._algebra.moments import triangular
 from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import resample
@@ -26,7 +27,6 @@ from eivreg._types import Array, Indices
 
 T = TypeVar("T")
 
-MAX_JACKKNIFE_FITS = 20_000
 MAX_FAILED_SHARE = 0.2
 # The draws of one job. It does not depend on the workers, so neither does any rounding.
 _BATCH = 25
@@ -182,9 +182,9 @@ def bootstrap(resampler: Resampler, choice: CovarianceChoice) -> Covariance:
 
 def jackknife(resampler: Resampler, choice: CovarianceChoice) -> Covariance:
     count = len(resampler.units)
-    if count > MAX_JACKKNIFE_FITS:
+    if count > _limits.JACKKNIFE_FITS:
         raise SpecificationError(
-            f"The jackknife would need {count:,} fits, and the limit is {MAX_JACKKNIFE_FITS:,}. "
+            f"The jackknife would need {count:,} fits; the limit is {_limits.JACKKNIFE_FITS:,}. "
             "At this size cov_type='robust' or 'cluster' gives nearly the same answer."
         )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from eivreg import _arguments
 from eivreg._exceptions import SpecificationError
+from eivreg._measurement.class_errors import ClassErrors
 from eivreg._rows.layout import RESPONSE, Layout
 from eivreg._sample.sample import Request
 from eivreg._table.matrices import by_pair, require_semidefinite
@@ -37,6 +38,8 @@ class ErrorDescription:
     variation: Mapping[int, float] = field(default_factory=dict)
     # Whether the per-row entries are only unbiased estimates, which need not be possible values.
     is_derived: bool = False
+    # Further per-row entries, of the columns that misclassified variables make.
+    by_class: tuple[ClassErrors, ...] = ()
 
     def moved(self, variable: int, change: float) -> "ErrorDescription":
         """With the figure that was stated for one variable changed, in its own units."""
@@ -59,7 +62,7 @@ class ErrorDescription:
 
     @property
     def is_per_row(self) -> bool:
-        return bool(self.per_row or self.correlations or self.variation)
+        return bool(self.per_row or self.correlations or self.variation or self.by_class)
 
     @property
     def has_covariances(self) -> bool:

@@ -8,15 +8,19 @@ errors of covariance Sigma. For a category, they come from the inverse of its co
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from eivreg import _limits
 from eivreg._algebra.regression import Regression, regress
 from eivreg._effects.sweeping import sweep, unswept
+from eivreg._exceptions import EIVError
+from eivreg._measurement.class_errors import ClassErrors, Group
 from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.misclassification import Confusion
@@ -40,6 +44,24 @@ class Column:
     multiplier: float | str
     polynomial: Mapping[Power, float | str]
     of_class: Mapping[int, Array]
+
+    @property
+    def has_numeric_error(self) -> bool:
+        return any(map(any, self.polynomial))
+
+    @property
+    def lone_category(self) -> int | None:
+        """The category whose misclassification is its only error, if there is one."""
+        is_plain = list(self.polynomial.values()) == [1.0] and not self.has_numeric_error
+        return next(iter(self.of_class)) if is_plain and len(self.of_class) == 1 else None
+
+
+class StandIns(NamedTuple):
+    # t for each column: a number, or one for each row.
+    values: list[Any]
+    errors: ErrorDescription
+    # Those that the description names.
+    extras: dict[str, Array]
 
 
 class Variables(NamedTuple):
@@ -94,8 +116,54 @@ class Expansion:
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
         """The same problem with t for the regressors, and the description of their errors."""
+        rows, found = problem.rows.in_memory(""), self.stand_ins(problem, sigma)
+        unbiased = dict(zip(problem.layout.mismeasured, found.values, strict=False))
+        if self.columns[-1].of_class:
+            unbiased[RESPONSE] = found.values[-1]
+        changed = _with_variables(unswept(rows), unbiased).with_extras(found.extras)
+        changed = changed if rows.effects is None else sweep(changed, rows.effects)
+        return replace(problem, rows=changed), found.errors
+
+    def without(self, category: int) -> "Expansion":
+        """As if that category's value were 1 in every class."""
+        columns = (
+            replace(each, of_class={k: v for k, v in each.of_class.items() if k != category})
+            for each in self.columns
+        )
+        return replace(self, columns=tuple(columns))
+
+    def _by_class(self) -> Iterator[ClassErrors]:
+        for k, confusion in enumerate(self.confusions):
+            positions = defaultdict(list)
+            for j, column in enumerate(self.columns):
+                if column.lone_category == k:
+                    positions[column.multiplier].append(j)
+            groups = [
+                Group(np.array(at), s, np.column_stack([self.columns[j].of_class[k] for j in at]))
+                for s, at in positions.items()
+            ]
+            if groups:
+                yield ClassErrors(self.recorded[k], confusion.inverse, groups)
+
+    def _written_pairs(self, nobs: int) -> list[tuple[int, int]]:
+        """The pairs of columns that share an error, less those in `_by_class`."""
+        kinds = [(c.of_class.keys(), c.has_numeric_error, c.lone_category) for c in self.columns]
+        pairs = [
+            (j, k)
+            for (j, a), (k, b) in itertools.combinations_with_replacement(enumerate(kinds), 2)
+            if (a[0] & b[0] or (a[1] and b[1])) and None in (a[2], b[2])
+        ]
+        if self.confusions and len(pairs) * nobs > _limits.ERROR_ENTRIES:
+            raise EIVError(
+                f"Interactions of a misclassified variable with other mismeasured ones need "
+                f"{len(pairs):,} error covariances in each of {nobs:,} rows, and the limit is "
+                f"{_limits.ERROR_ENTRIES:,} in all. Merge classes, or drop those interactions."
+            )
+        return pairs
+
+    def stand_ins(self, problem: Problem, sigma: Sigma) -> StandIns:
         rows, layout = problem.rows.in_memory(""), problem.layout
-        before, moment = unswept(rows), self._moments(rows, sigma)
+        pairs, moment = self._written_pairs(rows.nobs), self._moments(rows, sigma)
 
         def read(value: float | str) -> Any:
             return rows.extras[value] if isinstance(value, str) else value
@@ -116,7 +184,7 @@ class Expansion:
         classes = [of_classes(column) for column in self.columns]
         names = [*layout.named(layout.mismeasured), self.errors.names[-1]]
         constant, extras, per_row = np.zeros((len(names),) * 2), {}, {}
-        for j, k in itertools.combinations_with_replacement(range(len(names)), 2):
+        for j, k in pairs:
             joint = _sum(
                 (a, b, _sum([(moment(p), moment(q)), (-1.0, moment(tuple(np.add(p, q).tolist())))]))
                 for (p, a), (q, b) in itertools.product(terms[j].items(), terms[k].items())
@@ -134,14 +202,10 @@ class Expansion:
                 per_row[j, k] = key = f"error covariance {j}, {k}"
                 extras[key] = entry
         values = [_product(parts) for parts in zip(multipliers, means, classes, strict=True)]
-        unbiased = dict(zip(layout.mismeasured, values, strict=False))
-        if self.columns[-1].of_class:
-            unbiased[RESPONSE] = values[-1]
-        changed = _with_variables(before, unbiased).with_extras(extras)
-        changed = changed if rows.effects is None else sweep(changed, rows.effects)
-        return replace(problem, rows=changed), ErrorDescription(
-            "error_cov", names, constant, per_row, is_derived=True
+        errors = ErrorDescription(
+            "error_cov", names, constant, per_row, is_derived=True, by_class=tuple(self._by_class())
         )
+        return StandIns(values, errors, extras)
 
     def _moments(self, rows: MemoryRows, sigma: Sigma) -> Any:
         variation = self.errors.variation
@@ -200,14 +264,15 @@ def _sum(products: Any) -> Any:
 
 def _with_variables(rows: MemoryRows, values: Mapping[int, Array]) -> MemoryRows:
     columns, start = [], 1
+    picked = slice(None) if rows.positions is None else rows.positions
     for each in rows.columns:
         variables = range(start, start + each.width)
-        if values.keys() & variables:
-            own = each.read(slice(None) if rows.positions is None else rows.positions)
-            columns += [Columns.of(values.get(v, own[v - start])[None]) for v in variables]
-        else:
-            picked = slice(None) if rows.positions is None else rows.positions
+        if not values.keys() & variables:
             columns.append(replace(each, parts=tuple((part[picked], c) for part, c in each.parts)))
+        else:
+            if not values.keys() >= set(variables):
+                values = {**dict(zip(variables, each.read(picked), strict=True)), **values}
+            columns += [Columns.of(values[v][None]) for v in variables]
         start += each.width
     return replace(rows, columns=tuple(columns), positions=None)
 

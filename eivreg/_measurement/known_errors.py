@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from eivreg._algebra.regression import Regression
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._measurement.class_errors import ClassErrors
 from eivreg._measurement.description import ErrorDescription, check_correlations
 from eivreg._measurement.replicates import Replicates, estimate_replicates
 from eivreg._rows.blocks import Block, Scorer
@@ -18,6 +19,14 @@ from eivreg._table.matrices import require_semidefinite
 from eivreg._types import Array
 
 Entries: TypeAlias = list[tuple[int, int, Array]]
+
+
+class _OfBlock(Entries):
+    """With the block, from which those that are never written out are computed."""
+
+    def __init__(self, entries: Entries, block: Block) -> None:
+        super().__init__(entries)
+        self.block = block
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,8 @@ class KnownErrors:
     def varying(self, block: Block) -> Entries:
         """The entries that differ by row, or that were estimated."""
         entries = [*self._stated(block), *self._replicated(block, estimated=False)]
-        return entries + [(j, j, np.full(block.size, self.mean[j, j])) for j in self.shares]
+        entries += [(j, j, np.full(block.size, self.mean[j, j])) for j in self.shares]
+        return _OfBlock(entries, block)
 
     def _replicated(self, block: Block, estimated: bool) -> Entries:
         return list(self.replicates.entries(block, estimated)) if self.replicates else []
@@ -95,12 +105,20 @@ class KnownErrors:
             entries.append(
                 (j, j, self.mean[j, j] + damping * (share * squares[j] - self.mean[j, j]))
             )
-        return entries
+        return _OfBlock(entries, block)
+
+    @cached_property
+    def _by_class(self) -> list[ClassErrors]:
+        return [each.in_units(self.units) for each in self.description.by_class]
 
     def times(self, vector: Array, varying: Entries) -> Array:
         """Each row's covariance times a vector; a single column if it is the same in all."""
         product = (self.constant @ vector)[:, None]
-        if varying:
+        if self._by_class and isinstance(varying, _OfBlock):
+            product = product.repeat(varying.block.size, axis=1)
+            for each in self._by_class:
+                each.add_times(product, vector, varying.block)
+        elif varying:
             product = product.repeat(len(varying[0][2]), axis=1)
         for i, j, values in varying:
             product[i] += values * vector[j]
@@ -113,6 +131,9 @@ class KnownErrors:
         total = self.constant * weights.sum()
         for i, j, values in varying:
             total[i, j] = total[j, i] = values @ weights
+        if isinstance(varying, _OfBlock):
+            for each in self._by_class:
+                each.add_total(total, weights, varying.block)
         return total
 
     def in_words(self) -> str:

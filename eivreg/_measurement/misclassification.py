@@ -1,17 +1,42 @@
 """The chance of each recorded class given the true one, from rates or from a table of counts."""
 
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eivreg import _arguments
+from eivreg import _arguments, _limits
 from eivreg._exceptions import EIVError, InfeasibleError, SpecificationError
 from eivreg._types import Array, Indices
 
 RATES = ("sensitivity", "specificity")
+_TRUE = {"true", "truth", "actual", "gold", "reference"}
+_RECORDED = {"pred", "predicted", "prediction", "recorded", "observed", "reported", "proxy"}
+
+
+def _refuse_transposed(name: str, table: pd.DataFrame, label: str) -> None:
+    def truthfulness(axis: pd.Index) -> int:
+        words = set(re.split("[^a-z]+", str(axis.name).lower()))
+        return 1 if words & _TRUE else -2 if words & _RECORDED else -int(axis.name == name)
+
+    if truthfulness(table.index) < truthfulness(table.columns):
+        raise SpecificationError(
+            f"{label} needs the true class down, but by its axes' names it is transposed: "
+            f"{table.index.name!r} runs down and {table.columns.name!r} across. Pass table.T, or "
+            "if it is right as it stands, table.rename_axis(index='true', columns='recorded')."
+        )
+
+
+def require_few_classes(name: str, count: int) -> None:
+    if count > _limits.CLASSES:
+        raise EIVError(
+            f"{name!r} has {count:,} classes, and a misclassified variable may have "
+            f"{_limits.CLASSES}. Merge the rare ones; if it is a number, describe it by error_sd."
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +81,8 @@ class Confusion:
         def own(each: Any) -> Any:
             return next((value for value in seen if value == each or str(value) == str(each)), each)
 
+        _refuse_transposed(name, table, label)
+        require_few_classes(name, max(len(table), len(seen)))
         table = table.rename(index=own, columns=own)
         classes = table.index.tolist()
         if (
@@ -85,16 +112,20 @@ class Confusion:
                 "the true class down. Every true class needs some."
             )
         rates = values / totals[:, None]
-        if np.linalg.det(rates) < 1e-10:
+        if np.linalg.slogdet(rates)[0] <= 0 or np.linalg.cond(rates) > 1e9:
             raise SpecificationError(
                 f"By {label} the recorded classes say nothing about the true ones, or reverse them "
                 "(for two: sensitivity and specificity sum to 1 or less). Check the table."
             )
         return cls(name, classes, rates, None if is_rates else totals)
 
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.rates)
+
     def unbiased(self, of_class: Array) -> Array:
         """For each recorded class, a value whose mean given the true class is `of_class`."""
-        return np.linalg.solve(self.rates, of_class)
+        return self.inverse @ of_class
 
     def check_shares(self, recorded: Indices, weights: Array | None) -> None:
         observed = np.bincount(recorded, weights, len(self.classes))
@@ -108,18 +139,13 @@ class Confusion:
                 "errors alone would give. Check the rates, and which class is the positive one."
             )
 
-    def moved(self, step: float) -> Iterator["Confusion"]:
-        """The rates moved by `step` standard errors, in each independent direction."""
-        for true, count in enumerate([] if self.counts is None else self.counts):
-            row = self.rates[true]
+    def covariances(self) -> Iterator[Array]:
+        """The sampling covariance of each true class's rates."""
+        for row, count in zip(self.rates, () if self.counts is None else self.counts, strict=False):
             if not row.all():
                 # An empty cell would have no variance. Four more rows give one.
                 row, count = (row * count + 4 / len(row)) / (count + 4), count + 4
-            eigenvalues, vectors = np.linalg.eigh((np.diag(row) - np.outer(row, row)) / count)
-            for value, vector in zip(eigenvalues[1:], vectors.T[1:], strict=True):
-                rates = self.rates.copy()
-                rates[true] += step * np.sqrt(max(value, 0)) * vector
-                yield replace(self, rates=rates)
+            yield (np.diag(row) - np.outer(row, row)) / count
 
     def in_words(self) -> str:
         source = "" if self.counts is None else f", from {self.counts.sum():,.0f} checked rows"

@@ -18,6 +18,7 @@ from eivreg._formula.expressions import Evaluator
 from eivreg._formula.factor import Factor
 from eivreg._formula.parser import parse
 from eivreg._formula.replicates import Replicated
+from eivreg._formula.row_wise import Verdict, are_same, judge, per_row
 from eivreg._measurement.description import DESCRIPTIONS, describe_errors
 from eivreg._measurement.expansion import Column, Expansion
 from eivreg._measurement.misclassification import RATES, Confusion
@@ -130,10 +131,8 @@ class _Reader:
         confusion = Confusion.of(
             name, given, Categories(labels.present(None), declared, None).ordered()
         )
-        lookup = [
-            confusion.classes.index(v) if v in confusion.classes else 0
-            for v in labels.levels.tolist()
-        ]
+        positions = {each: j for j, each in enumerate(confusion.classes)}
+        lookup = [positions.get(each, 0) for each in labels.levels.tolist()]
         recorded = np.array(lookup)[labels.codes]
         confusion.check_shares(recorded, self.rows.weights)
         return confusion, self.held(recorded)
@@ -152,10 +151,31 @@ class _Reader:
         confusion.check_shares(recorded, self.rows.weights)
         return confusion, self.held(recorded)
 
+    def _is_by_class(self, factor: Factor, name: str) -> bool:
+        """Whether one row of each class gets the values that all rows get, each its class's."""
+        table = self.sample.table.take(np.arange(len(self.sample.table))[self.picked], [name])
+        _, firsts, classes = np.unique(
+            as_levels(table.column(name), name).codes, return_index=True, return_inverse=True
+        )
+        whole, few = (
+            per_row(Evaluator(each, self.sample.recipe.scope, None, False)(factor))
+            for each in (table, table.take(firsts, [name]))
+        )
+        return are_same(whole, few[classes])
+
     def of_classes(self, factor: Factor, confusion: Confusion, contrast: Any) -> Any:
         """The factor's columns for each class."""
-        table = Table.of({confusion.name: confusion.classes})
-        value = Evaluator(table, self.sample.recipe.scope, None, False)(factor)
+        table, scope = Table.of({confusion.name: confusion.classes}), self.sample.recipe.scope
+        verdict = judge(factor, scope)
+        if verdict == Verdict.UNKNOWN or (
+            verdict == Verdict.UNVOUCHED and not self._is_by_class(factor, confusion.name)
+        ):
+            raise SpecificationError(
+                f"{factor.name!r} is not known to take each row's value from that row's class "
+                "alone, so its misclassification cannot be undone. Use the bare variable, "
+                "center() or standardize(), or a function marked with eivreg.row_wise."
+            )
+        value = Evaluator(table, scope, None, False)(factor)
         data = self.sample.design.data(factor, value, None)
         return np.atleast_2d(data.T if contrast is None else contrast[:, data])
 
@@ -322,11 +342,15 @@ def _columns(
             "variable in it, or move it into exog() if it is exact."
         )
     held, columns = {power: reader.held(value) for power, value in product.items()}, []
+    multipliers: dict[tuple[int, ...], float | str] = {}
     # The leftmost factor varies fastest, as in the design.
     for combination in itertools.product(*reversed(choices)):
         of_class: dict[int, Any] = {}
         for k, row in (pair for _, pairs in combination for pair in pairs.items()):
             of_class[k] = of_class.get(k, 1.0) * row
-        multiplier = math.prod(each for each, _ in combination)
-        columns.append(Column(reader.held(multiplier), held, of_class))
+        # The columns of all classes share one multiplier.
+        parts = [each for each, _ in combination if np.ndim(each)]
+        if (key := tuple(map(id, parts))) not in multipliers:
+            multipliers[key] = reader.held(math.prod(parts))
+        columns.append(Column(multipliers[key], held, of_class))
     return columns

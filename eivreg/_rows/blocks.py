@@ -13,6 +13,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from eivreg._progress import with_progress
 from eivreg._rows.layout import ONES
 from eivreg._table.snapshot import Guard
 from eivreg._types import Array, Indices, Labels
@@ -301,7 +302,7 @@ class MemoryRows(Rows):
         # Variables that lie a power of two apart would compete for the same lines of the cache.
         size += 8 - size % 16
         notes: dict[Any, Any] = {}
-        for start in range(0, self.nobs, size):
+        for start in with_progress(range(0, self.nobs, size), "blocks of rows"):
             stop = min(start + size, self.nobs)
             yield Block(self, slice(start, stop), stop - start, notes=notes)
 

@@ -14,28 +14,19 @@ from eivreg._formula.parser import Term
 from eivreg._rows.blocks import Block, MemoryRows
 from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.screening import SINGLETON, Screened, without_rows
+from eivreg._table import levels
 from eivreg._table.dtypes import Levels
 from eivreg._types import Array, Indices, Labels, Mask
 
 
-def hashed(labels: Levels) -> Any:
-    """Labels as 64-bit keys that agree between partitions, and between old and new data."""
-    levels = labels.levels.tolist()
-    text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in levels]
-    return pd.util.hash_array(np.array([*text, ""], dtype=object), categorize=False)[labels.codes]
-
-
-def combined_keys(labels: Sequence[Levels]) -> Labels:
-    """A key for each combination of several labels."""
-    keys = np.zeros(1, np.uint64)
-    for each in labels:
-        keys = pd.util.hash_array(keys) ^ hashed(each)
-    return keys
-
-
-def keys_of(groups: Mapping[Factor, Levels], term: Term, rows: slice | Indices | Mask) -> Labels:
+def keys_of(
+    groups: Mapping[Factor, Levels],
+    term: Term,
+    rows: slice | Indices | Mask,
+    as_printed: bool = False,
+) -> Labels:
     """The key of some rows' level of an absorbed term."""
-    return combined_keys([replace(groups[f], codes=groups[f].codes[rows]) for f in term])
+    return levels.keys([replace(groups[f], codes=groups[f].codes[rows]) for f in term], as_printed)
 
 
 def cell_keys(groups: Mapping[Factor, Levels], keep: Mask | None) -> Labels:
@@ -74,6 +65,8 @@ class LevelTable:
     # The sum of its rows' weights, and the set of levels that the rows connect it with.
     sizes: Array
     components: Indices
+    # Whether it comes from a file of format 2, whose keys are of another kind.
+    as_printed: bool = False
 
     @classmethod
     def of(cls, keys: Any, *columns: Any) -> "LevelTable":
@@ -118,7 +111,7 @@ def labels_by_key(groups: Mapping[Factor, Levels], term: Term, rows: slice | Mas
     codes = pd.DataFrame({j: groups[f].codes[rows] for j, f in enumerate(term)}).drop_duplicates()
     found = [replace(groups[f], codes=codes[j].to_numpy()) for j, f in enumerate(term)]
     labels = {f.name: each.levels[each.codes] for f, each in zip(term, found, strict=True)}
-    return pd.DataFrame(labels).set_axis(pd.Index(combined_keys(found)))
+    return pd.DataFrame(labels).set_axis(pd.Index(levels.keys(found)))
 
 
 def labels_of(table: LevelTable, by_key: pd.DataFrame) -> pd.Index:

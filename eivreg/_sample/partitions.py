@@ -20,7 +20,6 @@ from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.absorbing import (
     GroupMeans,
     LevelTable,
-    combined_keys,
     group_sums,
     kept,
     labels_by_key,
@@ -41,6 +40,7 @@ from eivreg._sample.survey import (
     squares_of,
     survey_of,
 )
+from eivreg._table import levels
 from eivreg._table.plain import to_plain
 from eivreg._table.table import Table, unknown_column
 from eivreg._types import Array
@@ -123,7 +123,7 @@ class _Reader:
         for key, request in self.requests.items():
             named = request.combines(table) or [request.value]
             read = [read_input(table.column(name), request, key, rows) for name in named]
-            extras[key] = combined_keys(read) if request.kind == "label" else read[0]
+            extras[key] = levels.keys(read) if request.kind == "label" else read[0]
         rows = replace(rows.with_extras(extras), origin=self.origin, mean_weight=self.mean_weight)
         if self.effects:
             rows = self.effects[0].sweep(rows, self.effects[1])
@@ -185,9 +185,9 @@ class PartitionedRows(Rows):
             unit, ones = pd.util.hash_array(block.extra(UNIT)), np.ones((1, block.size))
             return tuple(KeyedSums.of(unit ^ block.extra(key), ones) for key in keys)
 
-        levels = len(self.reader.effects[0].table.keys)
-        is_nested = UNIT in keys or any(len(each.result()[0]) == levels for each in self.sum(pairs))
-        return levels - 1 if is_nested else 0
+        count = len(self.reader.effects[0].table.keys)
+        is_nested = UNIT in keys or any(len(each.result()[0]) == count for each in self.sum(pairs))
+        return count - 1 if is_nested else 0
 
     @property
     def is_weighted(self) -> bool:
@@ -274,8 +274,8 @@ class PartitionedSample(Sample):
         reader = replace(reader, origin=sums.extent.origin())
         rows = replace(rows, reader=reader, known=sums.known(reader.mean_weight))
         if recipe.formula.absorbed:
-            rows, levels = rows.swept(), int(np.count_nonzero(counts > 1))
-            design = design.with_effects([levels], levels)
+            rows, count = rows.swept(), int(np.count_nonzero(counts > 1))
+            design = design.with_effects([count], count)
         return cls(frame, recipe, design, rows, survey.rows_given, dict(survey.dropped))
 
     def with_inputs(self, requests: Mapping[str, Request]) -> "PartitionedSample":

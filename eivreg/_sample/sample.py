@@ -10,9 +10,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from eivreg import _limits
 from eivreg._effects.fixed_effects import FixedEffects
 from eivreg._effects.sweeping import UNIT, sweep
-from eivreg._exceptions import EIVError
+from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._formula.design import Design, build_design, shape_of
 from eivreg._formula.parser import Formula, term_name
 from eivreg._formula.replicates import Replicated
@@ -38,7 +39,8 @@ from eivreg._sample.screening import (
     screen,
     with_offsets,
 )
-from eivreg._table.dtypes import as_levels, as_ordering, as_periods, require_numbers
+from eivreg._table.dtypes import as_levels, as_ordering, require_numbers
+from eivreg._table.periods import as_periods
 from eivreg._table.plain import plain_column, to_plain
 from eivreg._table.table import Table
 from eivreg._types import Array, Indices, Mask, PerRow
@@ -163,10 +165,12 @@ def read_input(values: Any, request: Request, label: str, rows: MemoryRows) -> A
                 "in, or drop those rows from the data."
             )
         return levels
-    readers = {"order": as_ordering, "time": as_periods, "number": require_numbers}
     if request.kind == "chance":
         return _chances(require_numbers(values, label), label)
-    numbers = readers[request.kind](values, label)
+    if request.kind == "time":
+        numbers = as_periods(values, label, rows.extras[UNIT])
+    else:
+        numbers = (as_ordering if request.kind == "order" else require_numbers)(values, label)
     refuse_infinite(numbers, None, label)
     return numbers
 
@@ -236,6 +240,11 @@ class MemorySample(Sample):
         weights: PerRow,
         missing: str,
     ) -> "MemorySample":
+        if (count := len(formula.absorbed)) > _limits.ABSORBED:
+            raise SpecificationError(
+                f"absorb() has {count} factors, and the limit is {_limits.ABSORBED}. Absorb the "
+                "largest, and put the others in exog() as C(name)."
+            )
         scope, table = capture(formula, table, namespace)
         if isinstance(weights, str):
             table.column(weights, "weights")

@@ -197,7 +197,8 @@ class StoredSample(Sample):
     @cached_property
     def level_tables(self) -> list[LevelTable]:
         if "levels" in self.record or not self.recipe.formula.absorbed:
-            return [LevelTable(**table) for table in self.record.get("levels", [])]
+            stored = self.record.get("levels", [])
+            return [LevelTable(**{"as_printed": True, **table}) for table in stored]
         return self._live.level_tables
 
     def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:

@@ -195,30 +195,3 @@ def as_ordering(values: Any, name: str) -> Array:
     if series.dtype.kind in "mM" or isinstance(next(iter(series.dropna()), None), _TIMES):
         return np.where(series.isna(), np.nan, pd.factorize(series, sort=True)[0])
     return require_numbers(values, name)
-
-
-def as_periods(values: Any, name: str) -> Array:
-    """Times as whole numbers. Dates at least four weeks apart count in months."""
-    series = pd.Series(values, copy=False)
-    if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
-        return as_ordering(series, name)
-    variable = as_levels(series, name)
-    levels = variable.levels
-    if len(levels) and isinstance(levels[0], pd.Period):
-        numbers = pd.PeriodIndex(levels).asi8.astype(np.float64)
-    elif len(levels) and isinstance(levels[0], datetime.date | np.datetime64):
-        times = pd.DatetimeIndex(levels).tz_localize(None)
-        numbers = ((times - times.min()) / pd.Timedelta(seconds=1)).to_numpy().round()
-        if np.diff(np.sort(numbers)).min(initial=np.inf) >= 28 * 86_400 or times.is_month_end.all():
-            numbers = (12.0 * times.year + times.month).to_numpy()
-    else:
-        numbers = require_numbers(pd.Series(levels), name)
-        if np.isfinite(numbers).all() and (numbers % 1).any():
-            # Such as 2000.25 for a quarter.
-            steps = (numbers - numbers.min()) / np.diff(np.sort(numbers)).min(initial=1)
-            if np.abs(steps - steps.round()).max() > 0.05:
-                raise EIVError(
-                    f"{name} is not evenly spaced. Number the periods 1, 2, 3 and so on."
-                )
-            numbers = steps.round()
-    return np.append(numbers, np.nan)[variable.codes]

@@ -11,7 +11,7 @@ from support import (
     same_fit,
 )
 
-from eivreg import EIVWarning
+from eivreg import EIVWarning, _limits
 from eivreg._inference import resampling
 
 
@@ -54,7 +54,7 @@ def test_the_cluster_jackknife(data):
 
 
 def test_the_jackknife_has_a_limit(data, monkeypatch):
-    monkeypatch.setattr(resampling, "MAX_JACKKNIFE_FITS", 100)
+    monkeypatch.setattr(_limits, "JACKKNIFE_FITS", 100)
     with refused("would need 1,500 fits"):
         fit(data, cov_type="jackknife")
 

@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from eivreg import _arguments
+from eivreg import _arguments, _limits
 from eivreg._algebra import partialling
 from eivreg._algebra.regression import direction, regress, require_rows
 from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
@@ -24,8 +24,6 @@ from eivreg._rows.problem import Problem
 from eivreg._rows.tally import Tally
 from eivreg._types import Array, Indices
 
-MAX_EQUATIONS = 200
-MAX_ORDER = 10
 MAX_STEPS = 1000
 _SETTLED = 1e-10
 
@@ -38,11 +36,11 @@ def count_equations(n_mismeasured: int, max_order: int) -> int:
 def _check(problem: Problem, max_order: int) -> None:
     count = len(problem.layout.mismeasured)
     equations = count_equations(count, max_order)
-    if equations > MAX_EQUATIONS or max_order > MAX_ORDER:
+    if equations > _limits.CUMULANT_EQUATIONS or max_order > _limits.CUMULANT_ORDER:
         raise SpecificationError(
             f"max_order={max_order} with {count} mismeasured regressor(s) gives {equations:,} "
-            f"equations. The limit is {MAX_EQUATIONS} equations and order {MAX_ORDER}. Lower "
-            "max_order, or move exact regressors into exog()."
+            f"equations. The limit is {_limits.CUMULANT_EQUATIONS} equations and order "
+            f"{_limits.CUMULANT_ORDER}. Lower max_order, or move exact regressors into exog()."
         )
     needed = equations + problem.layout.n_params + 1
     require_rows(problem.rows, needed, f"{equations} cumulant equations", "Lower max_order.")

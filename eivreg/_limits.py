@@ -1,0 +1,20 @@
+"""The sizes past which an input is refused at once. docs/limits.md gives the same table."""
+
+# The algebra keeps about ten square matrices of this order: 1.3 GB.
+COLUMNS = 4000
+TERMS = 4000
+DEGREE = 6
+# The uncertainty of a table of counts takes the cube of this in memory.
+CLASSES = 200
+VALIDATED_CLASSES = 500
+# Each row's error covariances, where products of classes and numbers need them written out: 2 GB.
+ERROR_ENTRIES = 250_000_000
+# Each pair of absorbed factors has a table of its own.
+ABSORBED = 20
+PANEL_INSTRUMENTS = 200
+CUMULANT_ORDER = 10
+CUMULANT_EQUATIONS = 200
+JACKKNIFE_FITS = 20_000
+DRAWS = 10_000_000
+# The rows up to which `bias_at` runs a bootstrap that nobody asked for.
+UNASKED_BOOTSTRAP = 20_000
