@@ -134,3 +134,19 @@ def shared_readings(random, is_broken):
         y=random.normal(true), x=shared if is_broken else random.normal(true, 0.5).round(1)
     )
     return EIV.from_formula("y ~ x | absorb(firm)", data).fit(error_sd=0.5)
+
+
+@of_check("clusters behind the controls")
+def one_treated(random, is_broken):
+    true, treated = random.normal(size=(40, 8)), np.zeros((40, 8))
+    treated[: 1 if is_broken else 20, 4:] = 1
+    data = panel(y=random.normal(true + treated), x=random.normal(true, 0.5), treated=treated)
+    return EIV.from_formula("y ~ x | exog(treated) + absorb(firm)", data).fit(error_sd=0.5)
+
+
+@of_check("codes among the true values")
+def coded_as_unchecked(random, is_broken):
+    true = random.integers(2, size=2000)
+    truth = np.nan_to_num(known_in(400, true), nan=99 if is_broken else np.nan)
+    data = {"y": random.normal(true), "x": true ^ (random.random(2000) < 0.1), "t": truth}
+    return EIV.from_formula("y ~ validated(x, t)", data).fit()

@@ -17,7 +17,7 @@ from eivreg._solution.solution import Solution
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
-LEVEL = 0.001
+LEVEL = 0.01
 
 
 def _applies(solution: Solution) -> bool:

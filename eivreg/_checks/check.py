@@ -36,7 +36,12 @@ class Advice:
                 run()
         except EIVError as error:
             return f"The usual cure is refused here: {error}"
-        return self.wording.replace("{}", str(call))
+        sentence = self.wording.replace("{}", str(call))
+        return (
+            f"{sentence} Give your own arrays again for the dots."
+            if "..." in str(call)
+            else sentence
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from eivreg._checks.advice import absorbed_as_groups
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
-from eivreg._effects.fixed_effects import FixedEffects, is_nested
+from eivreg._checks.repeats import groupings
+from eivreg._effects.fixed_effects import is_nested
 from eivreg._effects.sweeping import UNIT
 from eivreg._solution.covariance import covariance
 from eivreg._solution.solution import Solution
@@ -19,19 +20,18 @@ LEVEL, LIMIT = 0.005, 1.15
 
 
 def _ignored(solution: Solution) -> dict[int, Indices]:
-    """The absorbed factors that have more levels than there are clusters, and cross them."""
+    """The factors with effects that have more levels than there are clusters, and cross them."""
     rows, keys = solution.problem.rows, solution.choice.groups
     if len(keys) != 1 or not rows.is_in_memory or solution.estimate.influence is None:
         return {}
-    held, own = rows.in_memory(""), solution.estimate.coordinates
-    if not isinstance(held.effects, FixedEffects) or own.nobs != held.nobs or own.is_exact:
+    own = solution.estimate.coordinates
+    if not solution.problem.is_crowded or own.nobs != rows.nobs or own.is_exact:
         return {}
-    clusters = held.extras[keys[0]]
+    clusters = rows.in_memory("").extras[keys[0]]
     return {
         position: codes
-        for position, codes in enumerate(held.effects.factors)
-        if held.effects.levels[position] > int(clusters.max()) + 1
-        and not is_nested(codes, clusters)
+        for position, codes in enumerate(groupings(solution))
+        if codes.max() > clusters.max() and not is_nested(codes, clusters)
     }
 
 
@@ -49,28 +49,34 @@ def _excess(scores: Array, clusters: Indices, levels: Indices) -> Array:
 @without_pass
 def _plan(solution: Solution) -> Outcome:
     estimate, coordinates = solution.estimate, solution.estimate.coordinates
-    rows, basis = coordinates.rows.in_memory(""), coordinates.basis
+    layout = solution.problem.layout
+    chosen = [j for j, v in enumerate(layout.coefficients) if v and v not in layout.dummies] or [0]
+    rows, basis = coordinates.rows.in_memory(""), coordinates.basis[chosen]
     scores = basis @ rows.collect(lambda block: block.weighted(estimate.scores(block))) / rows.nobs
     clusters = rows.extras[solution.choice.groups[0]].astype(np.intp)
-    variances, found = np.maximum(solution.get(covariance).variances(), 1e-300), []
+    variances, found = np.maximum(solution.get(covariance).variances()[chosen], 1e-300), []
     for position, levels in _ignored(solution).items():
         excess = _excess(scores, clusters, levels)
         totals = excess.sum(axis=1)
         zvalues = ratio(totals, np.sqrt(np.square(excess).sum(axis=1)))
         pvalues = np.minimum(two_sided(np.maximum(zvalues, 0), None) / 2 * len(totals), 1)
         factors = np.sqrt(1 + np.maximum(totals, 0) / variances)
-        for name, factor, pvalue in zip(coordinates.names, factors, pvalues, strict=True):
-            found.append((pvalue < LEVEL and factor > LIMIT, factor, pvalue, name, position))
+        for j, factor, pvalue in zip(chosen, factors, pvalues, strict=True):
+            is_short = pvalue < LEVEL and factor > LIMIT
+            found.append((is_short, factor, pvalue, coordinates.names[j], position))
     is_failed, factor, pvalue, name, position = max(found)
-    other = list(solution.sample.absorbed)[position]
+    absorbed = list(map(repr, solution.sample.absorbed))
+    other = absorbed[position] if position < len(absorbed) else "the many dummies"
     finding = (
-        f"The rows of one level of {other!r} are related (p = {pvalue:.2g}), and the clusters "
+        f"The rows of one level of {other} are related (p = {pvalue:.2g}), and the clusters "
         f"ignore that. The standard error of {name!r} should be about {factor:.1f} times as large."
     )
     return judge(is_failed, finding, _advice(solution, position), factor, pvalue)
 
 
 def _advice(solution: Solution, position: int) -> Advice:
+    if position >= len(solution.sample.absorbed):
+        return Advice("Cluster on their factor too.")
     other, own = (
         absorbed_as_groups(solution, position),
         (solution.call.cov_kwds or {}).get("groups"),

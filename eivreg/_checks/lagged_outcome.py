@@ -17,11 +17,12 @@ def _plan(solution: Solution) -> Outcome:
     # Without leads, Griliches and Hausman's instruments serve a lag that stands before the bar.
     served = layout.mismeasured if solution.options.get("leads") is False else ()
     candidates = [variable for variable in layout.coefficients if variable not in served]
-    for variable, units in lags_of(solution, RESPONSE, candidates):
+    for variable, units in lags_of(solution, RESPONSE, candidates, or_change=True):
         if np.count_nonzero(np.bincount(units)) ** 2 > _SLIGHT * len(units):
             finding = (
-                f"{layout.names[variable]!r} is a lag or a lead of {layout.names[RESPONSE]!r} "
-                "within the units. Beside their effects, that brings Nickell's bias."
+                f"{layout.names[variable]!r} is a lag or a lead of {layout.names[RESPONSE]!r}, or "
+                "of its level, within the units. Beside their effects, that brings "
+                "Nickell's bias."
             )
             advice = Advice(
                 "Write the lag before the bar and the unit first in absorb(), and fit "

@@ -1,5 +1,6 @@
 """Finding values that recur within a panel's units, which is how shared errors show."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -36,6 +37,12 @@ def groupings(solution: Solution) -> Iterator[Indices]:
         (codes, contrast), *rest = columns.parts
         if contrast is not None and not rest and (2 * columns.width) ** 2 > rows.nobs:
             yield (codes if before.positions is None else codes[before.positions]).astype(np.intp)
+
+
+def rounded(values: Array) -> Array:
+    """To single precision, which one of two columns may have had, and which sums keep."""
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32).astype(float) + 0.0
 
 
 class Slots:
@@ -85,16 +92,24 @@ def is_lag(first: Array, second: Array, units: Indices) -> bool:
 
 
 def lags_of(
-    solution: Solution, source: int, candidates: list[int]
+    solution: Solution, source: int, candidates: list[int], or_change: bool = False
 ) -> Iterator[tuple[int, Indices]]:
-    """The candidates that are a lag or a lead of a variable, each with the units."""
+    """The candidates that are a lag or a lead of a variable, each with the units.
+
+    With `or_change`, also those of which the variable is the change to the next period.
+    """
     columns = numeric_columns(solution)
     candidates = [each for each in candidates if each != source and each in columns]
     if source not in columns or not candidates:
         return
-    slots = Slots(columns[source])
+    own = rounded(columns[source])
+    slots = Slots(own)
     for variable in candidates:
-        if slots.may_hold(columns[variable]).mean() > 0.25:
-            for units in groupings(solution):
-                if is_lag(columns[variable], columns[source], units):
-                    yield variable, units
+        values = rounded(columns[variable])
+        others = [own] if slots.may_hold(values).mean() > 0.25 else []
+        if or_change:
+            later = rounded(columns[variable] + columns[source])
+            others += [later] if Slots(later).may_hold(values).mean() > 0.25 else []
+        for other, units in itertools.product(others, groupings(solution) if others else ()):
+            if is_lag(values, other, units):
+                yield variable, units

@@ -1,19 +1,23 @@
 """Whether the rows of a cell, such as a region in a year, all carry one reading of a regressor.
 
-They then share one error. Rounding makes values recur too, but on an even grid.
+They then share one error. Rounding and counting make values recur too, so equal values are held
+against neighbouring ones: rows with independent errors are about as alike in both.
 """
 
-import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
 from eivreg._checks.repeats import Slots, groupings, numeric_columns
+from eivreg._measurement.expansion import Expansion
 from eivreg._solution.solution import Solution
 from eivreg._types import Array, Indices
 
-# The share of the rows that must repeat another's value, and the fewest distinct values.
-_REPEATED, _FEWEST = 0.8, 30
+# The fewest distinct values, and the fewest others with its value that a row has on average.
+_FEWEST, _COMPANIONS = 10, 0.3
+# In standard errors.
+_CLEAR = 4.5
 
 
 def _is_miscounted(solution: Solution) -> bool:
@@ -21,48 +25,109 @@ def _is_miscounted(solution: Solution) -> bool:
     return solution.problem.is_crowded and solution.estimate.described is not None
 
 
+def _is_unclustered(solution: Solution) -> bool:
+    is_at_stake = solution.problem.is_crowded or solution.estimate.described is not None
+    return is_at_stake and not solution.choice.groups and solution.choice.kind != "HAC"
+
+
 def _applies(solution: Solution) -> bool:
     problem = solution.problem
     if not (solution.method.corrects and problem.rows.has_rows and problem.layout.mismeasured):
         return False
-    is_alone = not solution.choice.groups and solution.choice.kind != "HAC"
-    is_at_stake = problem.is_crowded or solution.estimate.described is not None
-    return _is_miscounted(solution) or (is_alone and is_at_stake)
+    return _is_miscounted(solution) or _is_unclustered(solution)
 
 
-def _count_cells(values: Array, units: Indices) -> int | None:
-    """The number of cells, if the values recur within units and not because of rounding."""
-    distinct, ranks = np.unique(values, return_inverse=True)
-    cells, sizes = np.unique(units * len(distinct) + ranks, return_counts=True)
-    if len(distinct) < _FEWEST or sizes[sizes > 1].sum() < _REPEATED * len(values):
-        return None
-    is_within = np.diff(cells // len(distinct)) == 0
-    gaps, rows = np.diff(distinct[cells % len(distinct)])[is_within], sizes[1:][is_within]
-    if len(gaps) < _FEWEST / 2:
-        return None
-    # Two gaps between random points differ by more than half in four cases of five.
-    is_uneven = np.abs(np.diff(np.log(gaps))) > math.log(1.5)
-    return len(cells) if np.average(is_uneven, weights=rows[1:]) > 0.6 else None
-
-
-@without_pass
-def _plan(solution: Solution) -> Outcome:
+def _ranks(solution: Solution) -> Iterator[tuple[int, Indices]]:
+    """Of the values of each mismeasured regressor in which many recur."""
     layout, columns = solution.problem.layout, numeric_columns(solution)
     errors, nobs = solution.linear.errors, solution.problem.rows.nobs
     for j, variable in enumerate(layout.mismeasured):
         if variable not in columns or (errors and not errors.mean[j, j]):
             continue
-        if Slots(columns[variable]).count > (1 - _REPEATED / 2) * nobs:
+        # A square has one value for two readings.
+        if layout.nonlinear and layout.names[variable] != layout.nonlinear[0]:
             continue
-        for units in (*groupings(solution), np.zeros(nobs, np.intp)):
-            if count := _count_cells(columns[variable], units):
-                return _failure(solution, layout.names[variable], count)
-    return Outcome("passed")
+        if Slots(values := columns[variable]).count < (1 - _COMPANIONS / 2) * nobs:
+            distinct, ranks = np.unique(values, return_inverse=True)
+            # Values that differ by rounding alone are one.
+            merged = np.r_[0, np.cumsum(np.diff(distinct) > 1e-12 * np.abs(distinct).max())]
+            if merged[-1] >= _FEWEST:
+                yield variable, merged[ranks]
 
 
-def _failure(solution: Solution, name: str, count: int) -> Outcome:
-    finding = f"The rows share {count:,} readings of {name!r}, and so their errors. "
-    if _is_miscounted(solution):
+def _ordinary(counts: Indices) -> Array:
+    """1 for each value, but 0 for the ends and the commonest, which may be limits or true zeros."""
+    used = np.ones(len(counts))
+    used[[0, -1, int(counts.argmax())]] = 0
+    return used
+
+
+def _tie_within(ranks: Indices, units: Indices) -> bool:
+    """Whether equal values lie in one unit far more often than neighbouring values do."""
+    counts = np.bincount(ranks)
+    used = _ordinary(counts)
+    cells, sizes = np.unique(units * (len(counts) + 1) + ranks, return_counts=True)
+    within, overall = sizes * used[cells % (len(counts) + 1)], counts * used
+    tied, near = within @ (within - 1), within[1:] @ (within[:-1] * (np.diff(cells) == 1))
+    by_chance = overall @ (overall - 1) * (near + 3) / max(float(overall[1:] @ overall[:-1]), 1)
+    return bool(tied > max(3 * by_chance, _COMPANIONS * len(ranks)))
+
+
+def _residuals_agree(ranks: Indices, residuals: Array) -> bool:
+    """Whether the residuals of equal values are alike, beyond those of neighbouring values."""
+    counts = np.bincount(ranks)
+    place = (counts.cumsum() - counts / 2)[ranks] / len(ranks)
+    residuals = residuals - np.polyval(np.polyfit(place, residuals, 3), place)
+    used = _ordinary(counts)
+    sums, squares, fourths = (np.bincount(ranks, residuals**p) * used for p in (1, 2, 4))
+    sizes = counts * used
+    if (pairs := sizes @ (sizes - 1)) < _COMPANIONS * len(ranks):
+        return False
+    tied, near = (sums @ sums - squares.sum()) / pairs, sums[1:] @ sums[:-1]
+    excess = tied - max(near / max(float(sizes[1:] @ sizes[:-1]), 1), 0)
+    stderr = np.sqrt(2 * max(squares @ squares - fourths.sum(), 0)) / pairs
+    # What it adds to the variance of a mean, if rows are not so many that any flaw would do.
+    effect = excess / np.mean(residuals**2) * min(pairs / len(ranks), 20)
+    return bool(excess > max(_CLEAR * stderr, tied / 2) and effect > 0.2)
+
+
+def _label_in_runs(solution: Solution) -> str | None:
+    """A label that repeats from one row to the next more often than its errors could allow."""
+    expansion, rows = solution.options.get("errors"), solution.problem.rows.in_memory("")
+    if not isinstance(expansion, Expansion):
+        return None
+    for confusion, key in zip(expansion.confusions, expansion.recorded, strict=True):
+        most = np.square(confusion.rates).sum(axis=1).max()
+        count = rows.nobs if confusion.counts is None else min(confusion.counts.min(), rows.nobs)
+        if np.mean(np.diff(rows.extras[key]) == 0) > most + _CLEAR * np.sqrt(0.25 / count):
+            return confusion.name
+    return None
+
+
+@without_pass
+def _plan(solution: Solution) -> Outcome:
+    layout, linear, is_miscounted = (
+        solution.problem.layout,
+        solution.linear,
+        _is_miscounted(solution),
+    )
+    for variable, ranks in _ranks(solution):
+        # The differences of replicates show what the effects leave, shared or not.
+        factors = groupings(solution) if is_miscounted and variable not in layout.replicated else ()
+        if any(_tie_within(ranks, units) for units in factors):
+            return _failure(layout.names[variable], True)
+        if _is_unclustered(solution):
+            regression = linear.regression
+            residual = regression.scorer(regression.residual(linear.coefficients)[:, None])
+            if _residuals_agree(ranks, regression.rows.in_memory("").collect(residual)[0]):
+                return _failure(layout.names[variable], False)
+    name = _label_in_runs(solution)
+    return Outcome("passed") if name is None else _failure(name, is_miscounted)
+
+
+def _failure(name: str, is_miscounted: bool) -> Outcome:
+    finding = f"Groups of rows share one reading of {name!r}, and so its error. "
+    if is_miscounted:
         finding += (
             "The effects then take more of those errors than the fit allows for, so it is biased."
         )

@@ -8,15 +8,20 @@ import numpy as np
 
 from eivreg._algebra.regression import direction
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._exceptions import NotAvailableError
 from eivreg._rows.blocks import Block, shared
 from eivreg._rows.dependence import Spread, whitener
+from eivreg._rows.distinct import count_distinct
+from eivreg._rows.layout import RESPONSE
 from eivreg._rows.tally import Tally
 from eivreg._solution import tests
 from eivreg._solution.solution import Solution
-from eivreg._statistic import Statistic
+from eivreg._statistic import Statistic, critical_value
 from eivreg._types import Array
 
 LEVEL = 0.01
+# The check tells nothing unless a bias of this share of a slope would make it fail.
+_VISIBLE = 0.35
 
 
 def _applies(solution: Solution) -> bool:
@@ -66,15 +71,24 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         of_free = of_regressors(block)[: free.shape[1]] * values[-1]
         return np.vstack([own, of_free, on_slopes(block)])
 
-    def finish(totals: tuple[tuple[Array, Array], Spread]) -> Outcome:
-        (derivatives, gaps), spread = totals
+    def finish(totals: tuple[tuple[tuple[Array, Array], Spread], list[int]]) -> Outcome:
+        ((derivatives, gaps), spread), (distinct,) = totals
+        if distinct == 2:
+            raise NotAvailableError("It needs z2, which a y with two values makes invalid.")
         derivatives, gaps = derivatives / regression.nobs, gaps / regression.nobs
         mix = np.hstack([np.eye(count), -derivatives])
         matrix = mix @ spread.matrix @ mix.T
         whiten = whitener(Spread(matrix, spread.clusters), "The comparison with z2", "")
         test = Statistic("", "", regression.nobs * np.square(whiten @ gaps).sum(), "chi2", count)
         j = int(np.argmax(gaps**2 / matrix.diagonal()))
-        theirs = slopes + np.linalg.lstsq(derivatives[:, -count:], gaps, rcond=None)[0]
+        to_slopes = np.linalg.pinv(derivatives[:, -count:])
+        stderrs = np.sqrt(np.abs((to_slopes @ matrix @ to_slopes.T).diagonal()) / regression.nobs)
+        is_blind = (critical_value(LEVEL, None) * stderrs > _VISIBLE * np.abs(slopes)).all()
+        if is_blind and test.pvalue >= LEVEL:
+            raise NotAvailableError(
+                "Skewed errors could bias the slopes by a third without showing in these data."
+            )
+        theirs = slopes + to_slopes @ gaps
         name, estimate = regression.slope_names[j], solution.estimate
         ours = estimate.params[estimate.coordinates.names.index(name)]
         finding = (
@@ -88,7 +102,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
 
     spread = solution.problem.dependence.tally(regression.rows, scores)
-    return Tally(regression.rows, products, lambda totals: totals).beside(spread).then(finish)
+    both = Tally(regression.rows, products, lambda totals: totals).beside(spread)
+    return both.beside(count_distinct(regression.rows, [RESPONSE])).then(finish)
 
 
 CHECK = Check("symmetry of the errors", _applies, _plan, needs_identification=True)

@@ -1,6 +1,6 @@
 """Whether all rows hold gross errors of which the validated rows show none.
 
-A calibration is then too sure of the proxy. Such errors show in the scores of OLS.
+A calibration is then too sure of the proxy. Such errors show as a far x that y does not follow.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from eivreg._rows.tally import Tally
 from eivreg._solution.solution import Solution
 from eivreg._types import Array
 
-LIMIT = 2.5
+LIMIT = 3.5
 
 
 def _applies(solution: Solution) -> bool:
@@ -34,8 +34,16 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         regression.n_free + j for j, v in enumerate(layout.mismeasured) if v in layout.validated
     ]
 
+    slopes = plain.coefficients[chosen, None]
+    variables = regression.scorer(
+        np.column_stack([regression.variables[:, chosen], regression.residual(plain.coefficients)])
+    )
+
     def squares(block: Block) -> Array:
-        return np.square(plain.scores(block)[chosen])
+        """Of x times the part of the residual that an error in x could have caused."""
+        values = variables(block)
+        lost = -slopes * values[:-1]
+        return np.square(lost * np.clip(values[-1], np.minimum(lost, 0), np.maximum(lost, 0)))
 
     def finish(totals: Array) -> Outcome:
         assert checked.positions is not None
@@ -43,8 +51,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         seen = np.average(own, axis=1, weights=checked.weights)
         factor = (totals / regression.nobs / np.maximum(seen, 1e-300)).max()
         finding = (
-            f"All rows pull on the fit {factor:.1f} times as hard as the validated rows do, in "
-            "mean square. So they missed some gross errors, and calibration is biased."
+            f"Far proxies that y does not follow weigh {factor:.1f} times as much in all rows as "
+            "in the validated ones. So those missed some gross errors, and calibration is biased."
         )
         return judge(factor > LIMIT, finding, Advice("Use {}.", {"method": "validation"}), factor)
 

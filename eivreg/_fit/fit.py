@@ -1,5 +1,6 @@
 """One fit: its sample, its call and its answer."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -29,7 +30,15 @@ _UNCLUSTERED = (
 def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
     """Fit without raising warnings; the answer has them."""
     with sample.rows.guard.verified_once():
-        solution = solve(sample, call)
+        try:
+            solution = solve(sample, call)
+        except EIVError:
+            # Two clusters are too few for the weights of GMM.
+            is_default = call.cov_type is None and not call.cov_kwds
+            if is_default and sample.design.absorbed_levels[:1] in ((1,), (2,)):
+                with suppress(EIVError):
+                    return _without_clusters(sample, call, check)
+            raise
         # The covariance, the tests and the checks share one pass over the rows.
         solution.compute([covariance, *(plans_of_checks(solution) if check else ())])
         found = solution.get(covariance)

@@ -27,7 +27,7 @@ class Validated:
             each if isinstance(each, Levels) else as_levels(each, name) for each in pair
         )
         recorded, true = proxy.present(keep).tolist(), truth.present(validated).tolist()
-        if len(recorded) > _limits.VALIDATED_CLASSES:
+        if isinstance(self.proxy, Levels) and len(recorded) > _limits.VALIDATED_CLASSES:
             raise EIVError(
                 f"{name} has {len(recorded):,} classes, and the limit is "
                 f"{_limits.VALIDATED_CLASSES}. Merge the rare ones; if it is a number, drop C()."

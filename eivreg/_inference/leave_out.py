@@ -115,16 +115,20 @@ def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
     return factor
 
 
-def slope_masses(estimate: Estimate) -> Scorer:
-    """Each row's unweighted part in the sum of squares that determines each slope."""
+def masses(estimate: Estimate, combinations: Array) -> Scorer:
+    """Each row's unweighted part in the sum of squares that determines each combination."""
     whitened, lower = _whitened(estimate)
-    to_slopes = np.linalg.inv(lower).T[estimate.coordinates.n_free :]
+    mapping = combinations @ np.linalg.inv(lower).T
 
-    def masses(block: Block) -> Array:
-        squares, weights = np.square(to_slopes @ whitened(block)), block.weights
+    def of_rows(block: Block) -> Array:
+        squares, weights = np.square(mapping @ whitened(block)), block.weights
         return squares if weights is None else squares / weights
 
-    return masses
+    return of_rows
+
+
+def slope_masses(estimate: Estimate) -> Scorer:
+    return masses(estimate, np.eye(len(estimate.coefficients))[estimate.coordinates.n_free :])
 
 
 def effective_clusters(masses: Array) -> Array:

@@ -80,3 +80,68 @@ def test_griliches_and_hausman_raise_no_false_alarm():
     model = EIV.from_formula("y ~ x | absorb(firm + year)", firms())
     for leads in True, False:
         assert model.fit("griliches-hausman", time="year", leads=leads).checks.passed.all()
+
+
+def failed(result):
+    return set(result.checks.index[~result.checks.passed])
+
+
+def test_values_that_recur_by_rounding_or_counting_are_not_shared_readings():
+    random = np.random.default_rng(0)
+    true, trials = random.normal(size=1500), random.integers(5, 30, 1500)
+    a, b = random.normal(true, 0.6, (2, 1500)).round(1)
+    share = random.binomial(trials, 0.5 + true.clip(-3, 3) / 7) / trials
+    data = {"y": random.normal(true), "a": a, "b": b, "share": share, "g": np.arange(1500) // 5}
+    for effects in "", " | absorb(g)":
+        for term, sd in ("replicates(a, b)", None), ("I((a + b) / 2)", 0.42), ("share", 0.1):
+            errors = {} if sd is None else {"error_sd": sd}
+            assert not failed(fit(data, "corrected", f"y ~ {term}{effects}", **errors))
+
+
+@quiet
+def test_shared_readings_in_small_cells_in_few_cells_and_of_a_label():
+    random = np.random.default_rng(0)
+    for sizes, effects in (random.integers(1, 4, 1200), " | absorb(g)"), (np.full(25, 60), ""):
+        true = random.normal(size=len(sizes))
+        cells = pd.DataFrame(
+            {"true": true, "x": random.normal(true, 0.5), "g": true.argsort() // 3}
+        )
+        data = cells.loc[cells.index.repeat(sizes)].assign(y=lambda d: random.normal(d.true))
+        assert "shared readings" in failed(fit(data, "eve", f"y ~ x{effects}", error_sd=0.5))
+    true = random.integers(2, size=600)
+    label = (true ^ (random.random(600) < 0.1)).repeat(10)
+    data = {"y": random.normal(true.repeat(10)), "label": label, "g": np.arange(6000) // 30}
+    rates = {"sensitivity": 0.9, "specificity": 0.9}
+    result = fit(data, "eve", "y ~ label | absorb(g)", misclassification=rates)
+    assert "shared readings" in failed(result)
+
+
+@quiet
+def test_a_lagged_y_in_single_precision_or_beside_its_change():
+    data = firms().assign(lag=lambda d: d.groupby("firm").y.shift())
+    for formula, frame in ("I(y - lag)", data), ("y", data.astype({"lag": "float32"})):
+        result = fit(frame, "eve", f"{formula} ~ x | exog(lag) + absorb(firm)", error_sd=0.5)
+        assert "lagged y" in failed(result)
+
+
+@quiet
+def test_the_check_of_symmetry_is_not_made_where_it_could_not_tell():
+    random = np.random.default_rng(0)
+    true = random.gamma(2, 0.7, 3000)
+    x = random.normal(true, 0.5)
+    for y in random.normal(true, 4), 1 * (random.random(3000) < true / 8):
+        assert "Not made: symmetry" in verdict(fit({"y": y, "x": x}, formula="y ~ x"))
+
+
+def test_two_levels_do_not_stop_a_method_that_weights_by_its_clusters(data):
+    with pytest.warns(EIVWarning, match="HC1"):
+        fit(data.eval("two = firm % 2"), "gmm", "y ~ x1 | absorb(two)")
+
+
+@pytest.mark.parametrize("method", ["validation", "calibration"])
+def test_a_label_without_any_error_seen_is_not_taken_as_certain(method):
+    label = np.arange(100_000) % 2
+    data = {"label": label, "truth": np.where(np.arange(100_000) < 100, label, np.nan)}
+    result = fit(data, method, "validated(label, truth) ~ 1")
+    # Each of four more errors would move the share by 1 in 100.
+    close([result.params.iloc[0], result.bse.iloc[0]], [0.5, 0.02], 0.05)

@@ -141,7 +141,7 @@ def test_an_error_that_y_shares_with_a_squared_regressor():
                 "reliability": {"w": 1},
             },
         ),
-        ("label", {"misclassification": COUNTS * np.eye(3) / 100}),
+        ("label", {"misclassification": COUNTS * 0 + np.eye(3)}),
     ],
 )
 def test_without_error_it_is_ols(terms, errors):

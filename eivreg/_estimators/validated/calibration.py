@@ -13,6 +13,7 @@ from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares
 from eivreg._estimators.validated import stages
 from eivreg._estimators.validated.options import VALIDATION_PROB, read_validated
+from eivreg._estimators.validated.rare_errors import with_rare_errors
 from eivreg._estimators.validated.stages import PLAIN, Checked, Stage
 from eivreg._estimators.validated.validation import (
     gain_in_words,
@@ -27,6 +28,9 @@ from eivreg._rows.problem import Problem
 from eivreg._rows.tally import Tally
 from eivreg._sample.outside import paired_columns
 from eivreg._types import Array
+
+# The allowance for rare errors takes a fit for each label.
+_MOST_LABELS = 10
 
 # Each stage of the checked rows, with the derivative of the coefficients in its own.
 _Parts = list[tuple[Stage, Array]]
@@ -59,7 +63,13 @@ def calibration(
         raise SpecificationError(
             "method='calibration' needs an intercept. Remove the '- 1' or '+ 0'."
         )
-    coefficients = plain.coefficients
+    labels = layout.validated if len(layout.validated) <= _MOST_LABELS else ()
+    return with_rare_errors(partial(_calibrated, problem, plain), checked, labels)
+
+
+def _calibrated(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+    regression, layout = plain.regression, problem.layout
+    rows, coefficients = regression.rows.in_memory(""), plain.coefficients
     through: Array = np.eye(len(coefficients))
     parts: _Parts = []
     if set(layout.validated) - {RESPONSE}:

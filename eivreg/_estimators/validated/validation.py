@@ -15,6 +15,7 @@ from eivreg._estimators.validated.options import (
     read_validated,
     require_even_chances,
 )
+from eivreg._estimators.validated.rare_errors import with_rare_errors
 from eivreg._estimators.validated.stages import CHANCES, PLAIN, Checked, Stage
 from eivreg._exceptions import EIVError
 from eivreg._inference.leave_out import ALONE, Units
@@ -37,7 +38,10 @@ def validation(problem: Problem) -> Estimate:
     and the covariance gains C E C'.
     """
     regression = regress(problem.rows, problem.layout)
-    return sharpened(problem, stages.fit_of_all(least_squares(regression)), Checked.of(regression))
+    fit = partial(sharpened, problem, stages.fit_of_all(least_squares(regression)))
+    # A regressor's rare errors show in the residuals of all rows, and a share has none to show.
+    outcome = {RESPONSE} & set(problem.layout.validated)
+    return with_rare_errors(fit, Checked.of(regression), list(outcome))
 
 
 def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indices, int]:
