@@ -25,6 +25,7 @@ nav:
   - peers.md
   - replication.md
   - speed.md
+  - limits.md
   - dask.md
   - api.md
   - development.md

@@ -6,7 +6,6 @@ records and translated, so none of the library's old code in them is ever run.
 
 import importlib
 import io
-import pickle
 import sys
 from contextlib import suppress
 from types import ModuleType, SimpleNamespace
@@ -33,7 +32,8 @@ from eivreg._sample import stored
 from eivreg._sample.published import SecondMoments, stored_moments
 from eivreg._sample.sample import stored_columns
 from eivreg._solution.call import Call
-from eivreg._table.plain import Missing, to_plain
+from eivreg._table.pickles import Missing, Reader
+from eivreg._table.plain import to_plain
 
 # Small objects are pickled whole, and need only their classes under the old names.
 _MOVED = {
@@ -79,7 +79,7 @@ class _Inert:
         return _Inert()
 
 
-class _Reader(pickle.Unpickler):
+class _Reader(Reader):
     def __init__(self, payload: bytes, skipped: tuple[str, ...]) -> None:
         super().__init__(io.BytesIO(payload))
         self._skipped = skipped
@@ -142,7 +142,7 @@ def _read_results(payload: bytes) -> Any:
 
 def _sample(old: Any) -> stored.StoredSample:
     recipe, design = old.recipe, old.design
-    vars(recipe.scope).update(joined=(), format_1=True)
+    vars(recipe.scope).update(joined=(), format_1=True, constants={})
     for role in set(stored.ROLES) - vars(recipe.formula).keys():
         setattr(recipe.formula, role, ())
     return stored.from_record(

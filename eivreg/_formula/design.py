@@ -251,6 +251,12 @@ def _code(
         (info,) = patsy.design_matrix_builders([termlist], lambda: iter([stand_ins]), eval_env=0)
     # The contrast is any object of the user's, so it can fail in any way.
     except Exception as error:
+        for factor, listed in levels.items():
+            if (alike := Counter(map(str, listed)).most_common(1)[0])[1] > 1:
+                raise EIVError(
+                    f"{factor.name!r} has several levels that print as {alike[0]}, such as a "
+                    "number and text, so their dummies would share a name. Give it one dtype."
+                ) from None
         raise EIVError(
             f"The dummies of {quoted(factor.name for factor in levels)} could not be built: "
             f"{getattr(error, 'message', error)}. Check the contrast against the levels that "

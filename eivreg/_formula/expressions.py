@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._formula.constants import folded, identifiers
 from eivreg._formula.factor import Factor
-from eivreg._formula.integers import HELPERS
+from eivreg._formula.integers import HELPERS, guarded
 from eivreg._formula.replicates import Replicated
 from eivreg._formula.scope import Declared, Portable, Scope, has_value_per_row
 from eivreg._formula.validated import Validated, has_value
@@ -23,6 +24,7 @@ from eivreg._table.dtypes import (
     refuse_numeric_text,
     require_numbers,
 )
+from eivreg._table.pickles import Missing
 from eivreg._table.table import Table
 from eivreg._types import Array, Mask
 
@@ -100,9 +102,16 @@ class Evaluator:
             if hasattr(function, "__patsy_stateful_transform__"):
                 function = self._stateful(function, (factor.name, identifier))
             namespace[identifier] = function
-        assert factor.code is not None
+        code, read = factor.code, factor.tree
+        if self._scope.constants:
+            read, constants = folded(factor.tree, factor, self._scope.constants)
+            code, namespace = compile(guarded(read), "<formula>", "eval"), namespace | constants
+        for identifier, value in namespace.items():
+            if isinstance(value, Missing) and identifier in identifiers(read):
+                value()
+        assert code is not None
         with np.errstate(all="ignore"):
-            result = eval(factor.code, namespace)
+            result = eval(code, namespace)
         spoilt = isinstance(result, np.ndarray | pd.Series) and np.all(pd.isna(result))
         if spoilt and self._learn and self._keep is not None:
             raise ArithmeticError("it is missing in every row")

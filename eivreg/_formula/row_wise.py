@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._formula.constants import folded
 from eivreg._formula.expressions import Evaluator, Value
 from eivreg._formula.factor import Factor
 from eivreg._formula.replicates import Replicated
@@ -108,6 +109,7 @@ def judge(factor: Factor, scope: Scope) -> Verdict:
 
 class _Judge:
     def __init__(self, factor: Factor, scope: Scope) -> None:
+        self._factor, self._constants = factor, scope.constants
         self._columns = {
             *factor.inner,
             *(each for each in factor.uses if scope.is_column(factor, each)),
@@ -124,8 +126,8 @@ class _Judge:
     def _value(self, node: ast.expr) -> Any:
         """The value of an expression that reads no column."""
         with suppress(Exception):
-            code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-            return eval(code, dict(self._namespace))
+            tree, constants = folded(node, self._factor, self._constants)
+            return eval(compile(tree, "<formula>", "eval"), self._namespace | constants)
         return None
 
     def _together(self, nodes: list[ast.expr]) -> Verdict:

@@ -73,6 +73,8 @@ class Scope:
     # Those in formats 1 and 2 keep their leverages, which spread evenly what further factors
     # take, and which the share of the error left and the adjusted scores ignored.
     rough_leverage: bool = False
+    # In a stored model: the values of parts that read no column, under their text.
+    constants: Mapping[str, Any] = field(default_factory=dict)
 
     def is_column(self, factor: Factor, identifier: str) -> bool:
         name = factor.uses[identifier]

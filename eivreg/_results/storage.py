@@ -1,12 +1,14 @@
 """The stored form of models and results: a versioned record of plain data."""
 
+import gzip
+import io
 import os
 import pickle
 import secrets
 import shutil
 import zlib
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,7 @@ from eivreg._sample import stored
 from eivreg._sample.sample import Sample
 from eivreg._solution.call import Call
 from eivreg._statistic import Statistic
+from eivreg._table.pickles import Reader
 from eivreg._table.plain import from_plain, to_plain
 
 FORMAT = 3
@@ -32,6 +35,10 @@ def pack(
     kind: type, formula: str | None, sample: Sample, fit: Fit | None = None, with_rows: bool = True
 ) -> dict[str, Any]:
     """The state of a model of this `kind`, or with `fit` that of its results."""
+    if isinstance(sample, stored.StoredSample) and sample.recipe.scope.rough_leverage:
+        # The older formats held more than the fit uses.
+        with suppress(EIVError, OSError):
+            sample = sample.rebuilt() if fit is None else fit.solution.sample
     record = {"formula": formula, "sample": stored.to_record(sample, with_rows)}
     if fit is not None:
         record["fit"] = to_plain(_fit_record(fit, with_rows))
@@ -52,6 +59,8 @@ def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
         record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
         with suppress(EIVError):
             record["least_squares"] = asdict(fit.least_squares)
+    if fit.sample.is_covariance_table:
+        return record
     # The options may hold a value for each row.
     return {**record, "call": {**record["call"], "options": {}, "cov_kwds": {}}}
 
@@ -70,7 +79,7 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
             f"This was stored in format {number} by a newer eivreg, and this one reads formats up "
             f"to {FORMAT}. Upgrade eivreg."
         )
-    record = pickle.loads(state["record"])
+    record = Reader(io.BytesIO(state["record"])).load()
     sample = stored.from_record(record["sample"])
     model = state["model"]._of(sample.by_present_rules(), record["formula"])
     if "fit" not in record:
@@ -115,17 +124,20 @@ class _Stored:
 
 
 def write(target: Any, kind: type, state: Mapping[str, Any]) -> None:
-    from statsmodels.iolib.smpickle import save_pickle
-
     if hasattr(target, "write"):
         pickle.dump(_Stored(kind, state), target, protocol=4)
         return
     path = Path(os.fsdecode(target)).resolve()
-    # The name keeps its ending, by which ".gz" asks for compression.
     partial = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
     try:
-        save_pickle(_Stored(kind, state), str(partial))
-        with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            # The header then holds neither the temporary name nor the time.
+            is_packed = os.fsdecode(target).lower().endswith(".gz")
+            with (
+                gzip.GzipFile("", "wb", 6, file, mtime=0) if is_packed else nullcontext(file) as out
+            ):
+                pickle.dump(_Stored(kind, state), out, protocol=4)
+            file.flush()
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, partial)
@@ -134,11 +146,26 @@ def write(target: Any, kind: type, state: Mapping[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(source: Any, kind: type) -> Any:
-    from statsmodels.iolib.smpickle import load_pickle
+def _load(file: Any) -> Any:
+    """By what the file holds, whatever it is called: 0.2.0 did not compress those called .gz."""
+    if hasattr(file, "peek"):
+        start = file.peek(2)[:2]
+    elif getattr(file, "seekable", bool)():
+        start = file.read(2)
+        file.seek(-len(start), os.SEEK_CUR)
+    else:
+        return _load(io.BytesIO(file.read()))
+    return Reader(io.BytesIO(gzip.decompress(file.read())) if start == b"\x1f\x8b" else file).load()
 
+
+def read(source: Any, kind: type) -> Any:
     try:
-        loaded = load_pickle(source if hasattr(source, "read") else os.fsdecode(source))
+        with (
+            nullcontext(source)
+            if hasattr(source, "read")
+            else open(os.fsdecode(source), "rb") as file
+        ):
+            loaded = _load(file)
     except (EIVError, FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:

@@ -1,21 +1,20 @@
 """Samples in a Dask DataFrame. Only sums, ranges and level names leave a partition."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from eivreg._arguments import quoted
 from eivreg._effects.sweeping import UNIT, origin_after
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._formula.design import Design, build_design
 from eivreg._formula.parser import parse
 from eivreg._formula.scope import capture
-from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, add, all_at_once
+from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, all_at_once
 from eivreg._rows.group_sums import KeyedSums
 from eivreg._sample.absorbing import (
     GroupMeans,
@@ -25,7 +24,8 @@ from eivreg._sample.absorbing import (
     labels_by_key,
     labels_of,
 )
-from eivreg._sample.sample import Request, Sample, read_input, rows_of
+from eivreg._sample.passes import over_partitions
+from eivreg._sample.sample import Request, Sample, read_input, rows_of, stored_columns
 from eivreg._sample.screening import (
     Recipe,
     Screened,
@@ -33,73 +33,20 @@ from eivreg._sample.screening import (
     screen,
     with_offsets,
 )
+from eivreg._sample.signature import Signature
 from eivreg._sample.survey import (
     first_sums,
     require_row_wise,
     screen_partition,
-    squares_of,
     survey_of,
 )
 from eivreg._table import levels
-from eivreg._table.plain import to_plain
+from eivreg._table.pickles import columns_of, left_out, size_of, take_apart
+from eivreg._table.plain import as_pickle, to_plain
 from eivreg._table.table import Table, unknown_column
 from eivreg._types import Array
 
 T = TypeVar("T")
-
-_FAN_IN = 8
-# Sums of the same rows may differ by rounding, when Dask changes their order.
-_SAME = 1e-7
-
-
-def _total(*parts: Any) -> Any:
-    return reduce(add, parts)
-
-
-class _Held:
-    def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
-        self._function = function
-
-    def apply(self, partition: pd.DataFrame) -> Any:
-        return self._function(partition)
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def _over_partitions(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
-    """Add up a function of each partition, on whichever scheduler is active."""
-    import dask
-
-    # The function may hold a table of groups, so the graph has it once and not in each task.
-    held, task = dask.delayed(_Held(function), pure=False), dask.delayed(_Held.apply, pure=False)
-    parts = [task(held, partition) for partition in frame.to_delayed()]
-    while len(parts) > 1:
-        groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
-        parts = [dask.delayed(_total, pure=False)(*group) for group in groups]
-    try:
-        # Dask's threads already fill the cores, and BLAS's own would only get in their way.
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            return parts[0].compute()
-    except CancelledError as error:
-        raise _client_closed() from error
-    except (RuntimeError, ValueError) as error:
-        if isinstance(error, EIVError) or not re.search(
-            "[Cc]lient|[Ff]uture|Missing dependency|no accessible", str(error)
-        ):
-            raise
-        raise _client_closed() from error
-
-
-def _client_closed() -> EIVError:
-    return EIVError(
-        "This needs another pass over the Dask DataFrame, but the client that held or computed it "
-        "has closed. Ask for it while the client is open, or build the model again."
-    )
 
 
 @dataclass(frozen=True)
@@ -141,7 +88,12 @@ class _Reader:
         if screened.keep is not None and not screened.keep.any():
             return None
         rows = self._rows(table, screened, keys)
-        return rows.nobs, squares_of(screened), rows.sum(function)
+        labels = {
+            str(request.value): rows.extras[key]
+            for key, request in self.requests.items()
+            if request.kind == "label"
+        }
+        return rows.nobs, Signature.of(table, self.recipe, screened, labels), rows.sum(function)
 
 
 @dataclass(eq=False)
@@ -149,7 +101,8 @@ class PartitionedRows(Rows):
     frame: Any
     reader: _Reader
     nobs: int
-    squares: Array
+    # What the passes so far have seen. All fits of a model share it.
+    seen: dict[str, Array]
     known: Known | None = None
 
     def __post_init__(self) -> None:
@@ -194,18 +147,17 @@ class PartitionedRows(Rows):
         return self.reader.recipe.weights is not None
 
     def sum(self, function: Callable[[Block], T]) -> T:
-        counted = _over_partitions(self.frame, partial(self.reader.sum, function))
+        counted = over_partitions(self.frame, partial(self.reader.sum, function))
         nobs = counted[0] if counted else 0
         if nobs != self.nobs:
-            change = f"had {self.nobs:,} usable rows and now has {nobs:,}"
-        elif not np.allclose(counted[1], self.squares, _SAME, 0):
-            change = "holds other values than when the model was built"
-        else:
-            return counted[2]
-        raise EIVError(
-            f"The Dask DataFrame {change}. It must give the same rows each time it is computed: "
-            "build the model again, and persist() any part of it that is random."
-        )
+            raise _changed(f"had {self.nobs:,} usable rows and now has {nobs:,}")
+        self.require_same(counted[1])
+        return counted[2]
+
+    def require_same(self, signature: Signature) -> None:
+        if not signature.agrees_with(Signature(self.seen)):
+            raise _changed("holds other values than when the model was built")
+        self.seen.update({**signature.sums, **self.seen})
 
     def in_memory(self, purpose: str) -> NoReturn:
         raise NotAvailableError(
@@ -256,19 +208,19 @@ class PartitionedSample(Sample):
     @classmethod
     def build(cls, frame: Any, recipe: Recipe) -> "PartitionedSample":
         used = frame[recipe.columns]
-        survey, singletons = _over_partitions(used, partial(survey_of, recipe, ())), ()
+        survey, singletons = over_partitions(used, partial(survey_of, recipe, ())), ()
         if survey and survey.counts:
             keys, (counts,) = survey.counts.result()
             if len(singletons := keys[counts == 1]):
-                survey = _over_partitions(used, partial(survey_of, recipe, singletons))
+                survey = over_partitions(used, partial(survey_of, recipe, singletons))
         if survey is None or not survey.nobs:
             raise no_rows_left(survey.dropped if survey else {})
         recipe = with_offsets(recipe, survey.offset_equations)
         design = build_design(recipe.formula, recipe.scope, survey.shapes)
         origin = Origin.none(len(design.layout.names))
         reader = _Reader(recipe, design, origin, survey.total_weight / survey.nobs, singletons)
-        assert survey.squares is not None
-        rows = PartitionedRows(used, reader, survey.nobs, survey.squares)
+        assert survey.signature is not None
+        rows = PartitionedRows(used, reader, survey.nobs, dict(survey.signature.sums))
         sums = survey.sums or rows.sum(all_at_once(partial(first_sums, recipe, design)))
         assert sums is not None
         reader = replace(reader, origin=sums.extent.origin())
@@ -288,6 +240,11 @@ class PartitionedSample(Sample):
         required = tuple(request.value for request in requests.values() if request.kind != "label")
         is_new = not set(required) <= set(self.recipe.required)
         sample = self.build(self.frame, replace(self.recipe, required=required)) if is_new else self
+        if sample.rows_given != self.rows_given:
+            raise _changed(f"had {self.rows_given:,} rows and now has {sample.rows_given:,}")
+        if sample.nobs == self.nobs:
+            self.rows.require_same(Signature(sample.rows.seen))
+            sample = replace(sample, rows=replace(sample.rows, seen=self.rows.seen))
         names = [*sample.recipe.columns, *(name for listed in read.values() for name in listed)]
         reader = replace(sample.rows.reader, requests=requests)
         rows = replace(sample.rows, frame=self.frame[list(dict.fromkeys(names))], reader=reader)
@@ -304,16 +261,42 @@ class PartitionedSample(Sample):
         ]
 
     def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
-        parts = _over_partitions(self.rows.frame, partial(_labels_in, self.recipe))
+        parts = over_partitions(self.rows.frame, partial(_labels_in, self.recipe))
         return [(labels_of(table, pd.concat(parts)), table) for table in self.level_tables]
 
     def stored_data(self) -> dict[str, Any]:
         import dask.dataframe as dd
 
-        # A selection of columns still holds its whole source, and its optimised tasks do not.
         used = self.rows.frame
         frame = dd.from_delayed(used.to_delayed(), meta=used._meta, verify_meta=False)
-        return {"kind": "dask", "frame": to_plain(frame)}
+        try:
+            tables = [each for each in take_apart(frame).tables if size_of(each)]
+        except Exception as error:
+            return {"kind": "dask", "frame": to_plain(left_out("The Dask frame", error))}
+        # Tasks that hold the data hold their whole source, and not only what is selected from it.
+        if sum(map(size_of, tables)) >= self.rows_given:
+            data = pd.concat(over_partitions(used, lambda partition: [partition]))
+            columns = stored_columns(data.index, dict(data.items()))
+            return {**columns, "partitions": used.npartitions}
+        if others := {name for each in tables for name in columns_of(each)} - set(used.columns):
+            warn(
+                f"The tasks of the Dask frame hold a table with the columns {quoted(others)}, so "
+                "the file does too. To leave them out, save with remove_data=True."
+            )
+        return {"kind": "dask", "frame": as_pickle(frame)}
+
+    def some_rows(self) -> Table | None:
+        for part in self.rows.frame.to_delayed():
+            if len(partition := part.compute()):
+                return Table.of(partition, partition.columns)
+        return None
+
+
+def _changed(how: str) -> EIVError:
+    return EIVError(
+        f"The Dask DataFrame {how}. It must give the same rows each time it is computed: build the "
+        "model again, and persist() any part of it that is random."
+    )
 
 
 def _labels_in(recipe: Recipe, partition: pd.DataFrame) -> list[pd.DataFrame] | None:

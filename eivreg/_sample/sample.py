@@ -73,6 +73,10 @@ class Sample(ABC):
         return self.rows.nobs
 
     @property
+    def is_covariance_table(self) -> bool:
+        return not self.rows.has_rows
+
+    @property
     def layout(self) -> Layout:
         return self.design.layout
 
@@ -83,6 +87,10 @@ class Sample(ABC):
     @abstractmethod
     def stored_data(self) -> dict[str, Any]:
         """The columns that are used, and no others, as plain data."""
+
+    def some_rows(self) -> Table | None:
+        """All of the data that are in memory, or one partition of them."""
+        return None
 
     @property
     def absorbed(self) -> dict[str, int]:
@@ -308,6 +316,9 @@ class MemorySample(Sample):
         return stored_columns(
             self.table.index, {n: self.table.column(n) for n in [*self.recipe.columns, *self.named]}
         )
+
+    def some_rows(self) -> Table:
+        return self.table
 
     def labels(self) -> pd.Index:
         index, positions = self.table.index, (self.rows.before or self.rows).positions

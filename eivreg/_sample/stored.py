@@ -1,8 +1,9 @@
 """A sample as plain data, and back. Its rows are built again only when they are needed."""
 
+import importlib.util
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +16,14 @@ from eivreg._formula.parser import Formula
 from eivreg._formula.scope import BUILTINS, Portable, Scope
 from eivreg._rows.blocks import Origin, Rows
 from eivreg._sample.absorbing import LevelTable
+from eivreg._sample.callers import Trial, least_scope
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import PublishedSample, SecondMoments, hide_partialled
 from eivreg._sample.sample import MemorySample, Request, Sample
 from eivreg._sample.screening import Recipe
-from eivreg._table.plain import Missing, from_plain, to_plain
+from eivreg._sample.without_rows import scope_without_rows
+from eivreg._table.pickles import Missing
+from eivreg._table.plain import from_plain, to_plain
 from eivreg._table.table import Table
 
 ROLES = ("mismeasured", "error_free", "instruments", "absorbed", "lewbel")
@@ -46,6 +50,7 @@ def describe(recipe: Any, shapes: Mapping[Any, Any]) -> dict[str, Any]:
         },
         "variables": to_plain({name: each.value for name, each in scope.variables.items()}),
         "functions": to_plain(own),
+        "constants": to_plain(dict(scope.constants)),
         "builtins": [name for name in scope.functions if name not in own],
         "transforms": to_plain({k: (t.value, shape) for k, (t, shape) in scope.transforms.items()}),
         "joined": sorted(scope.joined),
@@ -79,34 +84,28 @@ class _Codings:
 
 
 def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
-    if isinstance(sample, StoredSample):
-        record = dict(sample.record)
-    else:
-        record = {
-            **describe(sample.recipe, sample.design.shapes),
-            "nobs": sample.nobs,
-            "effects": (
-                sample.design.absorbed_levels,
-                sample.layout.exact_rank - len(sample.layout.error_free) + 1,
-            ),
-            "rows_given": sample.rows_given,
-            "dropped": dict(sample.dropped),
-            "data": sample.stored_data() if with_rows or not sample.rows.has_rows else None,
-        }
-    if sample.recipe.formula.absorbed and not (
-        with_rows and (record["data"] or {}).get("kind") == "columns"
-    ):
+    """Only what the model uses. A warning names anything else that has to stay, or has to go."""
+    is_stored = isinstance(sample, StoredSample)
+    record = dict(sample.record) if isinstance(sample, StoredSample) else {}
+    if is_stored and (with_rows or not record["data"]):
+        return record
+    trial = Trial(sample.recipe, sample.some_rows)
+    scope = sample.recipe.scope if is_stored and trial.table is None else least_scope(trial)
+    scope = scope if with_rows else scope_without_rows(scope, trial)
+    recipe = replace(sample.recipe, scope=scope)
+    exact = sample.layout.exact_rank - len(sample.layout.error_free) + 1
+    record = {
+        "nobs": sample.nobs,
+        "effects": (sample.design.absorbed_levels, exact),
+        "rows_given": sample.rows_given,
+        "dropped": dict(sample.dropped),
+        **record,
+        **describe(recipe, sample.design.shapes),
+        "data": sample.stored_data() if with_rows or sample.is_covariance_table else None,
+    }
+    if recipe.formula.absorbed and (record["data"] or {}).get("kind") != "columns":
         record["levels"] = [vars(table) for table in sample.level_tables]
-    if not with_rows:
-        variables = from_plain(record["variables"])
-        short = {k: v for k, v in variables.items() if not has_rows(v, record["rows_given"])}
-        is_table = record["data"] and record["data"]["kind"] == "moments"
-        record |= {"variables": to_plain(short), "data": record["data"] if is_table else None}
     return record
-
-
-def has_rows(value: Any, count: int) -> bool:
-    return getattr(value, "ndim", isinstance(value, list)) > 0 and len(value) >= count
 
 
 def from_record(record: Mapping[str, Any]) -> "StoredSample":
@@ -123,6 +122,7 @@ def from_record(record: Mapping[str, Any]) -> "StoredSample":
         frozenset(record["joined"]),
         record["format_1"],
         record["format_1"] or record.get("rough_leverage", True),
+        from_plain(record["constants"]) if "constants" in record else {},
     )
     recipe = Recipe(formula, scope, record["missing"], record["weights"], tuple(record["required"]))
     shapes: dict[Factor, Any] = {}
@@ -139,6 +139,14 @@ def from_record(record: Mapping[str, Any]) -> "StoredSample":
     if formula.absorbed:
         design = design.with_effects(*record["effects"])
     return StoredSample(record, recipe, design, record["rows_given"], record["dropped"])
+
+
+def _in_partitions(columns: Mapping[str, pd.Series], count: int) -> Any:
+    import dask
+    import dask.dataframe as dd
+
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_pandas(pd.DataFrame(columns), count, sort=False)
 
 
 def _on_dask(frame: Any, recipe: Recipe) -> PartitionedSample:
@@ -163,6 +171,10 @@ class StoredSample(Sample):
     def nobs(self) -> int:
         return self.record["nobs"]
 
+    @property
+    def is_covariance_table(self) -> bool:
+        return (self.record["data"] or {}).get("kind") == "moments"
+
     @cached_property
     def _live(self) -> Sample:
         data = self.record["data"]
@@ -179,6 +191,8 @@ class StoredSample(Sample):
         index = from_plain(data["index"])
         arrays = {name: from_plain(each) for name, each in data["columns"].items()}
         columns = {name: pd.Series(each, index, each.dtype) for name, each in arrays.items()}
+        if data.get("partitions") and importlib.util.find_spec("dask"):
+            return PartitionedSample.build(_in_partitions(columns, data["partitions"]), self.recipe)
         return MemorySample.build(Table(index, columns), self.recipe)
 
     @property
@@ -204,8 +218,14 @@ class StoredSample(Sample):
     def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
         return self._live.labelled_levels(rows)
 
+    def some_rows(self) -> Table | None:
+        return self._live.some_rows()
+
     def stored_data(self) -> dict[str, Any]:
         return self.record["data"]
+
+    def rebuilt(self) -> Sample:
+        return self._live
 
     def by_present_rules(self) -> Sample:
         """The sample for new fits, which must not repeat the faults that older formats keep."""

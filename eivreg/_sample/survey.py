@@ -26,8 +26,8 @@ from eivreg._sample.screening import (
     screen,
     without_rows,
 )
+from eivreg._sample.signature import Signature
 from eivreg._table.table import Table
-from eivreg._types import Array
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Survey:
     nobs: int = 0
     total_weight: float = 0.0
     shapes: Mapping[Factor, Shape] = field(default_factory=dict)
-    squares: Array | None = None
+    signature: Signature | None = None
     # Known at once only when no factor has levels.
     sums: FirstSums | None = None
     offset_equations: Any = None
@@ -57,7 +57,7 @@ class Survey:
             self.nobs + other.nobs,
             self.total_weight + other.total_weight,
             shapes,
-            add(self.squares, other.squares),
+            add(self.signature, other.signature),
             add(self.sums, other.sums),
             add(self.offset_equations, other.offset_equations),
             add(self.counts, other.counts),
@@ -111,13 +111,6 @@ def screen_partition(table: Table, recipe: Recipe, singletons: Any) -> tuple[Scr
     return without_rows(screened, stays, SINGLETON), keys[stays]
 
 
-def squares_of(screened: Screened) -> Array:
-    """The sum of squares of each numeric factor, by which a later pass knows the same rows."""
-    numbers = (each for each in screened.values.values() if isinstance(each, np.ndarray))
-    with np.errstate(all="ignore"):
-        return np.array([np.vdot(used := each[kept(screened)], used) for each in numbers])
-
-
 def first_sums(recipe: Recipe, design: Design, rows: MemoryRows) -> FirstSums:
     # Sweeping and the offsets of replicates change the rows later.
     is_final = not (recipe.formula.absorbed or design.layout.replicated)
@@ -149,7 +142,7 @@ def survey_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> Surve
         nobs,
         weight,
         shapes,
-        squares_of(screened),
+        Signature.of(table, recipe, screened, {}),
         sums,
         offset_equations(screened),
         None if keys is None else KeyedSums.of(keys, np.ones((1, nobs))),

@@ -30,7 +30,8 @@ def solve(sample: Sample, call: Call) -> Solution:
 
 def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
     """Refuse a call that these rows cannot serve, or give what runs it."""
-    setting = Setting(sample)
+    # Without its rows a stored call lacks its options too, and the rows are the real cause.
+    setting, _ = Setting(sample), sample.rows
     name = _method_name(call.method, call.options, sample.layout)
     method, options = _read(name, call.options, setting)
     cov_type = call.cov_type

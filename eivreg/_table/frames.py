@@ -1,6 +1,7 @@
 """Frames of any library, read as pandas columns and only as far as they are needed."""
 
 import copy
+import importlib
 import math
 import sys
 from abc import ABC, abstractmethod
@@ -203,3 +204,37 @@ def as_frame(data: Any) -> Frame | None:
         return None if hasattr(wrapped, "dtype") else _OtherFrame(wrapped)
     converted = data.to_pandas() if hasattr(data, "to_pandas") else None
     return _PandasFrame(converted) if isinstance(converted, pd.DataFrame) else None
+
+
+def is_foreign(value: object) -> bool:
+    """Whether it is a frame or a column of polars or Arrow."""
+    is_theirs = type(value).__module__.partition(".")[0] in ("polars", "pyarrow")
+    return is_theirs and _through_narwhals(value) is not None
+
+
+def foreign_names(value: object) -> list[str]:
+    """The columns of such a frame, or none for anything else."""
+    wrapped = _through_narwhals(value)
+    return wrapped.collect_schema().names() if hasattr(wrapped, "collect_schema") else []
+
+
+def in_library(library: str, value: pd.Series | pd.DataFrame, is_lazy: bool) -> Any:
+    """As polars' or Arrow's again, or as it is if that library is absent."""
+    try:
+        module = importlib.import_module(library)
+    except ImportError:
+        return value
+
+    def column(values: pd.Series) -> Any:
+        if library == "pyarrow":
+            return module.chunked_array([module.array(values)])
+        if isinstance(values.dtype, np.dtype) and values.dtype != object:
+            return module.Series(values.to_numpy())
+        return module.Series(values.astype(object).where(values.notna(), None).tolist())
+
+    if isinstance(value, pd.Series):
+        return column(value)
+    columns = {name: column(values) for name, values in value.items()}
+    if library == "pyarrow":
+        return module.table(columns)
+    return (module.LazyFrame if is_lazy else module.DataFrame)(columns)

@@ -78,7 +78,10 @@ def _of_dates(dates: pd.DatetimeIndex, units: Labels, name: str) -> Array:
         gaps = gaps_of(ticks)
         if not len(gaps) or not (gaps % gaps.min()).any():
             return (ticks // (gaps.min() if len(gaps) else 1)).astype(float)
-    # From here on in seconds. Months from the first date allow for fiscal years and business days.
+    calendar = (12 * local.year + local.month).to_numpy(np.int64)
+    if len(apart := gaps_of(calendar)) == len(gaps) and np.gcd.reduce(apart) >= 3:
+        return calendar.astype(float)
+    # Months from a unit's first date allow for fiscal years and business days.
     seconds = ((local - local.min()) / pd.Timedelta(seconds=1)).to_numpy()
     steps = np.diff(seconds[order]) * is_within
     months = np.round(steps / _MONTH)
@@ -87,9 +90,6 @@ def _of_dates(dates: pd.DatetimeIndex, units: Labels, name: str) -> Array:
         firsts = np.maximum.accumulate(np.r_[0, np.arange(1, len(order)) * ~is_within])
         periods[order] = counted + (np.round(seconds[order] / _MONTH) - counted)[firsts]
         return periods
-    calendar = (12 * local.year + local.month).to_numpy(np.int64)
-    if len(apart := gaps_of(calendar)) == len(gaps) and np.gcd.reduce(apart) >= 3:
-        return calendar.astype(float)
     raise EIVError(
         f"The dates in {name} are neither evenly spaced nor whole months apart. Number the periods "
         "1, 2, 3 and so on, or convert the dates, as with .dt.to_period('M')."

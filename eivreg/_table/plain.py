@@ -3,20 +3,25 @@
 Anything else is a dict whose "type" says what it was.
 """
 
+import datetime
 import importlib
-import pickle
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NoReturn
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eivreg._exceptions import EIVError
-from eivreg._table.frames import foreign_column, foreign_columns, is_dask
+from eivreg._table import plain_scalars
+from eivreg._table.frames import foreign_column, foreign_columns, in_library, is_dask, is_foreign
+from eivreg._table.pickles import Apart, Missing, take_apart
 
 _PYTHON = "{}.{}".format(*sys.version_info)
+_STANDARD = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
+# Before pandas 3, "str" would turn a missing value into text.
+_HAS_STR = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def to_plain(value: Any) -> Any:
@@ -24,8 +29,16 @@ def to_plain(value: Any) -> Any:
         return value
     if isinstance(value, np.generic) or (type(value) is np.ndarray and value.dtype != object):
         return value.copy()
-    if type(value) in (list, tuple):
-        return type(value)(map(to_plain, value))
+    if type(value) in (list, tuple, set, frozenset):
+        items = list(map(to_plain, value))
+        is_set = isinstance(value, set | frozenset)
+        return {"type": type(value).__name__, "items": items} if is_set else type(value)(items)
+    if record := plain_scalars.to_record(value):
+        return {key: to_plain(each) for key, each in record.items()}
+    if type(value) in _STANDARD:
+        return value
+    if isinstance(value, Missing):
+        return value.stored or {"type": "missing", "reason": value.reason}
     if type(value) is dict:
         return {"type": "dict", "items": [(to_plain(k), to_plain(v)) for k, v in value.items()]}
     if isinstance(value, pd.RangeIndex):
@@ -33,7 +46,8 @@ def to_plain(value: Any) -> Any:
         return {"type": "range", "ends": ends, "name": to_plain(value.name)}
     if isinstance(value, pd.Index):
         levels = [plain_column(value.get_level_values(i)) for i in range(value.nlevels)]
-        return {"type": "index", "levels": levels, "names": to_plain(list(value.names))}
+        names, freq = to_plain([list(value.names), getattr(value, "freq", None)])
+        return {"type": "index", "levels": levels, "names": names, "freq": freq}
     if isinstance(value, pd.Series):
         index, name = to_plain(value.index), to_plain(value.name)
         return {"type": "series", "values": plain_column(value), "index": index, "name": name}
@@ -41,12 +55,13 @@ def to_plain(value: Any) -> Any:
         columns = [plain_column(column) for _, column in value.items()]
         axes = [to_plain(axis) for axis in value.axes]
         return {"type": "frame", "columns": columns, "axes": axes}
-    if is_dask(value):
-        return _object(value)
-    if (column := foreign_column(value)) is not None:
-        value = column.array
-    elif named := foreign_columns(value):
-        return to_plain([array for _, array in named])
+    if is_dask(value) or isinstance(value, datetime.tzinfo):
+        return as_pickle(value)
+    if is_foreign(value):
+        column, library = foreign_column(value), type(value).__module__.partition(".")[0]
+        own = pd.DataFrame(dict(foreign_columns(value) or ())) if column is None else column
+        is_lazy = hasattr(value, "collect")
+        return {"type": "foreign", "library": library, "value": to_plain(own), "is_lazy": is_lazy}
     if isinstance(value, pd.api.extensions.ExtensionArray) or (
         type(value) is np.ndarray and value.ndim == 1
     ):
@@ -62,23 +77,42 @@ def plain_column(values: Any) -> Any:
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = series.cat.codes.to_numpy(), to_plain(dtype.categories)
         return {"type": "categorical", "codes": codes, "levels": levels, "ordered": dtype.ordered}
-    try:
-        codes, distinct = pd.factorize(series)
-    except TypeError:
-        return _object(values)
-    return {"type": "column", "codes": codes, "values": distinct.tolist(), "dtype": str(dtype)}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        utc = series.dt.tz_convert(None).to_numpy()
+        return {"type": "moments", "utc": utc, "zone": to_plain(dtype.tz)}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"type": "periods", "ordinals": series.array.asi8.copy(), "dtype": str(dtype)}
+    if isinstance(dtype, pd.IntervalDtype):
+        ends = [plain_column(each) for each in (series.array.left, series.array.right)]
+        return {"type": "intervals", "ends": ends, "closed": series.array.closed}
+    # Not by the dtype's own rules, under which the objects 1, 1.0 and True would be one value.
+    if isinstance(dtype, np.dtype) and pd.api.types.infer_dtype(series) != "string":
+        return {"type": "objects", "items": to_plain(series.tolist())}
+    codes, distinct = pd.factorize(series)
+    listed = to_plain(distinct.tolist())
+    return {"type": "column", "codes": codes, "values": listed, "dtype": str(dtype)}
 
 
 def _object(value: Any) -> dict[str, Any]:
     """A function or another object of the caller's, which only a pickle can hold."""
-    import cloudpickle
-
     kind = type(value)
     if kind.__module__.startswith("patsy."):
         # These refuse to be pickled.
         path = kind.__module__, kind.__qualname__
         return {"type": "patsy", "class": path, "state": to_plain(vars(value))}
-    return {"type": "pickle", "bytes": cloudpickle.dumps(value, 4), "python": _PYTHON}
+    return of_parts(take_apart(value))
+
+
+def of_parts(apart: Apart) -> dict[str, Any]:
+    held = to_plain(list(apart.held))
+    return {"type": "pickle", "bytes": apart.payload, "held": held, "python": _PYTHON}
+
+
+def as_pickle(value: Any) -> dict[str, Any]:
+    """For an object that only the same version of its library can read in any case."""
+    import cloudpickle
+
+    return of_parts(Apart(cloudpickle.dumps(value, 4), []))
 
 
 def from_plain(value: Any) -> Any:
@@ -86,7 +120,26 @@ def from_plain(value: Any) -> Any:
         return type(value)(map(from_plain, value))
     if not isinstance(value, dict):
         return value
+    if value["type"] in plain_scalars.KINDS:
+        return plain_scalars.from_record({key: from_plain(each) for key, each in value.items()})
     match value["type"]:
+        case "set":
+            return set(from_plain(value["items"]))
+        case "frozenset":
+            return frozenset(from_plain(value["items"]))
+        case "missing":
+            return Missing(value["reason"])
+        case "foreign":
+            return in_library(value["library"], from_plain(value["value"]), value["is_lazy"])
+        case "moments":
+            utc = pd.DatetimeIndex(value["utc"]).tz_localize("UTC")
+            return utc.tz_convert(from_plain(value["zone"])).array
+        case "periods":
+            return pd.arrays.PeriodArray(value["ordinals"], pd.PeriodDtype(value["dtype"]))
+        case "intervals":
+            return pd.arrays.IntervalArray.from_arrays(*from_plain(value["ends"]), value["closed"])
+        case "objects":
+            return np.fromiter(from_plain(value["items"]), object, len(value["items"]))
         case "dict":
             return {from_plain(key): from_plain(each) for key, each in value["items"]}
         case "range":
@@ -95,13 +148,19 @@ def from_plain(value: Any) -> Any:
             levels, names = from_plain(value["levels"]), from_plain(value["names"])
             if len(levels) > 1:
                 return pd.MultiIndex.from_arrays(levels, names=names)
-            return pd.Index(levels[0], levels[0].dtype, name=names[0], tupleize_cols=False)
+            index = pd.Index(levels[0], levels[0].dtype, name=names[0], tupleize_cols=False)
+            if value.get("freq") and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+                # pandas 2 and 3 disagree on whether a day is 24 hours.
+                with suppress(ValueError):
+                    index.freq = from_plain(value["freq"])
+            return index
         case "series":
             values, index, name = (from_plain(value[key]) for key in ("values", "index", "name"))
             return pd.Series(values, index, values.dtype, name)
         case "frame":
             index, labels = from_plain(value["axes"])
-            columns = dict(enumerate(from_plain(value["columns"])))
+            arrays = enumerate(from_plain(value["columns"]))
+            columns = {j: pd.Series(each, dtype=each.dtype) for j, each in arrays}
             return (
                 pd.DataFrame(columns, pd.RangeIndex(len(index)))
                 .set_axis(index)
@@ -121,31 +180,23 @@ def from_plain(value: Any) -> Any:
 
 
 def _restore_column(stored: Mapping[str, Any]) -> Any:
-    distinct = pd.Series([*stored["values"], None], dtype=object)
-    # Text, and dtypes that this installation lacks, work as well as objects.
-    if stored["dtype"] not in ("object", "str"):
-        with suppress(TypeError, ValueError, ImportError, NotImplementedError):
-            return distinct.astype(stored["dtype"]).array.take(stored["codes"])
+    distinct, dtype = (
+        pd.Series([*from_plain(stored["values"]), None], dtype=object),
+        stored["dtype"],
+    )
+    if dtype != "object" and (dtype != "str" or _HAS_STR):
+        # pandas fails in several ways on a dtype that this installation lacks.
+        with suppress(Exception):
+            return distinct.astype(dtype).array.take(stored["codes"])
+    if dtype.startswith(("timestamp", "duration", "datetime64")):
+        return distinct.infer_objects().array.take(stored["codes"])
     return distinct.to_numpy()[stored["codes"]]
 
 
 def _restore_object(stored: Mapping[str, Any]) -> Any:
     if stored["python"] != _PYTHON and b"CodeType" in stored["bytes"]:
-        return Missing(f"it is code for Python {stored['python']}")
+        return Missing(f"it is code for Python {stored['python']}", stored)
     try:
-        return pickle.loads(stored["bytes"])
+        return Apart(stored["bytes"], from_plain(stored.get("held", []))).together()
     except Exception as error:
-        return Missing(f"{type(error).__name__}: {error}")
-
-
-class Missing:
-    """Stands for an object of the caller's that could not be restored, and raises when used."""
-
-    def __init__(self, reason: str) -> None:
-        self.reason = reason
-
-    def __call__(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise EIVError(
-            f"This needs an object that was stored with the model and cannot be restored here "
-            f"({self.reason}). Load the file where it was written, or fit the model again."
-        )
+        return Missing(f"{type(error).__name__}: {error}", stored)

@@ -1,4 +1,5 @@
 import pickle
+import sys
 import threading
 import time
 from itertools import pairwise
@@ -11,9 +12,11 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from support import FITS, FORMULA, close, fit, make_data, misfit, refused, same_fit
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from eivreg import EIV, EIVWarning, row_wise
 from eivreg._sample import partitions
+from eivreg._sample import passes as one_pass
 
 CATEGORICAL = "y ~ x1 + x2 | exog(np.log(z1 + 3) + g + C(year // 10))"
 
@@ -48,8 +51,8 @@ def same_summary(ours, expected):
 
 @pytest.fixture
 def passes(monkeypatch):
-    made, original = [], partitions._over_partitions
-    monkeypatch.setattr(partitions, "_over_partitions", lambda *a: made.append(1) or original(*a))
+    made, original = [], partitions.over_partitions
+    monkeypatch.setattr(partitions, "over_partitions", lambda *a: made.append(1) or original(*a))
     return made
 
 
@@ -61,7 +64,10 @@ CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
 def test_each_method_matches_the_fit_in_memory(name, without_guards):
     data, options = messy(), {"formula": CATEGORICAL, "weights": "weight", **SUPPORTED[name]}
     options["cov_type"] = "robust"
-    same_summary(fit(cut(data), **options), fit(data, **options))
+    # Its MSWD fails here, and the advice names a method that Dask lacks.
+    (same_fit if name == "weighted per row" else same_summary)(
+        fit(cut(data), **options), fit(data, **options)
+    )
 
 
 @pytest.mark.parametrize("name", ["ols", "fuller", "gmm", "corrected", "weighted"])
@@ -243,13 +249,13 @@ def test_the_documented_number_of_passes(passes, name, to_fit):
 
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_workers_are_sent_no_rows_but_their_own(monkeypatch, name):
-    sizes, original = [], partitions._over_partitions
+    sizes, original = [], partitions.over_partitions
 
     def measured(frame, function):
         sizes.append(len(cloudpickle.dumps(function)))
         return original(frame, function)
 
-    monkeypatch.setattr(partitions, "_over_partitions", measured)
+    monkeypatch.setattr(partitions, "over_partitions", measured)
     fit(dd.from_pandas(make_data(20_000), npartitions=1), **FITS[name])
     assert max(sizes) < 100_000
 
@@ -296,3 +302,36 @@ def test_two_workers_of_which_one_is_restarted_mid_fit(tmp_path):
     same_summary(persisted, fit(data))
     with refused("client .* has closed"):
         persisted.model.fit("ols")
+
+
+@pytest.mark.parametrize("name", ["y", "x1", "weight", "g", "firm", "year", "sd1"])
+def test_any_input_that_is_shuffled_between_passes_is_noticed(name):
+    frames = [make_data()]
+    frame = dd.from_map(lambda _: frames[-1], [name], meta=frames[0].iloc[:0])
+    model = EIV.from_formula("y ~ x1 | exog(g) + absorb(firm)", frame, weights="weight")
+    options = {"error_sd": "sd1", "cov_type": "cluster", "cov_kwds": {"groups": "year"}}
+    model.fit(**options)
+    frames.append(frames[0].assign(**{name: np.roll(frames[0][name], 1)}))
+    with refused("other values than when the model was built"):
+        model.fit(**options)
+
+
+def test_overlapping_passes_leave_the_blas_threads_as_they_were():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    one_pass._thread_pools.cache_clear()
+    with threadpool_limits(2, "blas"):
+        first, second = one_pass._one_blas_thread(), one_pass._one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}
+
+
+def test_dask_works_without_threadpoolctl(monkeypatch, data):
+    one_pass._thread_pools.cache_clear()
+    monkeypatch.setitem(sys.modules, "threadpoolctl", None)
+    same_fit(fit(dd.from_pandas(data, 2)), fit(data))
