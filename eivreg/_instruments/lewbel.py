@@ -23,6 +23,8 @@ class Lewbel:
     # Each row's centred z.
     centred: Scorer
     warnings: tuple[str, ...]
+    # Under effects: the mean of the shares by which the rows count in the centre of z.
+    mean_left: float | None
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, is_crowded: bool) -> "Lewbel":
@@ -36,7 +38,9 @@ class Lewbel:
                 [block.weighted(each).sum(axis=1) for each in (values, values**2, values * left)]
             )
 
-        means, squares, by_error = (total[1:] / total[0] for total in rows.sum(sums))
+        totals = rows.sum(sums)
+        means, squares, by_error = (total[1:] / total[0] for total in totals)
+        mean_left = totals[2, 0] / totals[0, 0] if is_swept and not layout.rough_leverage else None
         # Sweeping leaves more of the error in long groups. z must average zero over that error.
         center = (by_error if is_swept else means)[:, None]
         spread = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
@@ -58,7 +62,8 @@ class Lewbel:
             "low, or the reverse, which biases Lewbel's instruments. Put fixed effects in absorb()."
         )
         is_uneven = is_crowded and (np.abs(by_error - center[:, 0]) > _UNEVEN * spread[:, 0]).any()
-        return cls(rows.with_columns(build, names), names, centred, (warning,) if is_uneven else ())
+        warnings = (warning,) if is_uneven else ()
+        return cls(rows.with_columns(build, names), names, centred, warnings, mean_left)
 
     def adjustment(self, regression: Regression, residuals: Array, mix: Array) -> Scorer:
         """What the scores of the instruments `mix` gain from the estimates inside them.
@@ -78,6 +83,8 @@ class Lewbel:
 
         def score(block: Block) -> Array:
             gains = centred(block)[:, None] * leaks[:, None, :, None]
+            if self.mean_left is not None:
+                gains *= block.extra(ERROR_LEFT) / self.mean_left
             gains += (fits @ free(block))[:, :, None] * own(block)
             return -(mix.T @ gains.reshape(len(gains), -1, block.size)).reshape(-1, block.size)
 
