@@ -410,7 +410,9 @@ def check_advice(case, model, result, options):
         assert call.arguments != result._fit.solution.call.arguments, name
         assert followed.model._sample.recipe.weights == case.weights
         if result._answer.covariance.clusters and name != "choice of clusters":
-            assert followed._answer.covariance.clusters == result._answer.covariance.clusters, name
+            ours, theirs = (each._fit.solution for each in (result, followed))
+            assert theirs.choice.groups == ours.choice.groups, name
+            assert theirs.call.cov_kwds or not ours.call.cov_kwds, name
         for option in WAYS[case.way].options:
             is_replaced = option == "reliability" and "error_sd" in call.options
             is_taken = option in BY_NAME[call.method].option_names
