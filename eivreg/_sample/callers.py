@@ -1,7 +1,7 @@
 """The least of the caller's variables and functions that a stored model needs.
 
-Parts of a term that read no column are replaced by their values. Any frame that is left loses each
-column without which the terms come out the same on the model's own rows.
+Parts of a term that read no column are replaced by their values. Any frame that is left loses the
+columns that no code names, if the terms then come out the same on the model's own rows.
 """
 
 import ast
@@ -22,12 +22,18 @@ from eivreg._formula.factor import Factor
 from eivreg._formula.row_wise import are_same, per_row
 from eivreg._formula.scope import BUILTINS, Portable, Scope
 from eivreg._formula.validated import Validated
+from eivreg._progress import with_progress
+from eivreg._sample.repeated_values import FEWEST, DataColumns, unnamed_in, vectors_in
 from eivreg._sample.screening import Recipe, screen
 from eivreg._table.pickles import Apart, Missing, columns_of, is_table, left_out, take_apart
 from eivreg._table.table import Table
 
 # A field of the scope, and a name in it.
 Place = tuple[str, str]
+# Each column that is tried takes a run of the terms.
+_MOST_TRIED = 30
+# No more text than this is just the code of a function.
+_CODE_WORDS = 60
 _UNUSED = Missing("no term needed it")
 
 
@@ -57,12 +63,17 @@ class Trial:
 
     recipe: Recipe
     some_rows: Callable[[], Table | None]
+    is_without_rows: bool
 
     @cached_property
     def table(self) -> Table | None:
         with suppress(EIVError, OSError):
             return self.some_rows()
         return None
+
+    @cached_property
+    def data(self) -> DataColumns | None:
+        return None if self.table is None else DataColumns(self.table)
 
     def _values(self, scope: Scope) -> list[Any] | None:
         if self.table is None:
@@ -98,7 +109,13 @@ def least_scope(trial: Trial) -> Scope:
         except Exception as error:
             unstorable[place] = left_out(repr(place[1]), error)
             continue
-        if any(map(columns_of, apart.tables)):
+        if apart.foreign:
+            warn(
+                f"{place[1]!r} holds an object of the class {quoted(sorted(apart.foreign)[:3])}. "
+                "The file keeps it whole, with any data in it, and other versions of its library "
+                "may not read it. Give the term a plain table instead."
+            )
+        elif apart.tables or len(apart.numbers) >= FEWEST or len(apart.words) > _CODE_WORDS:
             scope = _with_fewer_columns(scope, place, apart, words | apart.words, trial)
     for place, missing in unstorable.items():
         scope = with_object(scope, place, missing)
@@ -164,41 +181,65 @@ def _select(table: Any, names: list[Any]) -> Any:
     )
 
 
-def _smaller(table: Any, name: Any) -> Iterator[Any]:
-    """Without a column; or with it blank, for code that counts the columns."""
-    yield _select(table, [each for each in columns_of(table) if each != name])
-    if isinstance(table, pd.DataFrame):
-        blank = table.copy()
-        blank[name] = np.nan
-        yield blank
+def _blanked(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """For code that counts the columns. With text, so that arithmetic on one fails loudly."""
+    blank = table.copy()
+    blank[names] = "left out"
+    return blank
 
 
 def _with_fewer_columns(
     scope: Scope, place: Place, apart: Apart, words: set[str], trial: Trial
 ) -> Scope:
-    held = list(apart.held)
+    """A column that the code names stays, unless it repeats the data and nothing fails without it.
 
-    def current() -> Scope:
-        return with_object(scope, place, apart._replace(held=held).together())
+    So a limit that no row reaches stays, and so does a table whose columns the data choose.
+    """
+    held, data, unsure = list(apart.held), trial.data, set()
 
     def adopt(position: int, table: Any) -> bool:
         before, held[position] = held[position], table
         with suppress(Exception):
-            if trial.passes(current()):
+            if trial.passes(with_object(scope, place, apart._replace(held=held).together())):
                 return True
         held[position] = before
         return False
 
-    if not trial.passes(scope):
+    def repeating(table: Any, names: list[Any]) -> list[Any]:
+        return [n for n in names if data and data.repeated_by(vectors_in(_select(table, [n])))]
+
+    for position, table in with_progress(list(enumerate(apart.held)), "saving"):
+        if not is_table(table):
+            continue
+        if not (names := columns_of(table)):
+            if len(held) > 1 and data and data.repeated_by(vectors_in(table)):
+                adopt(position, None)
+            continue
+        others = [name for name in names if name not in words]
+        if others and not adopt(position, _select(table, [n for n in names if n in words])):
+            if data and data.has_levels(others, trial.recipe.columns):
+                continue
+            for name in (
+                repeating(table, others[:_MOST_TRIED]) if isinstance(table, pd.DataFrame) else ()
+            ):
+                if adopt(position, _blanked(held[position], [name])):
+                    others.remove(name)
+            unsure |= set(others) - set(trial.recipe.columns)
+        for name in repeating(table, [n for n in names if n in words][:_MOST_TRIED]):
+            rest = [each for each in columns_of(held[position]) if each != name]
+            adopt(position, _select(held[position], rest))
+    apart = apart._replace(held=held)
+    _name_what_stays(place[1], apart, unsure, trial)
+    return with_object(scope, place, apart.together())
+
+
+def _name_what_stays(name: str, apart: Apart, unsure: set[Any], trial: Trial) -> None:
+    # Without rows, an object that repeats the data is left out altogether.
+    if trial.data and not trial.is_without_rows:
+        unsure |= trial.data.repeated_by(unnamed_in(apart)) - set(trial.recipe.columns)
+    if unsure:
         warn(
-            f"The file holds {place[1]!r} with all of the columns "
-            f"{quoted(name for each in apart.tables for name in columns_of(each))}, since the "
-            "terms could not be computed again to see which they need. Make those terms columns."
+            f"The file holds the columns {quoted(sorted(unsure, key=str))} inside {name!r}, from "
+            "which they could not be taken out. If they must not be shared, give it only what it "
+            "needs, or make the term a column."
         )
-        return scope
-    for position, table in enumerate(apart.held):
-        if is_table(table) and (names := columns_of(table)):
-            adopt(position, _select(table, [name for name in names if name in words]))
-            for name in columns_of(held[position]):
-                any(adopt(position, each) for each in _smaller(held[position], name))
-    return current()

@@ -7,16 +7,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._effects.sweeping import unswept
+from eivreg._exceptions import EIVError, NotAvailableError, warn
 from eivreg._formula.design import Categories, Design, build_design
 from eivreg._formula.factor import Factor, parse_factor
 from eivreg._formula.parser import Formula
 from eivreg._formula.scope import BUILTINS, Portable, Scope
 from eivreg._rows.blocks import Origin, Rows
 from eivreg._sample.absorbing import LevelTable
-from eivreg._sample.callers import Trial, least_scope
+from eivreg._sample.callers import Trial, least_scope, objects_of
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import PublishedSample, SecondMoments, hide_partialled
 from eivreg._sample.sample import MemorySample, Request, Sample
@@ -89,7 +91,13 @@ def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
     record = dict(sample.record) if isinstance(sample, StoredSample) else {}
     if is_stored and (with_rows or not record["data"]):
         return record
-    trial = Trial(sample.recipe, sample.some_rows)
+    trial = Trial(sample.recipe, sample.some_rows, not with_rows)
+    if isinstance(sample, MemorySample) and _has_changed(sample):
+        warn(
+            "The terms no longer give the values that were fitted: something that a function of "
+            "yours reads has changed, or is random. The stored estimates stand, but residuals and "
+            "predictions from the file will not match them. Make those terms columns."
+        )
     scope = sample.recipe.scope if is_stored and trial.table is None else least_scope(trial)
     scope = scope if with_rows else scope_without_rows(scope, trial)
     recipe = replace(sample.recipe, scope=scope)
@@ -106,6 +114,21 @@ def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
     if recipe.formula.absorbed and (record["data"] or {}).get("kind") != "columns":
         record["levels"] = [vars(table) for table in sample.level_tables]
     return record
+
+
+def _has_changed(sample: MemorySample) -> bool:
+    if not any(map(callable, objects_of(sample.recipe.scope).values())):
+        return False
+    sample.table.guard.verify()
+    try:
+        again = MemorySample.build(sample.table, sample.recipe)
+    except EIVError:
+        return True
+    first, second = (unswept(each.rows).origin for each in (sample, again))
+    return first.center.shape != second.center.shape or not (
+        np.allclose(first.scale, second.scale, 1e-9, 0)
+        and np.allclose(first.center, second.center, 1e-9, 1e-9 * first.scale)
+    )
 
 
 def from_record(record: Mapping[str, Any]) -> "StoredSample":

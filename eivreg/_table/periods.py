@@ -1,6 +1,8 @@
 """A panel's times as whole numbers, in which a gap stays a gap."""
 
 import datetime
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,8 @@ def as_periods(values: Any, name: str, units: Labels) -> Array:
         levels = _as_times(levels)
         if levels is None or not levels.is_monotonic_increasing:
             return as_ordering(series, name)
+    if len(known) and isinstance(levels[0], datetime.timedelta):
+        levels = pd.Timestamp(0) + pd.TimedeltaIndex(levels)
     if len(known) and isinstance(levels[0], datetime.date | np.datetime64):
         periods = np.full(len(series), np.nan)
         periods[known] = _of_dates(_dates(levels, name)[variable.codes[known]], units[known], name)
@@ -35,12 +39,25 @@ def as_periods(values: Any, name: str, units: Labels) -> Array:
 
 def _as_times(categories: pd.Index) -> pd.Index | None:
     """Ordered categories as the numbers or dates that they are, or None if they are words."""
-    if not len(categories) or isinstance(categories[0], datetime.date | pd.Period):
+    if not len(categories) or isinstance(
+        categories[0], datetime.date | datetime.timedelta | pd.Period
+    ):
         return categories
     if as_numbers(categories, "") is not None:
         return categories
-    is_digits = all(isinstance(each, str) and each.isdecimal() for each in categories)
-    return pd.Index(map(int, categories)) if is_digits else None
+    text = [str(each).strip() for each in categories]
+    if all(each.isdecimal() for each in text):
+        return pd.Index(map(int, text))
+    if all(re.fullmatch(r"\d{4}(-\d\d-\d\d|-?Q\d)", each) for each in text):
+        with suppress(ValueError):
+            return pd.DatetimeIndex(map(pd.Timestamp, text))
+    # Such as FY2000 or 2000/01, and then months such as 2000-01.
+    years = pd.Index([int(found[0]) for each in text if (found := re.search(r"\d{4}", each))])
+    if len(years) == len(text) and years.is_unique:
+        return years
+    if all(re.fullmatch(r"\d{4}[-/M](0[1-9]|1[0-2])", each) for each in text):
+        return pd.Index([12 * int(each[:4]) + int(each[5:]) for each in text])
+    return None
 
 
 def _dates(levels: pd.Index, name: str) -> pd.DatetimeIndex:

@@ -5,6 +5,7 @@ import io
 import pickle
 import zoneinfo
 from collections.abc import Sequence
+from inspect import isroutine
 from typing import IO, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -14,7 +15,8 @@ from eivreg._exceptions import EIVError, warn
 from eivreg._table.frames import foreign_names, is_foreign
 
 _ARRAYS = pd.DataFrame | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
-LIBRARY_SCALARS = (
+_LIBRARIES = ("pandas", "polars", "pyarrow", "dask")
+_SCALARS = (
     pd.Timestamp
     | pd.Timedelta
     | pd.Period
@@ -22,6 +24,8 @@ LIBRARY_SCALARS = (
     | type(pd.NaT)
     | type(pd.NA)
     | pd.offsets.BaseOffset
+    | pd.CategoricalDtype
+    | datetime.tzinfo
 )
 # A shorter list of numbers is a few settings.
 _LONG = 10
@@ -92,6 +96,9 @@ class Apart(NamedTuple):
     held: Sequence[Any]
     # All text in the payload, among which are the names of any columns that its code reads.
     words: frozenset[str] = frozenset()
+    # The numbers that stand loose in it, and the classes of its objects of the frames' libraries.
+    numbers: Sequence[float] = ()
+    foreign: frozenset[str] = frozenset()
 
     @property
     def tables(self) -> list[Any]:
@@ -106,18 +113,25 @@ def take_apart(value: object) -> Apart:
 
     held: dict[int, tuple[int, Any]] = {}
     words: set[str] = set()
+    numbers: list[float] = []
+    foreign: set[str] = set()
 
     class Writer(cloudpickle.Pickler):
         def persistent_id(self, each: Any) -> str | None:
             if isinstance(each, str):
                 words.add(each)
-            elif isinstance(each, LIBRARY_SCALARS | datetime.tzinfo) or is_table(each):
+            elif isinstance(each, float):
+                numbers.append(each)
+            elif isinstance(each, _SCALARS) or is_table(each):
                 return str(held.setdefault(id(each), (len(held), each))[0])
+            elif type(each).__module__.partition(".")[0] in _LIBRARIES and not isroutine(each):
+                foreign.add(type(each).__name__)
             return None
 
     file = io.BytesIO()
     Writer(file, 4).dump(value)
-    return Apart(file.getvalue(), [each for _, each in held.values()], frozenset(words))
+    parts = [each for _, each in held.values()]
+    return Apart(file.getvalue(), parts, frozenset(words), numbers, frozenset(foreign))
 
 
 class Reader(pickle.Unpickler):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-KINDS = ("NaT", "NA", "moment", "duration", "period", "interval", "offset", "zone")
+KINDS = ("NaT", "NA", "moment", "duration", "period", "interval", "offset", "zone", "categories")
 
 
 def to_record(value: Any) -> dict[str, Any] | None:
@@ -29,6 +29,8 @@ def to_record(value: Any) -> dict[str, Any] | None:
             options = {"n": value.n, "normalize": value.normalize, **value.kwds}
             options.pop("calendar", None)
             return {"type": "offset", "name": type(value).__name__, "options": options}
+        case pd.CategoricalDtype():
+            return {"type": "categories", "levels": value.categories, "ordered": value.ordered}
         case datetime.tzinfo():
             return _zone(value)
     return None
@@ -56,6 +58,8 @@ def from_record(record: Mapping[str, Any]) -> Any:
             return pd.Period(ordinal=record["ordinal"], freq=record["freq"])
         case "interval":
             return pd.Interval(*record["ends"], record["closed"])
+        case "categories":
+            return pd.CategoricalDtype(record["levels"], record["ordered"])
         case "offset":
             return getattr(pd.offsets, record["name"])(**record["options"])
         case "zone" if "seconds" in record:

@@ -72,6 +72,7 @@ def of_periods(dates):
 
 TIMES = {
     **{f"{days} days": every(days) for days in (1, 28, 30, 56, 90, 364)},
+    "durations": every(56) - every(0),
     "own starts": every(56) + pd.to_timedelta(DATA.firm % 50, "D"),
     "days as the clock changes": every(1, "2021-03-25").dt.tz_localize("Europe/London"),
     "hours as it changes": of_periods(pd.date_range("2021-10-31", None, 6, "h", "Europe/London")),
@@ -94,7 +95,14 @@ def test_ordered_years_keep_their_gaps_and_uneven_dates_are_refused():
     model, years = EIV.from_formula("y ~ x | absorb(firm)", DATA), 2000 + DATA.t + 3 * (DATA.t > 3)
     expected = model.fit("griliches-hausman", time=years)
     assert expected.nobs == 600
-    for values in years, years.astype(str), pd.to_datetime(years.astype(str)):
+    forms = "{}", "FY{}", "{}.0", "{}-01-01", "{}Q1", "{}/xx"
+    months = "2000-" + (years - 1999).map("{:02}".format)
+    for values in (
+        years,
+        pd.to_datetime(years.astype(str)),
+        months,
+        *(years.map(f.format) for f in forms),
+    ):
         same_fit(
             model.fit("griliches-hausman", time=pd.Categorical(values, ordered=True)), expected
         )

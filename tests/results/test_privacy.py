@@ -75,6 +75,52 @@ def test_a_function_keeps_only_the_columns_that_it_reads(source):
         loaded(stored).predict(NEW)
 
 
+@pytest.mark.filterwarnings("ignore:.*computed afresh")
+def test_what_only_new_data_would_need_stays():
+    limits = pd.DataFrame({"low": [-50.0], "high": [50.0]})
+    rates = {"a": np.ones(3), "b": np.arange(3.0), "c": np.full(3, 5.0), "new": np.full(3, 9.0)}
+    functions = {
+        "clipped": lambda values: values.clip(limits.low[0], limits.high[0]),
+        "within": lambda values: values.clip(DATA.w.min(), DATA.w.max()),
+        "rate": lambda groups: np.array([rates.get(each, [0])[-1] for each in groups]),
+    }
+    new = NEW.assign(w=99.0, g="new")
+    for term in "clipped(w)", "within(w)", "rate(g)":
+        result = fit(term, **functions)
+        close(loaded(saved(result)).predict(new), result.predict(new))
+
+
+OPAQUE = {
+    "records": DATA.to_dict("records"),
+    "nested": DATA.to_dict(),
+    "matrix": DATA[["w", "secret"]].to_numpy(),
+    "objects": DATA.to_numpy(),
+    "index": DATA.set_index("secret").w,
+}
+
+
+@pytest.mark.parametrize("source", OPAQUE.values(), ids=OPAQUE)
+def test_columns_that_cannot_be_taken_out_are_named(source):
+    result = fit("shifted(w)", shifted=lambda values: values + len(source))
+    with pytest.warns(EIVWarning, match="holds the columns .*'secret'"):
+        saved(result)
+    with pytest.warns(EIVWarning, match="holds rows of the data"):
+        stored = saved(result, remove_data=True)
+    assert len(stored) < 8 * 3 * len(DATA)
+
+
+def test_other_objects_of_pandas_and_edited_frames_are_named():
+    groups, other = DATA.groupby("g"), DATA.rename(columns={"g": "name"})
+    with pytest.warns(EIVWarning, match="GroupBy"):
+        saved(fit("mean(g)", mean=lambda labels: labels.map(groups.w.mean()).astype(float)))
+    result = fit("centred(w)", centred=lambda values: values - other.w.mean() - len(other["name"]))
+    with pytest.warns(EIVWarning, match="holds rows"):
+        saved(result, remove_data=True)
+    other["w"] += 1
+    with pytest.warns(EIVWarning, match="no longer give the values"):
+        saved(result)
+
+
 def test_a_function_that_counts_the_columns():
     other = DATA[["secret", "w"]]
     result = fit("centred(w)", centred=lambda values: values - other.iloc[:, 1].mean())
@@ -86,7 +132,7 @@ def test_a_function_that_counts_the_columns():
 @pytest.mark.filterwarnings("ignore:.*computed afresh")
 @pytest.mark.parametrize("length", [60, 300, 5000])
 def test_a_lookup_table_stays_whatever_its_length(length):
-    lookup = pd.Series(np.random.default_rng(0).normal(size=length))
+    lookup = pd.Series(np.random.default_rng(77).normal(size=length))
     table = pd.DataFrame({"size": lookup, "secret": np.resize(DATA.secret, length)})
     for term in "firm.map(lookup)", "lookup.values[firm]", "table.loc[firm, 'size'].values":
         result = fit(term, lookup=lookup, table=table)
