@@ -153,13 +153,17 @@ def _constants_in(node: ast.AST, factor: Factor, scope: Scope) -> Iterator[tuple
     }
     read = identifiers(node)
     own = [namespace[each] for each in read & factor.uses.keys() & namespace.keys()]
-    if isinstance(node, ast.Name) or all(map(pd.api.types.is_scalar, own)):
+    calls_own = any(
+        namespace[each] is not BUILTINS.get(factor.functions[each])
+        for each in read & factor.functions.keys()
+    )
+    if isinstance(node, ast.Name) or (all(map(pd.api.types.is_scalar, own)) and not calls_own):
         return
     if isinstance(node, ast.expr) and read <= namespace.keys():
         with suppress(Exception):
             tree, constants = folded(node, factor, scope.constants)
             value = eval(compile(tree, "<formula>", "eval"), namespace | constants)
-            if is_table(value) and all(getattr(each, "ndim", 0) == 1 for each in own):
+            if is_table(value) and own and all(getattr(each, "ndim", 0) == 1 for each in own):
                 # New data may give such vectors anew, as columns.
                 return
             if pd.api.types.is_scalar(value) or is_table(value) or type(value) in (list, dict):
@@ -215,10 +219,11 @@ def _with_fewer_columns(
             if len(held) > 1 and data and data.repeated_by(vectors_in(table)):
                 adopt(position, None)
             continue
+        is_lookup = data and data.has_levels(names, trial.recipe.columns)
+        if is_lookup and not repeating(table, names[:_MOST_TRIED]):
+            continue
         others = [name for name in names if name not in words]
         if others and not adopt(position, _select(table, [n for n in names if n in words])):
-            if data and data.has_levels(others, trial.recipe.columns):
-                continue
             for name in (
                 repeating(table, others[:_MOST_TRIED]) if isinstance(table, pd.DataFrame) else ()
             ):

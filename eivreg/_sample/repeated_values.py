@@ -37,7 +37,8 @@ def unnamed_in(apart: Apart) -> Iterator[pd.Series]:
     """The values that are in no column of their own: loose ones, matrices and row labels."""
     yield pd.Series(apart.numbers, dtype=float)
     yield pd.Series(list(apart.words), dtype=object)
-    for table in apart.tables:
+    in_dicts = [each for table in apart.tables if type(table) is dict for each in table.values()]
+    for table in (*apart.tables, *in_dicts):
         if isinstance(table, pd.Series | pd.DataFrame):
             yield from vectors_in(table.index) if table.index.dtype.kind not in "iu" else ()
         elif isinstance(table, np.ndarray) and table.ndim > 1:

@@ -74,7 +74,7 @@ def is_table(value: object) -> bool:
 def _is_column(value: object) -> bool:
     if type(value) is list:
         return len(value) >= _LONG and all(map(pd.api.types.is_scalar, value))
-    return _is_vector(value) and not columns_of(value)
+    return _is_vector(value) and getattr(value, "ndim", 1) == 1 and not columns_of(value)
 
 
 def columns_of(table: Any) -> list[Any]:

@@ -82,7 +82,7 @@ def test_what_only_new_data_would_need_stays():
     functions = {
         "clipped": lambda values: values.clip(limits.low[0], limits.high[0]),
         "within": lambda values: values.clip(DATA.w.min(), DATA.w.max()),
-        "rate": lambda groups: np.array([rates.get(each, [0])[-1] for each in groups]),
+        "rate": lambda groups: np.array([rates.get(a, [0])[-1] for a in groups]),
     }
     new = NEW.assign(w=99.0, g="new")
     for term in "clipped(w)", "within(w)", "rate(g)":
@@ -101,7 +101,7 @@ OPAQUE = {
 
 @pytest.mark.parametrize("source", OPAQUE.values(), ids=OPAQUE)
 def test_columns_that_cannot_be_taken_out_are_named(source):
-    result = fit("shifted(w)", shifted=lambda values: values + len(source))
+    result = fit("shifted(w)", shifted=eval("lambda values: values + len(own)", {"own": source}))
     with pytest.warns(EIVWarning, match="holds the columns .*'secret'"):
         saved(result)
     with pytest.warns(EIVWarning, match="holds rows of the data"):
