@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from eivreg._effects.sweeping import unswept
 from eivreg._solution.solution import Solution
 from eivreg._types import Array, Indices, Mask
 
+_SCREENED_ROWS, _SCREENED_UNITS = 20_000, 4
 # Knuth's multiplier, which spreads the bits of a value over the top of the product.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -102,14 +104,24 @@ def lags_of(
     candidates = [each for each in candidates if each != source and each in columns]
     if source not in columns or not candidates:
         return
-    own = rounded(columns[source])
-    slots = Slots(own)
-    for variable in candidates:
-        values = rounded(columns[variable])
-        others = [own] if slots.may_hold(values).mean() > 0.25 else []
-        if or_change:
-            later = rounded(columns[variable] + columns[source])
-            others += [later] if Slots(later).may_hold(values).mean() > 0.25 else []
-        for other, units in itertools.product(others, groupings(solution) if others else ()):
-            if is_lag(values, other, units):
+    for units in groupings(solution):
+        some = _some_units(units)
+        for variable, is_change in itertools.product(candidates, (False, True)[: 1 + or_change]):
+            pair = partial(_pair, columns[variable], columns[source], is_change)
+            values, other = pair(some)
+            if Slots(other).may_hold(values).mean() > 0.2 and is_lag(*pair(slice(None)), units):
                 yield variable, units
+
+
+def _pair(
+    values: Array, source: Array, is_change: bool, rows: Indices | slice
+) -> tuple[Array, Array]:
+    own, other = values[rows], source[rows]
+    return rounded(own), rounded(own + other if is_change else other)
+
+
+def _some_units(units: Indices) -> Indices | slice:
+    """The rows of units at even steps. A lag shows in most rows of every unit, so also in these."""
+    count = int(units.max()) + 1
+    step = min(len(units) // _SCREENED_ROWS, count // _SCREENED_UNITS)
+    return np.flatnonzero((np.arange(count) % step == 0)[units]) if step > 1 else slice(None)

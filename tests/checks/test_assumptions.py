@@ -145,3 +145,13 @@ def test_a_label_without_any_error_seen_is_not_taken_as_certain(method):
     result = fit(data, method, "validated(label, truth) ~ 1")
     # Each of four more errors would move the share by 1 in 100.
     close([result.params.iloc[0], result.bse.iloc[0]], [0.5, 0.02], 0.05)
+
+
+@quiet
+def test_a_lag_is_found_in_a_panel_whose_units_are_screened():
+    data = (
+        firms((15_000, 5))
+        .assign(lag=lambda d: d.groupby("firm").y.shift())
+        .sample(frac=1, random_state=0)
+    )
+    assert "lagged y" in failed(fit(data, "ols", "y ~ x | exog(lag) + absorb(year + firm)"))
