@@ -18,6 +18,7 @@ import polars as pl
 from support import close
 
 from eivreg import EIV, EIVError, EIVResults, EIVWarning
+from eivreg._effects.sweeping import UNIT
 from eivreg._estimators.table import BY_NAME, TABLE
 from eivreg._inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
 from eivreg._solution.call import Call
@@ -410,9 +411,11 @@ def check_advice(case, model, result, options):
         assert call.arguments != result._fit.solution.call.arguments, name
         assert followed.model._sample.recipe.weights == case.weights
         if result._answer.covariance.clusters and name != "choice of clusters":
-            ours, theirs = (each._fit.solution for each in (result, followed))
-            assert theirs.choice.groups == ours.choice.groups, name
-            assert theirs.call.cov_kwds or not ours.call.cov_kwds, name
+            # The default clusters may be named, and another method may use other rows.
+            ours, theirs = (each._fit for each in (result, followed))
+            is_same = theirs.answer.covariance.clusters == ours.answer.covariance.clusters
+            by_default = theirs.solution.choice.groups == ours.solution.choice.groups == (UNIT,)
+            assert is_same or by_default, name
         for option in WAYS[case.way].options:
             is_replaced = option == "reliability" and "error_sd" in call.options
             is_taken = option in BY_NAME[call.method].option_names

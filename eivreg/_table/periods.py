@@ -50,7 +50,7 @@ def _as_times(categories: pd.Index) -> pd.Index | None:
         return pd.Index(map(int, text))
     if all(re.fullmatch(r"\d{4}(-\d\d-\d\d|-?Q\d)", each) for each in text):
         with suppress(ValueError):
-            return pd.DatetimeIndex(map(pd.Timestamp, text))
+            return pd.DatetimeIndex([pd.Period(each).start_time for each in text])
     # Such as FY2000 or 2000/01, and then months such as 2000-01.
     years = pd.Index([int(found[0]) for each in text if (found := re.search(r"\d{4}", each))])
     if len(years) == len(text) and years.is_unique:
