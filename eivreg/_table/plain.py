@@ -90,7 +90,8 @@ def plain_column(values: Any) -> Any:
         return {"type": "objects", "items": to_plain(series.tolist())}
     codes, distinct = pd.factorize(series)
     listed = to_plain(distinct.tolist())
-    return {"type": "column", "codes": codes, "values": listed, "dtype": str(dtype)}
+    name = f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype)
+    return {"type": "column", "codes": codes, "values": listed, "dtype": name}
 
 
 def _object(value: Any) -> dict[str, Any]:
