@@ -15,6 +15,7 @@ from eivreg._formula.factor import Factor
 from eivreg._formula.parser import Formula
 from eivreg._table.frames import foreign_column
 from eivreg._table.names import comparable
+from eivreg._table.pickles import is_of_patsy
 from eivreg._table.table import Table, unknown_column
 from eivreg._types import Array
 
@@ -29,7 +30,7 @@ class Portable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         kind = type(self.value)
-        if kind.__module__.startswith("patsy."):
+        if is_of_patsy(self.value):
             return _restore, (kind, vars(self.value))
         return Portable, (self.value,)
 

@@ -25,7 +25,15 @@ from eivreg._formula.validated import Validated
 from eivreg._progress import with_progress
 from eivreg._sample.repeated_values import FEWEST, DataColumns, unnamed_in, vectors_in
 from eivreg._sample.screening import Recipe, screen
-from eivreg._table.pickles import Apart, Missing, columns_of, is_table, left_out, take_apart
+from eivreg._table.pickles import (
+    Apart,
+    Missing,
+    columns_of,
+    is_of_patsy,
+    is_table,
+    left_out,
+    take_apart,
+)
 from eivreg._table.table import Table
 
 # A field of the scope, and a name in it.
@@ -102,7 +110,7 @@ def least_scope(trial: Trial) -> Scope:
     words = {w for f in expressions_of(trial.recipe) for w in re.findall(r"\w+", f.name)}
     unstorable = {}
     for place, value in objects_of(scope).items():
-        if isinstance(value, Missing) or type(value).__module__.startswith("patsy."):
+        if isinstance(value, Missing) or is_of_patsy(value):
             continue
         try:
             apart = take_apart(value)

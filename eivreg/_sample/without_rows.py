@@ -13,12 +13,20 @@ from eivreg._formula.row_wise import needs_the_old_rows
 from eivreg._formula.scope import Scope, has_value_per_row
 from eivreg._sample.callers import Place, Trial, expressions_of, objects_of, with_object
 from eivreg._sample.repeated_values import FEWEST, unnamed_in, vectors_in
-from eivreg._table.pickles import Apart, Missing, columns_of, is_table, size_of, take_apart
+from eivreg._table.pickles import (
+    Apart,
+    Missing,
+    columns_of,
+    is_of_patsy,
+    is_table,
+    size_of,
+    take_apart,
+)
 
 
 def scope_without_rows(scope: Scope, trial: Trial) -> Scope:
     for place, value in objects_of(scope).items():
-        if isinstance(value, Missing) or type(value).__module__.startswith("patsy."):
+        if isinstance(value, Missing) or is_of_patsy(value):
             continue
         (kind, name), apart = place, take_apart(value)
         size = max([len(apart.numbers), *map(size_of, apart.tables)])

@@ -54,6 +54,11 @@ def left_out(name: str, error: Exception) -> Missing:
     return Missing(f"{name} could not be stored")
 
 
+def is_of_patsy(value: object) -> bool:
+    """Whether it is one of patsy's objects, which refuse to be pickled."""
+    return type(value).__module__.startswith("patsy.")
+
+
 def _is_vector(value: object) -> bool:
     if type(value) is np.ndarray:
         return value.ndim == 1 or (value.ndim > 1 and value.dtype != object)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from eivreg._table import plain_scalars
 from eivreg._table.frames import foreign_column, foreign_columns, in_library, is_dask, is_foreign
-from eivreg._table.pickles import Apart, Missing, take_apart
+from eivreg._table.pickles import Apart, Missing, is_of_patsy, take_apart
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _STANDARD = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
@@ -97,8 +97,7 @@ def plain_column(values: Any) -> Any:
 def _object(value: Any) -> dict[str, Any]:
     """A function or another object of the caller's, which only a pickle can hold."""
     kind = type(value)
-    if kind.__module__.startswith("patsy."):
-        # These refuse to be pickled.
+    if is_of_patsy(value):
         path = kind.__module__, kind.__qualname__
         return {"type": "patsy", "class": path, "state": to_plain(vars(value))}
     return of_parts(take_apart(value))
