@@ -23,7 +23,7 @@ T = TypeVar("T")
 VALIDATED = "has the true values"
 _PILOT_ROWS = 2048
 # Enough to make numpy's cost per call negligible, and few enough to stay in cache.
-_BLOCK_VALUES = 115_000
+_BLOCK_VALUES, _LONGEST = 115_000, 16_384
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,12 @@ class Block:
         values[1:width] *= rows.inverse_scale
         return values
 
+    def response(self) -> Array:
+        """y exactly as the data have it, before any sweeping. Do not write to it."""
+        rows = self.rows.before or self.rows
+        where = self.span if rows.positions is None else rows.positions[self.span]
+        return np.atleast_2d(rows.columns[0].read(where))[0]
+
     @property
     def weights(self) -> Array | None:
         """The row weights, which average 1 over all rows."""
@@ -162,6 +168,12 @@ def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | 
 def cross_products(values: Array) -> Array:
     """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
     return np.dot(values, values.T)
+
+
+def weighted_products(left: Array, weights: Array, right: Array) -> Array:
+    """(left * weights) @ right.T, in runs that stay in the cache."""
+    runs = (slice(start, start + _LONGEST) for start in range(0, len(weights), _LONGEST))
+    return reduce(np.add, (np.dot(left[:, run] * weights[run], right[:, run].T) for run in runs))
 
 
 def add(first: Any, second: Any) -> Any:
@@ -298,7 +310,7 @@ class MemoryRows(Rows):
 
     def blocks(self) -> Iterator[Block]:
         self.guard.verify()
-        size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), 16_384)
+        size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), _LONGEST)
         # Variables that lie a power of two apart would compete for the same lines of the cache.
         size += 8 - size % 16
         notes: dict[Any, Any] = {}

@@ -17,3 +17,5 @@ class Problem:
     adjusted: bool = False
     # As `Layout.is_crowded` says of the whole sample, and so the same in each resample.
     is_crowded: bool = False
+    # Whether only the coefficients are wanted, as in a draw of the bootstrap.
+    is_draw: bool = False

@@ -23,17 +23,25 @@ class Tally(Generic[T]):
     def without_pass(compute: Callable[[], U]) -> "Tally[U]":
         return Tally(None, None, lambda _: compute())
 
+    @staticmethod
+    def of_all(tallies: Sequence["Tally[U]"]) -> "Tally[list[U]]":
+        """The results of several that are over the same rows, or need no pass."""
+        summed = [each for each in tallies if each.term is not None]
+
+        def finish(totals: Any) -> list[U]:
+            left = iter(totals or ())
+            return [each.finish(None if each.term is None else next(left)) for each in tallies]
+
+        if not summed:
+            return Tally(None, None, finish)
+        return Tally(summed[0].rows, partial(_terms, [each.term for each in summed]), finish)
+
     def then(self, step: Callable[[T], U]) -> "Tally[U]":
         return Tally(self.rows, self.term, lambda total: step(self.finish(total)))
 
     def beside(self, other: "Tally[U]") -> "Tally[tuple[T, U]]":
-        """Both results, of which the other's is over the same rows or needs no pass."""
-        terms = [each.term for each in (self, other) if each.term is not None]
-        return Tally(
-            self.rows,
-            partial(_terms, terms),
-            lambda totals: (self.finish(totals[0]), other.finish(totals[-1])),
-        )
+        both: list[Tally[Any]] = [self, other]
+        return Tally.of_all(both).then(lambda found: (found[0], found[1]))
 
     def take(self) -> T:
         return together([self])[0]()

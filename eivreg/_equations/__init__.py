@@ -1,0 +1,1 @@
+"""The one solver of estimating equations."""
