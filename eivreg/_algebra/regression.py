@@ -288,6 +288,16 @@ def _spanned_constant(
 
 def _constant_error(layout: Layout, variable: int) -> EIVError:
     name = layout.names[variable]
+    if layout.kind.is_cox and variable == RESPONSE:
+        return EIVError(
+            "No event can be compared with a row that outlasts it in the same stratum. Check the "
+            "times and the status, or use wider strata."
+        )
+    if layout.is_swept and layout.kind.is_cox:
+        return EIVError(
+            f"{name!r} is constant within the strata, so their baseline hazards take its whole "
+            "effect. Drop it from the model, or from the strata."
+        )
     if layout.is_swept:
         return EIVError(
             f"{name!r} is absorbed: it does not vary within the levels of the fixed effects. Drop "
@@ -308,7 +318,8 @@ def _collinear_error(layout: Layout, order: list[int], upper: Array, position: i
     partners = [layout.names[order[i]] for i in np.flatnonzero(shares > 1e-6)]
     if not partners:
         return _constant_error(layout, order[position])
-    effects = " and the absorbed effects" if layout.is_swept else ""
+    swept = " within the strata" if layout.kind.is_cox else " and the absorbed effects"
+    effects = swept if layout.is_swept else ""
     return EIVError(
         f"{name!r} is collinear with {quoted(partners)}{effects} in the rows used, so "
         "their coefficients cannot be told apart. Drop one of them."

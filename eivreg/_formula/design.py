@@ -145,6 +145,10 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         formula.error_free + formula.instruments, formula, used, levels, formula.instruments
     )
 
+    coding, event = None, Layout.event
+    if isinstance(response, Categories) and formula.kind.is_binary:
+        levels[formula.response] = _two_levels(formula.response, response)
+        coding, event = np.array([[0.0, 1.0]]), repr(levels[formula.response][1])
     names = [formula.intercept or "Intercept", formula.response.name]
     variables: dict[Term, tuple[int, ...]] = {}
     for term, subterms in (*regressors.items(), *outside.items()):
@@ -158,7 +162,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
     constant = (ONES,) if formula.intercept else ()
     layout = Layout(
         names=tuple(names),
-        coefficients=(() if formula.absorbed else constant)
+        coefficients=(() if formula.absorbed or formula.kind.is_cox else constant)
         + of(formula.mismeasured + formula.error_free),
         mismeasured=of(formula.mismeasured),
         error_free=constant + of(formula.error_free),
@@ -177,6 +181,8 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         has_occasions=not scope.format_1,
         rough_leverage=scope.rough_leverage,
         nonlinear=next(_nonlinear(formula.mismeasured, scope, used), None),
+        kind=formula.kind,
+        event=event,
     )
     labels = layout.named(layout.coefficients)
     if len(set(labels)) < len(labels):
@@ -186,10 +192,19 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         layout,
         shapes,
         levels,
-        Subterm((formula.response,), (None,), (formula.response.name,)),
+        Subterm((formula.response,), (coding,), (formula.response.name,)),
         tuple(itertools.chain(*regressors.values())),
         tuple(itertools.chain(*outside.values())),
     )
+
+
+def _two_levels(response: Factor, shape: Categories) -> list[Any]:
+    if len(found := shape.ordered()) != 2:
+        raise EIVError(
+            f"A binary outcome has two values, but in the rows used {response.name!r} has "
+            f"{quoted(found)}. Recode it, as in I(y == 'yes')."
+        )
+    return found
 
 
 def _nonlinear(

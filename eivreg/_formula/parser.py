@@ -13,6 +13,7 @@ from eivreg._arguments import suggestion
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._formula.factor import Factor, parse_factor, split
 from eivreg._formula.terms import Side, expand
+from eivreg._rows.kind import LINEAR, Kind
 from eivreg._table.names import quote_columns
 
 _ROLES = ("exog", "iv", "absorb", "lewbel")
@@ -32,6 +33,7 @@ class Formula:
     absorbed: tuple[Term, ...] = ()
     # The error-free terms from which Lewbel's instruments are built.
     lewbel: tuple[Term, ...] = ()
+    kind: Kind = LINEAR
 
     @property
     def regressor_factors(self) -> list[Factor]:

@@ -1,1 +1,1 @@
-"""The model: its constructors, `fit`, and what needs several fits."""
+"""The models: their constructors, `fit`, and what needs several fits."""

@@ -1,54 +1,26 @@
-"""The model: data and roles, ready to be fitted by any method."""
+"""The linear model."""
 
-import inspect
-import sys
-from collections import ChainMap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from eivreg import _arguments
-from eivreg._exceptions import warn
-from eivreg._fit.fit import fit
-from eivreg._formula.parser import parse
+from eivreg._estimators.table import TABLE
 from eivreg._model import sensitivity
-from eivreg._model.help import describe_methods
-from eivreg._results import storage
-from eivreg._rows.layout import RESPONSE
+from eivreg._model.base import CovType, Missing, RegressionModel, callers_names
+from eivreg._model.help import list_methods
+from eivreg._sample import building
 from eivreg._sample.arrays import from_arrays
-from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import from_table
-from eivreg._sample.sample import MemorySample, Sample
+from eivreg._sample.sample import MemorySample
 from eivreg._solution.call import Call
-from eivreg._table.frames import is_dask
-from eivreg._table.table import Table, source_of
 from eivreg._types import PerRow
 
 if TYPE_CHECKING:
     from eivreg._results.results import EIVResults
 
-CovType = Literal[
-    "robust",
-    "HC0",
-    "HC1",
-    "HC3",
-    "nonrobust",
-    "cluster",
-    "HAC",
-    "bootstrap",
-    "jackknife",
-    "linearized",
-    "rank",
-]
-Missing = Literal["drop", "raise"]
 
-
-def _missing(given: Any) -> str:
-    return _arguments.choice("value of missing", given, ["drop", "raise"])
-
-
-class EIV:
+class EIV(RegressionModel):
     """A linear regression with errors in the variables.
 
     The model is y = a + X* b + W c + u, where X = X* + V is observed instead of X*.
@@ -76,9 +48,6 @@ class EIV:
 
     __module__ = "eivreg"
 
-    _sample: Sample
-    _formula: str | None = None
-
     def __init__(
         self,
         endog: Any,
@@ -90,22 +59,7 @@ class EIV:
         missing: Missing = "drop",
     ) -> None:
         formula, table = from_arrays(endog, mismeasured, exog, iv)
-        self._sample = MemorySample.of(formula, table, {}, weights, _missing(missing))
-
-    @classmethod
-    def _of(cls, sample: Sample, formula: str | None) -> Self:
-        model = cls.__new__(cls)
-        model._sample, model._formula = sample, formula
-        return model
-
-    def _on(self, sample: Sample) -> Self:
-        return self._of(sample, self._formula)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return storage.pack(type(self), self._formula, self._sample)
-
-    def __setstate__(self, state: Any) -> None:
-        vars(self).update(vars(storage.unpack(state)[0]))
+        self._sample = MemorySample.of(formula, table, {}, weights, building.missing_rule(missing))
 
     @classmethod
     def from_formula(
@@ -124,18 +78,8 @@ class EIV:
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """
-        caller, missing_rule = sys._getframe(1), _missing(missing)
-        namespace = ChainMap(caller.f_locals, caller.f_globals)
-        if is_dask(data):
-            return cls._of(
-                PartitionedSample.of(formula, data, namespace, weights, missing_rule), formula
-            )
-        source = source_of(data)
-        parsed = parse(formula, source.names)
-        table = Table.kept(
-            source, [*parsed.inputs, weights] if isinstance(weights, str) else parsed.inputs
-        )
-        return cls._of(MemorySample.of(parsed, table, namespace, weights, missing_rule), formula)
+        sample = building.from_formula(formula, data, callers_names(), weights, missing)
+        return cls._of(sample, formula)
 
     @classmethod
     def from_cov(
@@ -166,29 +110,6 @@ class EIV:
             How many further error-free columns were removed before the table was computed.
         """
         return cls._of(from_table(formula, cov, nobs, means, n_partialled), formula)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula as it was given, or None for a model built from arrays."""
-        return self._formula
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the dependent variable."""
-        return self._sample.layout.names[RESPONSE]
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of all coefficients, in order."""
-        return self._sample.layout.named(self._sample.layout.coefficients)
-
-    @property
-    def nobs(self) -> int:
-        """The number of usable rows."""
-        return self._sample.nobs
-
-    def __repr__(self) -> str:
-        return f"<EIV: {self._formula or self.endog_names}, {self.nobs} rows>"
 
     def fit(
         self,
@@ -236,50 +157,7 @@ class EIV:
         """
         from eivreg._results.results import EIVResults
 
-        result = fit(self._sample, Call(method, cov_type, cov_kwds, use_t, options))
-        for message in result.answer.warnings:
-            warn(message)
-        # Rows that lack a per-row option are dropped, and can take a level with them.
-        same_rows = result.sample.nobs == self.nobs
-        return EIVResults(self if same_rows else self._on(result.sample), result)
-
-    def sensitivity(
-        self,
-        variable: str,
-        reliability: Any = None,
-        *,
-        term: str | None = None,
-        others: Mapping[str, float] | None = None,
-        alpha: float = 0.05,
-        cov_type: CovType | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-    ) -> pd.DataFrame:
-        """The ``corrected`` estimate of one coefficient over a range of reliabilities.
-
-        Parameters
-        ----------
-        variable : str
-            The mismeasured regressor whose reliability varies.
-        reliability : sequence of float, optional
-            By default 0.5, 0.55, ..., 1.
-        term : str, optional
-            The coefficient to report; by default that of `variable`.
-        others : dict, optional
-            Reliabilities of the other mismeasured regressors. Those left out are taken as exact.
-        alpha : float
-            One minus the confidence level.
-        cov_type, cov_kwds
-            As in `fit`.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by reliability, with ``estimate``, ``stderr``, ``lower``, ``upper`` and
-            ``feasible``. Where the data contradict the reliability, the numbers are NaN.
-        """
-        return sensitivity.sensitivity(
-            self._sample, variable, reliability, term, others, alpha, cov_type, cov_kwds
-        )
+        return EIVResults(*self._fitted(Call(method, cov_type, cov_kwds, use_t, options)))
 
     def bounds(self) -> pd.DataFrame:
         """Bounds on the coefficients that hold for uncorrelated errors of any size.
@@ -297,10 +175,4 @@ class EIV:
         return sensitivity.bounds(self._sample)
 
 
-def _list_methods_in_docstring() -> None:
-    methods, options = describe_methods()
-    text = inspect.cleandoc(EIV.fit.__doc__ or "")
-    EIV.fit.__doc__ = text.replace("{methods}", methods).replace("{options}", options)
-
-
-_list_methods_in_docstring()
+list_methods(EIV.fit, TABLE)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from eivreg._exceptions import SpecificationError
+from eivreg._rows.kind import LINEAR, Kind
 
 ONES, RESPONSE = 0, 1
 
@@ -35,6 +36,9 @@ class Layout:
     lewbel: tuple[int, ...] = ()
     # The error-free regressors that are dummies.
     dummies: tuple[int, ...] = ()
+    kind: Kind = LINEAR
+    # The value of a binary response that counts as 1.
+    event: str = "1 or True"
 
     def named(self, variables: tuple[int, ...]) -> list[str]:
         return [self.names[variable] for variable in variables]

@@ -67,11 +67,13 @@ class LevelTable:
     components: Indices
     # Whether it comes from a file of format 2, whose keys are of another kind.
     as_printed: bool = False
+    # Each level's number among the rows' codes.
+    codes: Indices | None = None
 
     @classmethod
     def of(cls, keys: Any, *columns: Any) -> "LevelTable":
         order = np.argsort(keys)
-        return cls(keys[order], *(column[order] for column in columns))
+        return cls(keys[order], *(column[order] for column in columns), codes=order)  # type: ignore[misc]
 
     def find(self, keys: Any) -> Indices:
         """The position of each key, or -1."""

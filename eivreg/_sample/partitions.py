@@ -12,10 +12,12 @@ from eivreg._arguments import quoted
 from eivreg._effects.sweeping import UNIT, origin_after
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._formula.design import Design, build_design
+from eivreg._formula.kinds import of_kind
 from eivreg._formula.parser import parse
 from eivreg._formula.scope import capture
 from eivreg._rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, all_at_once
 from eivreg._rows.group_sums import KeyedSums
+from eivreg._rows.kind import Kind
 from eivreg._sample.absorbing import (
     GroupMeans,
     LevelTable,
@@ -177,14 +179,20 @@ class PartitionedSample(Sample):
 
     @classmethod
     def of(
-        cls, text: str, frame: Any, namespace: Mapping[str, Any], weights: Any, missing: str
+        cls,
+        text: str,
+        frame: Any,
+        namespace: Mapping[str, Any],
+        weights: Any,
+        missing: str,
+        kind: Kind,
     ) -> "PartitionedSample":
         if not hasattr(frame, "columns"):
             raise SpecificationError("The data must be a Dask DataFrame, not a single column.")
         if not all(isinstance(label, str) for label in frame.columns):
             frame = frame.rename(columns={label: str(label) for label in frame.columns})
         empty = Table.of(frame._meta)
-        formula = parse(text, empty)
+        formula = of_kind(parse(text, empty), kind)
         scope, _ = capture(formula, empty, namespace)
         for factor in formula.evaluated:
             require_row_wise(factor, scope)
@@ -193,6 +201,11 @@ class PartitionedSample(Sample):
                 "validated() needs its rows in one place, so it cannot run on a Dask DataFrame. "
                 "Call .compute() on the columns that the formula uses."
             )
+        if formula.absorbed and not kind.is_linear:
+            raise SpecificationError(
+                "A Poisson model with absorb() compares the rows of each level, so it cannot run "
+                "on a Dask DataFrame. Call .compute() on the columns that the formula uses."
+            )
         if len(formula.absorbed) > 1:
             raise SpecificationError(
                 "On a Dask DataFrame only one factor can be absorbed, since more need many passes. "
@@ -200,6 +213,8 @@ class PartitionedSample(Sample):
             )
         if weights is not None:
             _require_column(weights, "weights", frame)
+        for given in kind.inputs:
+            _require_column(given.column, given.role, frame)
         recipe = Recipe(formula, scope, missing, weights)
         for name in recipe.columns:
             empty.column(name)

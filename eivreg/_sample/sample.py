@@ -30,6 +30,7 @@ from eivreg._sample.absorbing import (
     labels_of,
     level_tables,
 )
+from eivreg._sample.outcomes import as_extras
 from eivreg._sample.screening import (
     Recipe,
     Screened,
@@ -131,6 +132,7 @@ def rows_of(screened: Screened, design: Design, nrows: int) -> MemoryRows:
         for factor, value in screened.values.items()
         if isinstance(value, Replicated)
     }
+    extras |= as_extras(screened.inputs, positions)
     weights, truth = screened.weights, _truth(screened, design)
     if truth:
         extras[VALIDATED] = truth[0] if positions is None else truth[0][positions]

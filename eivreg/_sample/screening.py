@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from eivreg._formula.parser import Formula, Term, term_name
 from eivreg._formula.replicates import Replicated, solve_offsets
 from eivreg._formula.scope import Scope
 from eivreg._formula.validated import Validated
+from eivreg._sample.outcomes import read_outcome
 from eivreg._table.dtypes import Levels, is_missing, require_numbers
 from eivreg._table.table import Table
 from eivreg._types import Array, Mask
@@ -34,7 +36,12 @@ class Recipe:
     @property
     def columns(self) -> list[str]:
         names = [name for factor in self.formula.evaluated for name in self.scope.columns(factor)]
-        return list(dict.fromkeys([*names, *filter(None, [self.weights]), *self.required]))
+        return list(dict.fromkeys([*names, *filter(None, [self.weights]), *self.needed]))
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns beside the formula's and the weights without which a row is dropped."""
+        return [*(each.column for each in self.formula.kind.inputs), *self.required]
 
     @property
     def warnings(self) -> list[str]:
@@ -82,6 +89,8 @@ class Screened:
     weights: Array | None = None
     # The absorbed factors, over all rows.
     groups: Mapping[Factor, Levels] = field(default_factory=dict)
+    # Those of the model's kind, such as an offset, over all rows.
+    inputs: Mapping[str, Any] = field(default_factory=dict)
 
 
 class _Losses:
@@ -180,7 +189,7 @@ def screen(table: Table, recipe: Recipe) -> Screened:
         weights = require_numbers(table.column(recipe.weights, "weights"), recipe.weights)
         losses.note(recipe.weights, np.isnan(weights))
         losses.note(ZERO_WEIGHT, weights == 0)
-    for name in recipe.required:
+    for name in recipe.needed:
         losses.note(name, is_missing(table.column(name), name))
     screened = evaluate(
         recipe.formula.factors, table, recipe.scope, True, losses, recipe.formula.absorbed_factors
@@ -199,6 +208,10 @@ def screen(table: Table, recipe: Recipe) -> Screened:
                 f"The weights must not be negative, but {recipe.weights!r} holds "
                 f"{weights.min():g}. Correct it, or set it to 0 to leave the row out."
             )
+    kind, response = recipe.formula.kind, recipe.formula.response
+    if not kind.is_linear:
+        inputs = read_outcome(kind, response.name, screened.values[response], table, screened.keep)
+        screened = replace(screened, inputs=inputs)
     return replace(screened, weights=weights)
 
 

@@ -39,7 +39,7 @@ class Signature:
                 previous = values
             assert response is not None
             # These come and go with the options of a fit, so none is another's neighbour.
-            for name in recipe.required:
+            for name in recipe.needed:
                 column = table.column(name)
                 numbers = as_numbers(column, name)
                 values = _as_numbers(as_levels(column, name) if numbers is None else numbers)

@@ -17,6 +17,7 @@ from eivreg._formula.factor import Factor, parse_factor
 from eivreg._formula.parser import Formula
 from eivreg._formula.scope import BUILTINS, Portable, Scope
 from eivreg._rows.blocks import Origin, Rows
+from eivreg._rows.kind import Input, Kind
 from eivreg._sample.absorbing import LevelTable
 from eivreg._sample.callers import Trial, least_scope, objects_of
 from eivreg._sample.partitions import PartitionedSample
@@ -65,6 +66,14 @@ def describe(recipe: Any, shapes: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
+def _kind_record(kind: Kind) -> dict[str, Any]:
+    return {**vars(kind), "inputs": [tuple(each) for each in kind.inputs]}
+
+
+def _kind(record: Mapping[str, Any]) -> Kind:
+    return Kind(**{**record, "inputs": tuple(Input(*each) for each in record.get("inputs", ()))})
+
+
 def _shape(shape: Any) -> Any:
     if isinstance(shape, int):
         return shape
@@ -104,6 +113,7 @@ def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
     exact = sample.layout.exact_rank - len(sample.layout.error_free) + 1
     record = {
         "nobs": sample.nobs,
+        "kind": _kind_record(recipe.formula.kind),
         "effects": (sample.design.absorbed_levels, exact),
         "rows_given": sample.rows_given,
         "dropped": dict(sample.dropped),
@@ -136,7 +146,8 @@ def from_record(record: Mapping[str, Any]) -> "StoredSample":
         role: tuple(tuple(map(_factor, term)) for term in listed)
         for role, listed in record["terms"].items()
     }
-    formula = Formula(_factor(record["response"]), record["intercept"], **terms)
+    kind = _kind(record.get("kind", {}))
+    formula = Formula(_factor(record["response"]), record["intercept"], **terms, kind=kind)
     functions = {name: BUILTINS[name] for name in record["builtins"]}
     scope = Scope(
         {name: Portable(value) for name, value in from_plain(record["variables"]).items()},

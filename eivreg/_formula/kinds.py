@@ -1,0 +1,61 @@
+"""What a formula may hold in a model that is not linear."""
+
+from dataclasses import replace
+
+from eivreg._exceptions import SpecificationError
+from eivreg._formula.parser import Formula
+from eivreg._rows.kind import Kind
+
+# Functions of R's formulas, with what takes their place.
+_FROM_R = {
+    "Surv": "Write the time left of '~', and give status= and entry=.",
+    "strata": "Give strata= to PHReg.from_formula.",
+    "cluster": "Fit with cov_type='cluster' and cov_kwds={'groups': ...}.",
+    "offset": "Give offset= or exposure= to GLM.from_formula.",
+}
+
+
+def of_kind(formula: Formula, kind: Kind) -> Formula:
+    if kind.is_linear:
+        return formula
+    for name in (name for factor in formula.factors for name in factor.functions.values()):
+        if name in _FROM_R:
+            raise SpecificationError(f"{name}() is not part of the formula here. {_FROM_R[name]}")
+    if formula.instruments or formula.lewbel:
+        raise SpecificationError(
+            f"{kind.model} takes no iv(): instruments do not correct a model that is not linear. "
+            "If yours is a second reading on the same scale, write replicates(x, z). Otherwise "
+            "EIV fits the linear model."
+        )
+    if formula.response.replicates or (kind.is_cox and formula.response.versions):
+        allowed = "" if kind.is_cox else ", or be validated(proxy, truth)"
+        raise SpecificationError(
+            f"{kind.model} cannot correct {formula.response.name}. Its outcome must be one exact "
+            f"column{allowed}."
+        )
+    _check_absorbed(formula, kind)
+    if not kind.is_cox:
+        return replace(formula, kind=kind)
+    if not (formula.mismeasured or formula.error_free):
+        raise SpecificationError("Cox's model has no intercept, so it needs a regressor. Name one.")
+    # The baseline hazard takes the intercept's place, so dummies are coded as beside one.
+    return replace(formula, kind=kind, intercept="Intercept")
+
+
+def _check_absorbed(formula: Formula, kind: Kind) -> None:
+    if formula.absorbed and kind.is_cox:
+        raise SpecificationError(
+            "PHReg takes no absorb(). Give the factor as strata=, which gives each level a "
+            "baseline hazard of its own."
+        )
+    if formula.absorbed and kind.is_binary:
+        raise SpecificationError(
+            f"A {kind.name} cannot take absorb(): with few rows in a level, its effect is too "
+            "noisy and biases the slopes. Put a factor with large levels in exog() as C(name), or "
+            "fit the linear probability model with EIV."
+        )
+    if len(formula.absorbed) > 1:
+        raise SpecificationError(
+            "A Poisson model can absorb one factor, since only one can be conditioned away. "
+            "Absorb the largest, and put the others in exog() as C(name)."
+        )
