@@ -6,6 +6,8 @@ TERMS = 4000
 DEGREE = 6
 # The uncertainty of a table of counts takes the cube of this in memory.
 CLASSES = 200
+# In a GLM or Cox's model each row is fitted once for each combination of true classes.
+COPIES = 20
 VALIDATED_CLASSES = 500
 # Each row's error covariances, where products of classes and numbers need them written out: 2 GB.
 ERROR_ENTRIES = 250_000_000

@@ -60,6 +60,10 @@ class ErrorDescription:
             constant[variable, variable] += change
         return replace(self, constant=constant)
 
+    def uncertainty_in_words(self, uncertainty: Mapping[int, float]) -> tuple[str, str]:
+        listed = "; ".join(f"{self.names[j]}: {stderr:g}" for j, stderr in uncertainty.items())
+        return "Std err of the stated figure", listed
+
     @property
     def is_per_row(self) -> bool:
         return bool(self.per_row or self.correlations or self.variation or self.by_class)

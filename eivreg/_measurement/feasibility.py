@@ -7,6 +7,7 @@ import numpy as np
 
 from eivreg._algebra.regression import Regression
 from eivreg._exceptions import InfeasibleError
+from eivreg._measurement.expansion import Variables
 from eivreg._measurement.known_errors import Entries, KnownErrors
 from eivreg._rows.blocks import Block
 from eivreg._rows.dependence import Dependence
@@ -63,7 +64,7 @@ def require_room(
     is_required = moves_slopes if strict is None else strict
     if room >= 1 - _SLACK and for_regressors > 1 + _SLACK:
         return Room(ratio, _pvalue(ratio, regression.df_resid), moves_slopes, is_required)
-    limits = _limits(regression, known, min(room, for_regressors))
+    limits = limits_in_words(regression, known, min(room, for_regressors))
     if strict or for_regressors <= 1 + _SLACK:
         raise _contradiction(limits)
     pvalue = _pvalue(ratio, _freedom(regression, known, dependence, combination))
@@ -73,6 +74,12 @@ def require_room(
     if is_required and not found.is_within_chance:
         raise _contradiction(limits, f" by more than chance (p = {pvalue:.2g})")
     return found
+
+
+def require_true_variance(regression: Regression, errors: Array, described: Variables) -> None:
+    """The same for the regressors alone, whose moments hold these errors."""
+    if (room := _room(regression.factor[:-1, :-1], errors)[0]) <= 1 + _SLACK:
+        raise _contradiction(limits_in_words(*described, room))
 
 
 def _contradiction(limits: str, extent: str = "") -> InfeasibleError:
@@ -113,7 +120,7 @@ def _freedom(
     return 2 * regression.df_resid / max(observed, normal)
 
 
-def _limits(regression: Regression, known: KnownErrors, room: float) -> str:
+def limits_in_words(regression: Regression, known: KnownErrors, room: float) -> str:
     description, phrases = known.description, []
     for j in np.flatnonzero(known.mean.diagonal()):
         name, variance = description.names[j], room * known.mean[j, j]

@@ -45,6 +45,8 @@ class KnownErrors:
     levels: Scorer | None = None
     # The factor by which the data say that the stated covariance must be multiplied.
     scale: float = 1.0
+    # The variances that stated reliabilities refer to.
+    variances: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def is_per_row(self) -> bool:
@@ -64,6 +66,16 @@ class KnownErrors:
             *((j, j) for j in self.shares),
             *(self.replicates.pooled if self.replicates else ()),
         ]
+
+    def moved(self, variable: int, change: float) -> "KnownErrors":
+        """With the figure that was stated for one variable changed, and no pass over the rows."""
+        description = self.description.moved(variable, change)
+        constant = description.constant / np.outer(self.units, self.units)
+        mean, shares = self.mean + constant - self.constant, dict(self.shares)
+        if variable in description.reliability:
+            shares[variable] = 1 - description.reliability[variable]
+            mean[variable, variable] = shares[variable] * self.variances[variable]
+        return replace(self, description=description, constant=constant, mean=mean, shares=shares)
 
     def _stated(self, block: Block) -> Entries:
         description, entries = self.description, {}
@@ -88,6 +100,15 @@ class KnownErrors:
         entries = [*self._stated(block), *self._replicated(block, estimated=False)]
         entries += [(j, j, np.full(block.size, self.mean[j, j])) for j in self.shares]
         return _OfBlock(entries, block)
+
+    def of_rows(self, block: Block) -> Array:
+        """Each row's covariance, along the last axis. If all have the same, it is 1 long."""
+        if not (self.is_per_row or self.is_replicated):
+            return self.mean[..., None]
+        matrix = self.constant[..., None].repeat(block.size, axis=2)
+        for i, j, values in self.varying(block):
+            matrix[i, j] = matrix[j, i] = values
+        return matrix
 
     def _replicated(self, block: Block, estimated: bool) -> Entries:
         return list(self.replicates.entries(block, estimated)) if self.replicates else []
@@ -166,6 +187,9 @@ def apply_errors(description: ErrorDescription, regression: Regression) -> Known
     mean = constant.copy()
     if description.is_per_row:
         mean = regression.rows.sum(partial(_checked_total, errors)) / regression.nobs
+    errors = replace(
+        errors, variances={j: regression.variances[j] for j in description.reliability}
+    )
     shares = {j: 1 - r for j, r in description.reliability.items() if r != 1}
     for j, share in shares.items():
         mean[j, j] = share * regression.variances[j]

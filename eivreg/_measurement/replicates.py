@@ -84,7 +84,23 @@ class Replicates:
             count / counts, np.maximum(count - 1, 0), (left * right).sum(axis=0), (left, right)
         )
 
-    def _on_offsets(self, block: Block, j: int) -> Array:
+    def occasion_shares(self, block: Block, j: int) -> Array:
+        """Each occasion's share in each row's mean."""
+        present = ~np.isnan(self._readings(block, j))
+        return present / present.sum(axis=0)
+
+    def on_pooled(self, block: Block, pair: Pair) -> Array:
+        """Each row's influence on the covariance of single readings."""
+        rows, pooled = self._rows(block, *pair), self.pooled[pair]
+        own = (rows.products - rows.freedom * pooled.covariance) / pooled.freedom
+        return own + pooled.covariance * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
+
+    def moved(self, pair: Pair, change: float) -> "Replicates":
+        """With that covariance changed."""
+        moved = replace(self.pooled[pair], covariance=self.pooled[pair].covariance + change)
+        return replace(self, pooled={**self.pooled, pair: moved})
+
+    def on_offsets(self, block: Block, j: int) -> Array:
         return self.offsets[j][0] @ within_rows(self._readings(block, j))[1]
 
     def sums(self, features: Features, block: Block) -> tuple[tuple[Array, ...], ...]:
@@ -121,7 +137,7 @@ class Replicates:
             values += pooled.mean * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
             for variable, gradient in zip((i, j), pooled.gradients, strict=True):
                 if variable in self.offsets:
-                    values += gradient @ self._on_offsets(block, variable)[: len(gradient)]
+                    values += gradient @ self.on_offsets(block, variable)[: len(gradient)]
             yield i, j, values
 
     @property
@@ -162,7 +178,7 @@ class Replicates:
                 jacobians[j][n_free + j] -= residual @ with_shares
 
         def score(block: Block) -> Array:
-            gains = [matrix @ self._on_offsets(block, j) for j, matrix in jacobians.items()]
+            gains = [matrix @ self.on_offsets(block, j) for j, matrix in jacobians.items()]
             return np.sum(gains, axis=0)
 
         return score

@@ -144,6 +144,10 @@ class _Reader:
                 f"misclassification describes a dependent variable of 0s and 1s, but {name!r} "
                 f"holds {others[0]:g}. Recode it, or use validated()."
             )
+        labels = self.sample.design.levels.get(self.sample.recipe.formula.response)
+        if labels and isinstance(given, pd.DataFrame):
+            codes = {key: code for code, each in enumerate(labels) for key in (each, str(each))}
+            given = given.rename(index=codes, columns=codes)
         confusion = Confusion.of(name, given, [0, 1])
         if len(confusion.classes) > 2:
             raise SpecificationError(f"misclassification[{name!r}] must list only 0 and 1.")

@@ -1,0 +1,1 @@
+"""Binary, count and survival outcomes: their families, regressors and estimating equations."""
