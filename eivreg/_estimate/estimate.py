@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
 from eivreg._algebra.coordinates import Coordinates
+from eivreg._algebra.predictor import Predictor
 from eivreg._algebra.regression import Regression
 from eivreg._estimate.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._exceptions import NotAvailableError
@@ -35,6 +36,8 @@ class Words:
     cautions: tuple[str, ...] = ()
     # Further details, which need the covariance or a pass over the rows.
     figures: Callable[[CovarianceOf], Tally[Details]] | None = None
+    # In place of the method's title, if it chose between estimators.
+    title: str = ""
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,9 @@ class Estimate:
 
     @property
     def regression(self) -> Regression:
-        """The coordinates, for what only an estimate from a linear regression can do."""
+        """The coordinates, or least squares on the same rows if they are a linear predictor's."""
+        if isinstance(self.coordinates, Predictor):
+            return self.coordinates.regression
         if not isinstance(self.coordinates, Regression):
             raise NotAvailableError("This needs a linear regression, and the fit is not one.")
         return self.coordinates
@@ -83,7 +88,7 @@ class Estimate:
         """The variables whose errors the user described, which terms may be built from."""
         linear = self.linear
         if linear is None or linear.errors is None:
-            return None
+            return self.found(Variables)
         return self.found(Variables) or Variables(linear.regression, linear.errors)
 
     def saying(self, **words: Any) -> "Estimate":

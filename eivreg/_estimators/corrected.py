@@ -16,21 +16,23 @@ from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._exceptions import SpecificationError
 from eivreg._measurement.counted_rates import Equations, covariance_root
 from eivreg._measurement.description import (
-    DESCRIPTIONS,
     ErrorDescription,
-    describe_errors,
-    read_uncertainty,
 )
 from eivreg._measurement.error_left import error_left
 from eivreg._measurement.expansion import Expansion, Sigma, Variables, sigma_of
 from eivreg._measurement.feasibility import require_room
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.normal_theory import nonrobust
-from eivreg._measurement.terms import needs_expansion, read_expansion
 from eivreg._method.declaration import Method, Option, Options, Setting
-from eivreg._method.options import ERRORS, GAMMA
+from eivreg._method.options import (
+    ERRORS,
+    GAMMA,
+    MISCLASSIFICATION,
+    UNCERTAINTY,
+    is_described,
+    read_described,
+)
 from eivreg._rows.blocks import Block, Scorer
-from eivreg._rows.layout import Layout
 from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
@@ -69,7 +71,9 @@ def corrected(
         return _changes(estimate, [solve(problem, regression, each, False) for each in moved])
 
     return replace(
-        estimate.saying(details=(*estimate.words.details, _in_words(uncertainty, errors))),
+        estimate.saying(
+            details=(*estimate.words.details, errors.uncertainty_in_words(uncertainty))
+        ),
         own_covariance=replace(estimate.own_covariance, outside=outside),
     )
 
@@ -80,11 +84,6 @@ def _changes(estimate: Estimate, moved: list[Estimate]) -> Array:
     return (
         np.column_stack([working(each.params) - working(estimate.params) for each in moved]) / _STEP
     )
-
-
-def _in_words(uncertainty: Mapping[int, float], errors: ErrorDescription) -> tuple[str, str]:
-    listed = "; ".join(f"{errors.names[j]}: {stderr:g}" for j, stderr in uncertainty.items())
-    return "Std err of the stated figure", listed
 
 
 def _expanded(
@@ -171,7 +170,7 @@ def _of_expansion(
     if expansion.exact:
         details.append(("Taken as exact", ", ".join(expansion.exact)))
     if uncertainty:
-        details.append(_in_words(uncertainty, expansion.errors))
+        details.append(expansion.errors.uncertainty_in_words(uncertainty))
     return Words("; ".join(assumed), tuple(details))
 
 
@@ -281,23 +280,7 @@ def _read(options: Options, setting: Setting) -> Options:
     read = {"ddof": None if setting.is_crowded else 0} | {
         k: v for k, v in options.items() if k in ("ddof", "gamma", "strict")
     }
-    if needs_expansion(options, setting.sample):
-        expansion = read_expansion(options, setting.sample, setting.requests, setting.extras)
-        return {
-            **read,
-            "errors": expansion,
-            "uncertainty": read_uncertainty(options.get("uncertainty"), expansion.errors),
-        }
-    errors = describe_errors(options, setting.layout, setting.requests)
-    return {
-        **read,
-        "errors": errors,
-        "uncertainty": read_uncertainty(options.get("uncertainty"), errors),
-    }
-
-
-def _is_described(options: Mapping[str, object], layout: Layout) -> bool:
-    return any(name in options for name in (*DESCRIPTIONS, "misclassification"))
+    return read | read_described(options, setting)
 
 
 CORRECTED = Method(
@@ -306,13 +289,8 @@ CORRECTED = Method(
     corrected,
     (
         *ERRORS,
-        Option(
-            "misclassification",
-            'By variable: {"sensitivity": ..., "specificity": ...}, or a DataFrame of counts or '
-            "rates with the true class down and the recorded class across. A 0/1 y may be "
-            "named too.",
-        ),
-        Option("uncertainty", "The standard error of each stated reliability, variance, SD or CV."),
+        MISCLASSIFICATION,
+        UNCERTAINTY,
         Option(
             "ddof",
             "0 as in Davidson and Stata, or 1 as in Fuller and R's mecor. The default is 0, except "
@@ -328,7 +306,7 @@ CORRECTED = Method(
         ),
     ),
     aliases=("eve",),
-    is_implied=_is_described,
+    is_implied=is_described,
     read=_read,
     # Refusing the draws that lie just past the feasible limit would cut off one tail.
     in_draws={"strict": False},

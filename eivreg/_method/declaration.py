@@ -40,7 +40,7 @@ class Setting:
 
 @dataclass(frozen=True)
 class Option:
-    """A keyword of `EIV.fit`. Its default is that of the estimator's own signature."""
+    """A keyword of `fit`. Its default is that of the estimator's own signature."""
 
     name: str
     help: str

@@ -1,13 +1,22 @@
 """The options that several methods share."""
 
+from collections.abc import Mapping
 from functools import partial
 
 from eivreg import _arguments
 from eivreg._exceptions import SpecificationError
 from eivreg._instruments import higher_moments
 from eivreg._instruments.system import InstrumentChoice
-from eivreg._measurement.description import describe_errors
+from eivreg._measurement.description import (
+    DESCRIPTIONS,
+    ErrorDescription,
+    describe_errors,
+    read_uncertainty,
+)
+from eivreg._measurement.expansion import Expansion
+from eivreg._measurement.terms import needs_expansion, read_expansion
 from eivreg._method.declaration import Option, Options, Setting
+from eivreg._rows.layout import Layout
 
 
 def _steps(name: str, given: object) -> int | str:
@@ -52,6 +61,31 @@ ERRORS = (
     ),
     Option("error_cv", "Error standard deviations as shares of the true value, by name."),
 )
+
+
+MISCLASSIFICATION = Option(
+    "misclassification",
+    'By variable: {"sensitivity": ..., "specificity": ...}, or a DataFrame of counts or rates with '
+    "the true class down and the recorded class across. A 0/1 y may be named too.",
+)
+UNCERTAINTY = Option(
+    "uncertainty", "The standard error of each stated reliability, variance, SD or CV."
+)
+
+
+def is_described(options: Mapping[str, object], layout: Layout) -> bool:
+    return any(name in options for name in (*DESCRIPTIONS, "misclassification"))
+
+
+def read_described(options: Options, setting: Setting) -> Options:
+    """`errors` and `uncertainty`, where terms may be built from the variables that have errors."""
+    errors: ErrorDescription | Expansion
+    if needs_expansion(options, setting.sample):
+        errors = read_expansion(options, setting.sample, setting.requests, setting.extras)
+        stated = errors.errors
+    else:
+        errors = stated = describe_errors(options, setting.layout, setting.requests)
+    return {"errors": errors, "uncertainty": read_uncertainty(options.get("uncertainty"), stated)}
 
 
 def read_instruments(options: Options, setting: Setting) -> Options:

@@ -1,5 +1,6 @@
 """Regression calibration, from the validated rows or from another frame."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -30,17 +31,18 @@ from eivreg._sample.outside import paired_columns
 from eivreg._types import Array
 
 # The allowance for rare errors takes a fit for each label.
-_MOST_LABELS = 10
+MOST_LABELS = 10
 
 # Each stage of the checked rows, with the derivative of the coefficients in its own.
-_Parts = list[tuple[Stage, Array]]
+Parts = list[tuple[Stage, Array]]
 
 
 class Calibrated(NamedTuple):
     """Marks an estimate that rests on a calibration."""
 
-    # OLS on the proxies in all rows.
+    # The fit on the proxies in all rows, and what gives that of `validation`.
     plain: Estimate
+    validation: Callable[[], Estimate]
 
 
 def calibration(
@@ -59,24 +61,49 @@ def calibration(
     if calibration_data is None and len(checked) == rows.nobs:
         # Nothing is left to predict.
         return sharpened(problem, plain, checked)
+    require_constant(regression)
+    labels = layout.validated if len(layout.validated) <= MOST_LABELS else ()
+    return with_rare_errors(partial(_calibrated, problem, plain), checked, labels)
+
+
+def require_constant(regression: Regression) -> None:
     if not regression.has_constant:
         raise SpecificationError(
             "method='calibration' needs an intercept. Remove the '- 1' or '+ 0'."
         )
-    labels = layout.validated if len(layout.validated) <= _MOST_LABELS else ()
-    return with_rare_errors(partial(_calibrated, problem, plain), checked, labels)
 
 
 def _calibrated(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     regression, layout = plain.regression, problem.layout
-    rows, coefficients = regression.rows.in_memory(""), plain.coefficients
+    coefficients = plain.coefficients
     through: Array = np.eye(len(coefficients))
-    parts: _Parts = []
+    parts: Parts = []
     if set(layout.validated) - {RESPONSE}:
-        coefficients, through, parts = _of_regressors(regression, checked, coefficients)
+        coefficients, through, parts = of_regressors(regression, checked, coefficients)
     if RESPONSE in layout.validated:
         coefficients, factor, part = _of_response(regression, checked, coefficients)
         through, parts = through * factor, [*((s, d * factor) for s, d in parts), part]
+    estimate = two_stages(problem, plain, checked, coefficients, through, parts)
+    other = Calibrated(plain, lambda: sharpened(problem, plain, Checked.of(regression)))
+    return replace(
+        estimate.saying(
+            figures=None if regression.is_exact else partial(_gain, regression, checked)
+        ),
+        linear=Linear(regression, coefficients, implies_no_errors=stages.ANY_ERRORS),
+        evidence=(checked, other),
+    )
+
+
+def two_stages(
+    problem: Problem,
+    plain: Estimate,
+    checked: Checked,
+    coefficients: Array,
+    through: Array,
+    parts: Parts,
+) -> Estimate:
+    """For any model. `through` is the derivative of the coefficients in those of `plain`."""
+    rows = plain.coordinates.rows.in_memory("")
 
     def changes(kind: str | None) -> Array:
         return np.sum(
@@ -98,29 +125,26 @@ def _calibrated(problem: Problem, plain: Estimate, checked: Checked) -> Estimate
     words = Words(
         "errors that are unrelated to the equation's error, and a calibration that holds in all "
         "rows",
-        details=checked.describe(regression),
-        figures=None if regression.is_exact else partial(_gain, regression, checked),
+        details=checked.describe(),
     )
     own = OwnCovariance(
         {"nonrobust": "the calibration is estimated too"},
         outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
-        df=stages.freedom(regression, checked, problem.dependence, len(coefficients)),
+        df=stages.freedom(checked, problem.dependence, len(coefficients)),
     )
     return Estimate(
-        regression,
+        plain.coordinates,
         coefficients,
         scores(PLAIN),
         words,
-        Linear(regression, coefficients, implies_no_errors=stages.ANY_ERRORS),
         own_covariance=own,
         leave_out=LeaveOut(scores=scores),
-        evidence=(checked, Calibrated(plain)),
     )
 
 
-def _of_regressors(
+def of_regressors(
     regression: Regression, checked: Checked, naive: Array
-) -> tuple[Array, Array, _Parts]:
+) -> tuple[Array, Array, Parts]:
     """G - I regresses the truth less the proxy, which needs no sweeping under absorb()."""
     stage = Stage(checked.values[:-1], checked.gaps[:-1], checked.weights)
     stage.require_variation(regression, checked.proxies, "proxies")
@@ -178,7 +202,7 @@ def _gain(regression: Regression, checked: Checked, covariance_of: CovarianceOf)
     )
 
 
-def _read(options: Options, setting: Setting) -> Options:
+def read(options: Options, setting: Setting) -> Options:
     read_validated("calibration", options, setting)
     if (data := options.get("calibration_data")) is None:
         return {}
@@ -210,7 +234,7 @@ CALIBRATION = Method(
         VALIDATION_PROB,
     ),
     is_implied=lambda options, layout: "calibration_data" in options,
-    read=_read,
+    read=read,
     covariance=lambda options, setting: "HC3",
     needs_memory="validated rows",
     uses_truth=True,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -31,6 +32,7 @@ CHANCES = "validation_prob"
 class Checked:
     """Rows that have both proxies and true values, in the coordinates of a regression."""
 
+    regression: Regression
     # Where they are in the sample, or None if they come from other data.
     positions: Indices | None
     # Their own weights over their chances of being validated.
@@ -63,6 +65,7 @@ class Checked:
         mapping = regression.variables.T
         weights = np.ones(values.shape[1]) if weights is None else weights / weights.mean()
         return cls(
+            regression,
             positions,
             weights,
             proxies,
@@ -74,8 +77,8 @@ class Checked:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def describe(self, regression: Regression) -> Details:
-        layout, phrases = regression.layout, []
+    def describe(self) -> Details:
+        regression, layout, phrases = self.regression, self.regression.layout, []
         given = regression.rows.in_memory("").extras.get(CHANCES)
         as_sampled = None if given is None else 1 / given[self.positions]
         for variable in layout.validated[:_MOST_LISTED]:
@@ -114,6 +117,15 @@ def _require_enough(regression: Regression, count: int) -> None:
             f"Too few validated rows: this model needs at least {needed}, and there are {count}. "
             "Validate more rows, or use fewer regressors."
         )
+
+
+class Fitted(Protocol):
+    """A fit of the validated rows, as `Stage` is."""
+
+    @property
+    def coefficients(self) -> Array: ...
+
+    def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -173,7 +185,7 @@ class Stage:
 
 
 def fit_of_all(plain: Estimate) -> Estimate:
-    """OLS on the proxies, with scores of each kind that the sums of a pass share."""
+    """The fit on the proxies, with scores of each kind that the sums of a pass share."""
 
     @cache
     def scores(kind: str | None) -> Scorer:
@@ -204,9 +216,9 @@ def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) 
     return score
 
 
-def freedom(regression: Regression, checked: Checked, dependence: Dependence, spent: int) -> int:
+def freedom(checked: Checked, dependence: Dependence, spent: int) -> int:
     """The validated rows, or their clusters, are what the covariance is estimated from."""
-    rows = regression.rows.in_memory("")
+    rows = checked.regression.rows.in_memory("")
     clusters = [
         len(np.unique(rows.extras[key][checked.positions])) - 1
         for key in dependence.keys

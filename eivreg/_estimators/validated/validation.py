@@ -1,10 +1,12 @@
 """The validated rows' own fit, sharpened by all the rows."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.regression import Regression, regress
 from eivreg._estimate.estimate import CovarianceOf, Details, Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
@@ -16,7 +18,7 @@ from eivreg._estimators.validated.options import (
     require_even_chances,
 )
 from eivreg._estimators.validated.rare_errors import with_rare_errors
-from eivreg._estimators.validated.stages import CHANCES, PLAIN, Checked, Stage
+from eivreg._estimators.validated.stages import CHANCES, PLAIN, Checked, Fitted, Stage
 from eivreg._exceptions import EIVError
 from eivreg._inference.leave_out import ALONE, Units
 from eivreg._method.declaration import Method
@@ -93,13 +95,37 @@ def _mix(first: Array, second: Array, by_all: Array, chances: Array) -> _Mix:
 
 
 def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
-    regression, positions, dependence = plain.regression, checked.positions, problem.dependence
-    assert positions is not None
-    rows, size = regression.rows.in_memory(""), len(plain.coefficients)
-    require_even_chances(rows)
+    regression = plain.regression
+    require_even_chances(regression.rows.in_memory(""))
     first, used, spent = on_the_truth(regression, checked)
     second = Stage(checked.values[:-1], checked.values[-1], checked.weights)
     second.require_variation(regression, checked.proxies, "proxies")
+    estimate = combined(problem, plain, checked, (first, second), used, spent)
+    residuals = first.response - estimate.coefficients[-len(first.regressors) :] @ first.regressors
+    mean_square = float(first.weights @ residuals**2) / first.weights.sum()
+    variance = mean_square * len(used) / (len(used) - spent)
+    linear = Linear(
+        regression,
+        estimate.coefficients,
+        implies_no_errors=stages.ANY_ERRORS,
+        unexplained=_unexplained(regression, checked, mean_square),
+        scatter=lambda at: variance * regression.units[-1] ** 2 * regression.df_resid / at,
+    )
+    return replace(estimate, linear=linear)
+
+
+def combined(
+    problem: Problem,
+    plain: Estimate,
+    checked: Checked,
+    fits: tuple[Fitted, Fitted],
+    used: Indices,
+    spent: int,
+) -> Estimate:
+    """For any model, from b3, b1 and b2. b1 is of the `used` validated rows."""
+    coordinates, positions, dependence = plain.coordinates, checked.positions, problem.dependence
+    assert positions is not None
+    rows, size, (first, second) = coordinates.rows.in_memory(""), len(plain.coefficients), fits
     # Under absorb() the first coefficient is the constant that stands for the effects.
     hidden, chances = size - len(first.coefficients), stages.chances(rows)
 
@@ -133,41 +159,30 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     cluster = next(iter(dependence.keys), None)
 
     def dfs(variances: Array) -> Array:
-        return _satterthwaite(regression, scores(cluster), cluster, variances)
+        return _satterthwaite(coordinates, scores(cluster), cluster, variances)
 
     def gain(covariance_of: CovarianceOf) -> Tally[Details]:
         alone = of_first(cluster)
-        return Tally.without_pass(lambda: _gain(regression, alone, covariance_of))
+        return Tally.without_pass(lambda: _gain(plain, alone, covariance_of))
 
-    residuals = first.response - coefficients[hidden:] @ first.regressors
-    mean_square = float(first.weights @ residuals**2) / first.weights.sum()
-    variance = mean_square * len(used) / (len(used) - spent)
-    linear = Linear(
-        regression,
-        coefficients,
-        implies_no_errors=stages.ANY_ERRORS,
-        unexplained=_unexplained(regression, checked, mean_square),
-        scatter=lambda at: variance * regression.units[-1] ** 2 * regression.df_resid / at,
-    )
     chosen = (
         "were chosen with the stated chances"
         if CHANCES in rows.extras
         else "are a random sample of all rows"
     )
     return Estimate(
-        regression,
+        coordinates,
         coefficients,
         scores(PLAIN),
         Words(
             f"validated rows that {chosen}, and true values without error",
-            details=checked.describe(regression),
+            details=checked.describe(),
             figures=gain,
         ),
-        linear,
         own_covariance=OwnCovariance(
             {"nonrobust": "the proxies' errors may depend on anything, y included"},
             outside=lambda: mix.unseen,
-            df=stages.freedom(regression, checked, dependence, len(checked) - len(used) + spent),
+            df=stages.freedom(checked, dependence, len(checked) - len(used) + spent),
             dfs=dfs if len(checked) < rows.nobs else None,
         ),
         leave_out=LeaveOut(scores=scores),
@@ -176,27 +191,27 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
 
 
 def _satterthwaite(
-    regression: Regression, scores: Scorer, cluster: str | None, variances: Array
+    coordinates: Coordinates, scores: Scorer, cluster: str | None, variances: Array
 ) -> Array:
     """2 V^2 / Var(V) for each coefficient, where V varies with the validated rows or clusters."""
-    rows = regression.rows.in_memory("")
+    rows = coordinates.rows.in_memory("")
     changes = rows.collect(lambda block: block.weighted(scores(block)))
     is_validated = rows.extras[VALIDATED]
     if cluster is not None:
         units = Units.of(rows, cluster)
         changes, is_validated = units.sums(changes), units.sums(is_validated.astype(float)) > 0
-    squares = np.square(regression.basis @ changes[:, is_validated] / rows.nobs)
+    squares = np.square(coordinates.basis @ changes[:, is_validated] / rows.nobs)
     shares = squares / np.maximum(variances, 1e-300)[:, None]
     return np.maximum(2 / np.maximum(shares.var(axis=1) * shares.shape[1], 1e-300), 1)
 
 
-def _gain(regression: Regression, alone: Array, covariance_of: CovarianceOf) -> Details:
-    layout = regression.layout
+def _gain(plain: Estimate, alone: Array, covariance_of: CovarianceOf) -> Details:
+    coordinates, layout = plain.coordinates, plain.regression.layout
     chosen = [j for j, v in enumerate(layout.coefficients) if v in layout.validated]
     chosen = chosen or [j for j, v in enumerate(layout.coefficients) if v] or [0]
-    variances = covariance_of(np.eye(len(regression.names))[chosen]).diagonal()
-    of_alone = np.square(regression.basis[chosen] @ alone).sum(axis=1)
-    names = [regression.names[j] for j in chosen]
+    variances = covariance_of(np.eye(len(coordinates.names))[chosen]).diagonal()
+    of_alone = np.square(coordinates.basis[chosen] @ alone).sum(axis=1)
+    names = [coordinates.names[j] for j in chosen]
     return (("Gain", gain_in_words(names, variances / np.maximum(of_alone, 1e-300))),)
 
 
