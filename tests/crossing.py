@@ -404,7 +404,7 @@ def check_advice(case, model, result, options):
     for name, outcome in result._fit.answer.checks.items():
         if outcome.status != "failed" or "fit(" not in outcome.message:
             continue
-        call = outcome.advice.call(result._fit.solution.call)
+        call = outcome.advice.call(result._fit.solution)
         assert str(call) in outcome.message
         with warnings.catch_warnings(action="ignore", category=EIVWarning):
             followed = model.fit(**call.arguments)

@@ -21,14 +21,14 @@ class Advice:
     # The arguments of `fit` in which that call differs from the user's own.
     changes: Mapping[str, Any] = field(default_factory=dict)
 
-    def call(self, own: Call) -> Call:
-        return own.changed(self.changes)
+    def call(self, solution: Solution) -> Call:
+        return solution.call.changed(self.changes, solution.problem.layout.kind.model)
 
     def sentence(self, solution: Solution) -> str:
         """A call is offered only if it runs, and else the sentence says why it does not."""
         if not self.changes:
             return self.wording
-        call = self.call(solution.call)
+        call = self.call(solution)
         try:
             run = prepare(solution.sample, call)
             # On Dask a trial would cost passes over the data.

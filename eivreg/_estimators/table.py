@@ -1,4 +1,7 @@
-"""The table of methods."""
+"""The tables of methods, one for each kind of model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 from eivreg._estimators import (
     corrected,
@@ -13,9 +16,15 @@ from eivreg._estimators import (
 )
 from eivreg._estimators.cumulant import cumulant
 from eivreg._estimators.kclass import kclass
+from eivreg._estimators.nonlinear.calibration import CALIBRATION
+from eivreg._estimators.nonlinear.corrected import CORRECTED, TILTED
+from eivreg._estimators.nonlinear.naive import NAIVE
+from eivreg._estimators.nonlinear.simex import SIMEX
+from eivreg._estimators.nonlinear.validation import VALIDATION
 from eivreg._estimators.passing_bablok import passing_bablok
 from eivreg._estimators.validated import calibration, validation
 from eivreg._estimators.weighted import weighted
+from eivreg._method.declaration import Method
 
 TABLE = (
     ols.OLS,
@@ -40,6 +49,21 @@ TABLE = (
     feldstein.FELDSTEIN,
     pretest.PRETEST,
 )
+GLM_TABLE = (NAIVE, SIMEX, CORRECTED, CALIBRATION, VALIDATION)
+PHREG_TABLE = (
+    NAIVE,
+    replace(CORRECTED, options=tuple(each for each in CORRECTED.options if each is not TILTED)),
+    CALIBRATION,
+    VALIDATION,
+)
+# Of the linear model. The others have no method that needs no knowledge of the errors.
 DEFAULT = kclass.FULLER
 METHODS = {method.name: method for method in TABLE if not method.reported_as}
-BY_NAME = {name: method for method in TABLE for name in (method.name, *method.aliases)}
+
+
+def _by_name(table: Sequence[Method]) -> dict[str, Method]:
+    return {name: method for method in table for name in (method.name, *method.aliases)}
+
+
+BY_NAME = _by_name(TABLE)
+BY_MODEL = {"EIV": BY_NAME, "GLM": _by_name(GLM_TABLE), "PHReg": _by_name(PHREG_TABLE)}

@@ -15,6 +15,7 @@ from eivreg._fit.answer import Answer
 from eivreg._fit.linear_figures import LinearFigures
 from eivreg._inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
 from eivreg._method.declaration import Method, Options
+from eivreg._rows.kind import STRATUM
 from eivreg._rows.layout import ONES
 from eivreg._rows.tally import Tally
 from eivreg._solution.covariance import covariance as its_covariance
@@ -94,7 +95,7 @@ def answer_of(
         labels["rsquared"] = "R-squared" if linear.unexplained is None else "Corrected R-squared"
     return Answer(
         method=method.label,
-        title=method.title,
+        title=words.title or method.title,
         cov_type=choice.kind,
         use_t=use_t,
         names=coordinates.names,
@@ -130,7 +131,8 @@ def _of_covariance(
 ) -> Iterator[tuple[str, str]]:
     if covariance.clusters:
         counts = " and ".join(map(str, covariance.clusters))
-        yield "Clusters", f"{counts} ({UNIT})" if UNIT in choice.groups else counts
+        usual = [key for key in (UNIT, STRATUM) if key in choice.groups]
+        yield "Clusters", f"{counts} ({usual[0]})" if usual else counts
     if covariance.df:
         each = covariance.df_each(coordinates.df_resid)
         ends = dict.fromkeys(freedom_in_words(float(end(each))) for end in (np.min, np.max))

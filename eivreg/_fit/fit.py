@@ -67,7 +67,7 @@ def _is_void(solution: Solution, clustered: Covariance) -> bool:
 
 def _without_clusters(sample: Sample, call: Call, check: bool) -> "Fit":
     """No default may give a standard error of zero."""
-    result = fit(sample, call.changed({"cov_type": "HC1"}), check)
+    result = fit(sample, call.changed({"cov_type": "HC1"}, sample.layout.kind.model), check)
     answer, own = result.answer, result.answer.covariance
     own = replace(own, warnings=(*own.warnings, _UNCLUSTERED))
     warnings = (*answer.warnings, _UNCLUSTERED) if check else ()
@@ -118,10 +118,11 @@ class Fit:
         return self.answer.tests.get(name) or self.solution.get(TESTS[name])
 
     @cached_property
-    def least_squares(self) -> Answer:
-        """OLS with the same rows and covariance: the best predictor from observed values."""
+    def naive(self) -> Answer:
+        """The ordinary fit with the same rows and covariance, which predicts best from readings."""
         cov_type = self.call.cov_type
         cov_type = "nonrobust" if cov_type in ("linearized", "rank") else cov_type
         cov_kwds = {k: v for k, v in (self.call.cov_kwds or {}).items() if k != "adjusted"}
-        call = Call("ols", cov_type, cov_kwds, self.call.use_t, {})
+        name = "ols" if self.sample.layout.kind.is_linear else "naive"
+        call = Call(name, cov_type, cov_kwds, self.call.use_t, {})
         return fit(self.sample, call, check=False).answer

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._estimators.table import BY_NAME
+from eivreg._estimators.table import BY_MODEL
 from eivreg._inference.covariance import KEYWORDS, MODEL_BASED
 from eivreg._measurement.description import DESCRIPTIONS
 
@@ -40,13 +40,13 @@ class Call:
         """As a user would type it, with ... for an array or a table of theirs."""
         return f"fit({', '.join(f'{k}={_typed(v)}' for k, v in self.arguments.items())})"
 
-    def changed(self, changes: Mapping[str, Any]) -> "Call":
+    def changed(self, changes: Mapping[str, Any], model: str) -> "Call":
         """This valid call with some arguments changed, less those that then no longer apply."""
         options = dict(changes)
         method, cov_type = options.pop("method", self.method), self.cov_type
         cov_kwds, kept = dict(self.cov_kwds or {}), dict(self.options)
         if method != self.method:
-            kept = {k: v for k, v in kept.items() if k in BY_NAME[method].option_names}
+            kept = {k: v for k, v in kept.items() if k in BY_MODEL[model][method].option_names}
             # These describe one method's model or instruments.
             cov_type = None if cov_type in (*MODEL_BASED, "rank") else cov_type
             cov_kwds.pop("adjusted", None)

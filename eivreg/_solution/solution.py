@@ -41,7 +41,7 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(SINGULAR)
     linear = estimate.linear
-    if linear is None and problem.layout.is_swept:
+    if linear is None and problem.layout.is_swept and problem.layout.kind.is_linear:
         raise SpecificationError(
             f"method={method.name!r} cannot take absorb(): subtracting means removes the effects "
             "only from a linear model. Put them in exog() as C(name)."
@@ -53,7 +53,7 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
 
 
 def _params(method: Method, options: Options, problem: Problem) -> Array:
-    return run(method, options, problem).params
+    return run(method, options, replace(problem, is_draw=True)).params
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,10 @@
 """Solving a call of `fit`: its options are read, checked against the sample, and run."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from eivreg import _arguments
 from eivreg._effects.sweeping import UNIT
-from eivreg._estimators.table import BY_NAME, DEFAULT, TABLE
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._inference.covariance import (
     KEYWORDS,
@@ -17,9 +14,10 @@ from eivreg._inference.covariance import (
     choose_covariance,
 )
 from eivreg._method.declaration import Method, Options, Setting
-from eivreg._rows.layout import Layout
+from eivreg._rows.kind import STRATUM
 from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Sample
+from eivreg._solution import choosing
 from eivreg._solution.call import Call
 from eivreg._solution.solution import Solution, run
 
@@ -32,15 +30,14 @@ def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
     """Refuse a call that these rows cannot serve, or give what runs it."""
     # Without its rows a stored call lacks its options too, and the rows are the real cause.
     setting, _ = Setting(sample), sample.rows
-    name = _method_name(call.method, call.options, sample.layout)
-    method, options = _read(name, call.options, setting)
+    name = choosing.method_name(call.method, call.options, sample.layout)
+    method, options = choosing.read(name, call.options, setting)
     cov_type = call.cov_type
     if cov_type is None:
         cov_type = _default_covariance(method, options, setting)
-    # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
-    usual = (UNIT,) if sample.layout.is_swept and call.cov_type != "HC3" else ()
+    usual = _usual_clusters(sample, call)
     choice = choose_covariance(cov_type, call.cov_kwds, setting.requests, usual)
-    use_t = _use_t(call, options, choice, sample)
+    use_t = _use_t(call, method, options, choice, sample)
     _check_needs(setting, method, options, choice)
     narrowed = sample.with_inputs(setting.requests)
     if narrowed.nobs < sample.nobs:
@@ -63,9 +60,28 @@ def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
     )
 
 
-def _use_t(call: Call, options: Options, choice: CovarianceChoice, sample: Sample) -> bool:
-    is_absolute = options.get("absolute_errors", False)
-    if call.use_t is None:
+def has_small_strata(sample: Sample) -> bool:
+    """Whether there are more strata than the root of n. The scores in each are then related."""
+    if not sample.layout.kind.of_role("strata"):
+        return False
+    return (int(sample.rows.in_memory("").extras[STRATUM].max()) + 1) ** 2 > sample.nobs
+
+
+def _usual_clusters(sample: Sample, call: Call) -> tuple[str, ...]:
+    # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
+    if sample.layout.is_swept and call.cov_type != "HC3":
+        return (UNIT,)
+    return (STRATUM,) if has_small_strata(sample) else ()
+
+
+def _use_t(
+    call: Call, method: Method, options: Options, choice: CovarianceChoice, sample: Sample
+) -> bool:
+    is_absolute, layout = options.get("absolute_errors", False), sample.layout
+    if call.use_t is None and layout.kind.model in ("GLM", "PHReg"):
+        # As in statsmodels, unless few clusters or validated rows may stand behind the covariance.
+        use_t = bool(choice.groups or (method.uses_truth and layout.validated))
+    elif call.use_t is None:
         # Absolute errors leave no variance to estimate, so their default has normal quantiles.
         use_t = not (is_absolute and call.cov_type is None and choice.kind == "nonrobust")
     else:
@@ -77,52 +93,6 @@ def _use_t(call: Call, options: Options, choice: CovarianceChoice, sample: Sampl
             f"cov_type={choice.kind!r} needs residuals, and there are too few rows. Leave it out."
         )
     return False
-
-
-def _method_name(name: str | None, options: Mapping[str, Any], layout: Layout) -> str:
-    implied = (method.name for method in TABLE if method.is_implied(options, layout))
-    return next(implied, DEFAULT.name) if name is None else name
-
-
-def _read(name: str, given: Mapping[str, Any], setting: Setting) -> tuple[Method, Options]:
-    """Check a method's options, and note in the setting the per-row inputs that they name."""
-    words = re.sub(r"[-_]", " ", str(name).lower())
-    for each in TABLE:
-        if words in each.mistaken_as:
-            raise SpecificationError(
-                f"Unknown method {name!r}. Did you mean {each.name!r}? That is the "
-                f"{each.title.lower()}."
-            )
-    method = BY_NAME[_arguments.choice("method", name, BY_NAME)]
-    known = {option.name: option for option in method.options}
-    for key in given:
-        if key not in known:
-            raise _unknown_option(key, name, method)
-    options = {key: known[key].check(key, value) for key, value in given.items()}
-    return method, method.read(options, setting)
-
-
-def _unknown_option(option: str, name: str, method: Method) -> SpecificationError:
-    users = [each.name for each in TABLE if option in each.option_names and not each.reported_as]
-    names = method.option_names
-    if method.reported_as in users:
-        return SpecificationError(
-            f"method={name!r} fixes its own errors, so it takes no {option}. Use "
-            f"method={method.reported_as!r}."
-        )
-    takes = f"It takes {_arguments.quoted(names)}." if names else "It takes none."
-    if users:
-        return SpecificationError(
-            f"The option {option!r} does not apply to method={name!r}, but to "
-            f"{_arguments.quoted(users)}. {takes}"
-        )
-    if option in ("groups", "maxlags", "reps", "seed", "adjusted", "workers"):
-        hint = f" It belongs in cov_kwds={{{option!r}: ...}}."
-    elif option == "weights":
-        hint = " Weights are given when the model is built."
-    else:
-        hint = _arguments.suggestion(option, [*names, "cov_type", "cov_kwds", "use_t"])
-    return SpecificationError(f"Unknown option {option!r} for method={name!r}.{hint} {takes}")
 
 
 def _check_needs(
@@ -168,6 +138,6 @@ def _default_covariance(method: Method, options: Options, setting: Setting) -> s
     if not setting.rows.has_rows:
         return "nonrobust"
     own = method.covariance(options, setting)
-    return own or (
-        "cluster" if setting.layout.is_swept else "HC1" if setting.is_crowded else "robust"
-    )
+    if own is None and (setting.layout.is_swept or has_small_strata(setting.sample)):
+        return "cluster"
+    return own or ("HC1" if setting.is_crowded else "robust")

@@ -98,6 +98,6 @@ def test_a_check_warns_and_its_advice_is_a_call(page, monkeypatch):
     assert EIV.from_formula("y ~ x1", data).fit(error_sd=0.5).checks.passed[name]
     with pytest.warns(EIVWarning, match="17 rows for each coefficient.*cov_type='HC3'"):
         result = EIV.from_formula("y ~ x1 | exog(w)", data).fit(error_sd=0.5)
-    call = result._fit.answer.checks[name].advice.call(result._fit.solution.call)
+    call = result._fit.answer.checks[name].advice.call(result._fit.solution)
     assert (call.method, call.cov_type, call.options) == ("corrected", "HC3", {"error_sd": 0.5})
     assert np.isnan(result.checks.pvalue[name])
