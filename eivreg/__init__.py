@@ -1,4 +1,4 @@
-"""Linear regression when the regressors are measured with error."""
+"""Regression when the regressors are measured with error."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -9,13 +9,17 @@ from eivreg._formula.row_wise import row_wise
 from eivreg._inference.prediction import Prediction
 from eivreg._instruments.anderson_rubin import ConfidenceSet
 from eivreg._measurement.revisions import ols_bias, revision_cov
+from eivreg._model.glm import GLM
 from eivreg._model.model import EIV
+from eivreg._model.phreg import PHReg
 from eivreg._report.document import Document
 
 if TYPE_CHECKING:
     from eivreg import plots
     from eivreg._results.compare import Comparison, compare
     from eivreg._results.hypothesis_test import HypothesisTest
+    from eivreg._results.marginal_effects import MarginalEffects
+    from eivreg._results.nonlinear import GLMResults, PHRegResults
     from eivreg._results.results import EIVResults
     from eivreg._simulation.study import Simulation, simulate
 
@@ -25,13 +29,18 @@ _format1.install()
 
 __all__ = [
     "EIV",
+    "GLM",
     "Comparison",
     "ConfidenceSet",
     "Document",
     "EIVError",
     "EIVResults",
     "EIVWarning",
+    "GLMResults",
     "HypothesisTest",
+    "MarginalEffects",
+    "PHReg",
+    "PHRegResults",
     "Prediction",
     "Simulation",
     "compare",
@@ -48,6 +57,9 @@ _ON_DEMAND = {
     "Comparison": "_results.compare",
     "compare": "_results.compare",
     "EIVResults": "_results.results",
+    "GLMResults": "_results.nonlinear",
+    "PHRegResults": "_results.nonlinear",
+    "MarginalEffects": "_results.marginal_effects",
     "HypothesisTest": "_results.hypothesis_test",
     "Simulation": "_simulation.study",
     "simulate": "_simulation.study",

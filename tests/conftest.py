@@ -13,6 +13,7 @@ from support import make_data
 from eivreg._checks import making
 from eivreg._estimators.weighted import york_starts
 from eivreg._rows import blocks
+from eivreg._sample import partitions
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)
@@ -49,3 +50,11 @@ def reference():
     if not folder:
         pytest.skip("EIVREG_REFERENCE_DATA does not name the folder of reference data")
     return lambda name, **options: pd.read_csv(next(Path(folder).glob(f"{name}.csv*")), **options)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Gains an entry for each pass over a Dask frame."""
+    made, original = [], partitions.over_partitions
+    monkeypatch.setattr(partitions, "over_partitions", lambda *a: made.append(1) or original(*a))
+    return made

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._effects.sweeping import LEVERAGE
+from eivreg._effects.sweeping import LEVERAGE, UNIT
 from eivreg._exceptions import SpecificationError, warn
 from eivreg._formula.factor import Factor
 from eivreg._formula.row_wise import Verdict, differs_when_split, judge, needs_the_old_rows
@@ -100,29 +100,30 @@ class Regressors:
     # levels, and its variance in units of one residual's.
     offset: Array | float = 0.0
     leverage: Array | float = 0.0
+    # The new data, if they are not the sample's own, and the first absorbed factor's codes.
+    table: Table | None = None
+    levels: Indices | None = None
 
-    def _each(self, function: Callable[[Array], Array]) -> Array:
+    def each(self, function: Callable[[Array], Array]) -> Array:
         parts = [function(block.values()[self.variables].T) for block in self.rows.blocks()]
         return np.concatenate([np.empty(0), *parts])
 
-    def _series(self, known: Array) -> pd.Series:
+    def series(self, known: Array) -> pd.Series:
         values = np.full(len(self.index), np.nan)
         values[self.known] = known
         return pd.Series(values, self.index)
 
     def predict(self, params: Array) -> pd.Series:
-        return self._series(self._each(lambda matrix: matrix @ params) + self.offset)
+        return self.series(self.each(lambda matrix: matrix @ params) + self.offset)
 
     def stderrs(self, covariance: Covariance, scale: float) -> pd.Series:
-        return self._series(
-            np.hypot(self._each(covariance.stderrs), np.sqrt(scale * self.leverage))
-        )
+        return self.series(np.hypot(self.each(covariance.stderrs), np.sqrt(scale * self.leverage)))
 
 
 def regressors(sample: Sample, data: Any) -> Regressors:
     """The regressors of new data, built as the sample's were, or the sample's own."""
     layout, formula, scope = sample.layout, sample.recipe.formula, sample.recipe.scope
-    if formula.intercept and 0 not in layout.coefficients and not formula.absorbed:
+    if sample.is_covariance_table and formula.intercept and 0 not in layout.coefficients:
         raise SpecificationError("Prediction needs the intercept. Pass means= to EIV.from_cov.")
     if data is None:
         rows = sample.rows.in_memory("A value for each row").raw()
@@ -133,7 +134,8 @@ def regressors(sample: Sample, data: Any) -> Regressors:
             each.raw().collect(lambda b: b.values()[RESPONSE]) for each in (rows.before, rows)
         )
         weights = 1 if rows.weights is None else rows.weights / rows.mean_weight
-        return replace(own, offset=before - after, leverage=rows.extras[LEVERAGE][:] / weights)
+        leverage = rows.extras[LEVERAGE][:] / weights
+        return replace(own, offset=before - after, leverage=leverage, levels=rows.extras[UNIT])
     factors = formula.regressor_factors
     table = _table(sample, data)
     given = {factor: _version_in(table, factor, scope) for factor in factors}
@@ -156,7 +158,8 @@ def regressors(sample: Sample, data: Any) -> Regressors:
     width = 1 + sum(each.width for each in columns)
     rows = MemoryRows(columns, Origin.none(width), len(known), known)
     # The response is absent here, so every regressor moves up by one.
-    new = Regressors(rows, [max(v - 1, 0) for v in layout.coefficients], table.index, known)
+    variables = [max(v - 1, 0) for v in layout.coefficients]
+    new = Regressors(rows, variables, table.index, known, table=table)
     return _with_effects(new, sample, screened) if formula.absorbed else new
 
 
@@ -185,7 +188,9 @@ def _with_effects(new: Regressors, sample: Sample, screened: Screened) -> Regres
     values -= means[[variable - 1 for variable in sample.layout.coefficients]]
     within = MemoryRows((Columns.of(values),), Origin.none(len(values) + 1), len(known))
     leverage = np.sum([1 / table.sizes[at] for table, at in pairs], axis=0)
-    return Regressors(within, list(range(1, len(values) + 1)), new.index, known, means[0], leverage)
+    (first, at), variables = pairs[0], list(range(1, len(values) + 1))
+    levels = None if first.codes is None else first.codes[at]
+    return Regressors(within, variables, new.index, known, means[0], leverage, new.table, levels)
 
 
 def _version_in(table: Table, factor: Factor, scope: Scope) -> Factor:

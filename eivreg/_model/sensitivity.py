@@ -51,11 +51,11 @@ def sensitivity(
 
     rows = []
     for share in shares:
-        options = {"reliability": {**fixed, variable: share}, "strict": True}
+        options: dict[str, Any] = {"reliability": {**fixed, variable: share}}
+        if layout.kind.is_linear:
+            options["strict"] = True
         try:
-            result = fit(
-                sample, Call("corrected", cov_type, cov_kwds, True, options), check=False
-            ).answer
+            result = fit(sample, Call(None, cov_type, cov_kwds, None, options), check=False).answer
         except InfeasibleError:
             rows.append([np.nan] * 4 + [False])
             continue

@@ -14,6 +14,14 @@ from eivreg._statistic import Effects
 from eivreg._types import Array
 
 _LISTED = 20
+_TITLES = {
+    "linear": "Regression",
+    "logit": "Logit",
+    "probit": "Probit",
+    "poisson": "Poisson",
+    "cox": "Proportional Hazards",
+}
+_RATIOS = {"logit": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
 
 def summarise(fit: Fit, alpha: float) -> Document:
@@ -24,6 +32,7 @@ def summarise(fit: Fit, alpha: float) -> Document:
         _header(fit),
         _roles(fit),
         coefficients,
+        *_ratios(fit, alpha),
     ]
     notes = [
         *(f"Warning: {warning}" for warning in answer.warnings),
@@ -46,7 +55,7 @@ def summarise(fit: Fit, alpha: float) -> Document:
         )
     notes += [*missing, *answer.failures]
     return Document(
-        "Errors-in-Variables Regression Results",
+        f"Errors-in-Variables {_TITLES[fit.sample.layout.kind.name]} Results",
         tuple(tables),
         tuple(notes),
         f"{answer.verdict} Read the warnings below."
@@ -59,7 +68,11 @@ def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     """The table, and the reason if it has no intervals."""
     answer, limits = fit.answer, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     if not answer.covariance.lacking:
-        return effects_table(answer.effects, fit.intervals(alpha), alpha), []
+        table = effects_table(answer.effects, fit.intervals(alpha), alpha)
+        if (naive := answer.statistics.get("naive")) is not None:
+            rows = [[*row, number(value)] for row, value in zip(table.rows, naive, strict=True)]
+            table = Table([*table.header, "naive"], rows, table.align + "r")
+        return table, []
     try:
         values, missing = np.column_stack([answer.params, fit.intervals(alpha)]), []
     except EIVError as error:
@@ -68,11 +81,26 @@ def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     return Table(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
 
 
-def effects_table(effects: Effects, intervals: Array, alpha: float) -> Table:
+def ratios(fit: Fit, alpha: float) -> Array:
+    with np.errstate(over="ignore"):
+        return np.exp(np.column_stack([fit.answer.params, fit.intervals(alpha)]))
+
+
+def _ratios(fit: Fit, alpha: float) -> list[Table]:
+    answer, label = fit.answer, _RATIOS.get(fit.sample.layout.kind.name)
+    if not (label and answer.slopes):
+        return []
+    header, values = ["", label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], ratios(fit, alpha)
+    return [
+        Table(header, [[answer.names[j], *map(number, values[j])] for j in answer.slopes], "lrrr")
+    ]
+
+
+def effects_table(effects: Effects, intervals: Array, alpha: float, label: str = "coef") -> Table:
     letter = "z" if effects.df is None else "t"
     header = [
         "",
-        "coef",
+        label,
         "std err",
         letter,
         f"P>|{letter}|",

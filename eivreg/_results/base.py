@@ -75,7 +75,7 @@ class Results(ResultsWrapper):
     @classmethod
     def load(cls, fname: Any) -> Self:
         """Read what `save` or ``pickle`` wrote. A file can run code, so load only trusted ones."""
-        return storage.read(fname, cls)
+        return storage.read(fname, Results)
 
     def __repr__(self) -> str:
         return (

@@ -121,7 +121,7 @@ def _add_statistics(column: Column, result: Any) -> None:
         statistics.update(
             {("Absorbed levels", k): v for k, v in result._fit.sample.absorbed.items()}
         )
-    statistics["Sample", "n"] = result.nobs
+    statistics["Sample", "n"] = result.nobs if hasattr(result, "nobs") else len(result.model.endog)
 
 
 class Comparison(Document):

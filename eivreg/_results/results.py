@@ -229,7 +229,7 @@ class EIVResults(Results):
     def _predictor(self, regressors: str) -> Answer:
         kind = _arguments.choice("regressors", regressors, ["true", "observed"])
         self._answer.require_linear()
-        return self._answer if kind == "true" else self._fit.least_squares
+        return self._answer if kind == "true" else self._fit.naive
 
     def _regressors(self, answer: Answer, exog: Any) -> prediction.Regressors:
         new, line = (

@@ -50,15 +50,16 @@ def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
     record = {"answer": asdict(fit.answer), "call": vars(fit.call)}
     with suppress(EIVError):
         record["answer"] = asdict(fit.checked)
-    if "least_squares" in vars(fit):
-        record["least_squares"] = asdict(fit.least_squares)
+    if "naive" in vars(fit):
+        record["least_squares"] = asdict(fit.naive)
     if with_rows:
         return record
     # Predictions will need these, and could not compute them without the rows.
     if fit.answer.linear:
         record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
+    if fit.answer.linear or fit.sample.layout.kind.model == "GLM":
         with suppress(EIVError):
-            record["least_squares"] = asdict(fit.least_squares)
+            record["least_squares"] = asdict(fit.naive)
     if fit.sample.is_covariance_table:
         return record
     # The options may hold a value for each row.
@@ -89,7 +90,7 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
         parts = format2.upgraded(parts)
     fit = Fit(sample, Call(**parts["call"]), _answer(parts["answer"]))
     if "least_squares" in parts:
-        fit.least_squares = _answer(parts["least_squares"])
+        fit.naive = _answer(parts["least_squares"])
     return model, fit
 
 

@@ -10,6 +10,7 @@ from eivreg._effects.sweeping import unswept
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._fit.fit import Fit
 from eivreg._inference import implied
+from eivreg._results.base import Results
 from eivreg._results.results import EIVResults
 from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
@@ -17,6 +18,7 @@ from eivreg._statistic import critical_value
 from eivreg._table.names import locate
 from eivreg._types import Array, Indices
 from eivreg.plots._axes import axes, legend_above, text
+from eivreg.plots._outcomes import curve_of_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,12 +26,18 @@ if TYPE_CHECKING:
 _MOST_POINTS, _MOST_BARS = 5000, 100
 
 
-def _fit_of(results: EIVResults, plot: str) -> Fit:
-    if not isinstance(results, EIVResults) or not results._fit.sample.layout.mismeasured:
+def _fit_of(results: Results, plot: str, models: tuple[str, ...] = ("EIV",)) -> Fit:
+    if not isinstance(results, Results) or not results._fit.sample.layout.mismeasured:
         raise SpecificationError(
             f"plots.{plot} needs an eivreg result with a mismeasured regressor."
         )
-    results._answer.require_linear()
+    if (model := results._fit.sample.layout.kind.model) not in models:
+        raise SpecificationError(
+            f"plots.{plot} is for a fit of {' or '.join(models)}, and this one is of {model}. Use "
+            "plots.coefficients."
+        )
+    if model == "EIV":
+        results._answer.require_linear()
     return results._fit
 
 
@@ -44,7 +52,7 @@ def _points(ax: "Axes", x: Array, y: Array) -> None:
 
 
 def fit(
-    results: EIVResults,
+    results: Results,
     variable: str | None = None,
     *,
     alpha: float = 0.05,
@@ -57,9 +65,11 @@ def fit(
     standard deviation, stated or implied; correlated errors are drawn as ellipses of that size.
     At most 5,000 points and 100 bars are drawn.
 
+    For a GLM: the mean of y in bins of the readings, with the naive and the corrected curve.
+
     Parameters
     ----------
-    results : EIVResults
+    results : EIVResults or GLMResults
     variable : str, optional
         The mismeasured regressor on the horizontal axis; by default the first.
     alpha : float
@@ -68,12 +78,14 @@ def fit(
         Also draw y = x.
     ax : Axes, optional
     """
-    fitted, level = _fit_of(results, "fit"), _arguments.probability("alpha", alpha)
+    fitted, level = _fit_of(results, "fit", ("EIV", "GLM")), _arguments.probability("alpha", alpha)
     answer, layout = fitted.answer, fitted.sample.layout
     names = layout.named(layout.mismeasured)
     chosen = layout.mismeasured[
         locate(variable or names[0], names, "variable", "a mismeasured regressor")
     ]
+    if layout.kind.model == "GLM":
+        return curve_of_means(fitted, chosen, level, ax)
     position, rows = layout.coefficients.index(chosen), fitted.sample.rows.in_memory("plots.fit")
     totals = rows.raw().sum(lambda block: block.weighted(block.values()).sum(axis=1))
     means = totals[list(layout.coefficients)] / rows.nobs
@@ -92,7 +104,7 @@ def fit(
         ax.plot(across, across, ":", color="black", linewidth=1, label="y = x")
     lines = [(answer, "C0", "-")]
     if fitted.solution.method.corrects and answer.df_resid:
-        lines.insert(0, (fitted.least_squares, "C3", "--"))
+        lines.insert(0, (fitted.naive, "C3", "--"))
     for each, color, style in lines:
         label = f"{each.title}: slope {each.params[position]:.3g}"
         ax.plot(across, grid @ each.params, style, color=color, label=label)
@@ -121,10 +133,8 @@ def _covariances(fitted: Fit, variable: int) -> Array:
     chosen = [regression.layout.mismeasured.index(variable), len(mean) - 1]
 
     def covariances(block: Block) -> Array:
-        matrix = (known.constant if known else mean)[..., None].repeat(block.size, axis=2)
-        for i, j, values in known.varying(block) if known else []:
-            matrix[i, j] = matrix[j, i] = values
-        return matrix[np.ix_(chosen, chosen)]
+        matrix = known.of_rows(block) if known else mean[..., None]
+        return np.broadcast_to(matrix[np.ix_(chosen, chosen)], (2, 2, block.size))
 
     rows = regression.rows.in_memory("plots.fit").thinned(_MOST_POINTS)
     units = regression.units[chosen]

@@ -49,13 +49,6 @@ def same_summary(ours, expected):
     )
 
 
-@pytest.fixture
-def passes(monkeypatch):
-    made, original = [], partitions.over_partitions
-    monkeypatch.setattr(partitions, "over_partitions", lambda *a: made.append(1) or original(*a))
-    return made
-
-
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
 
 
