@@ -6,7 +6,7 @@ The tests take one draw of each, and benchmarks/inference.py takes many.
 import numpy as np
 import pandas as pd
 
-from eivreg import EIV
+from eivreg import EIV, GLM, PHReg
 
 DESIGNS = {}
 
@@ -150,3 +150,49 @@ def coded_as_unchecked(random, is_broken):
     truth = np.nan_to_num(known_in(400, true), nan=99 if is_broken else np.nan)
     data = {"y": random.normal(true), "x": true ^ (random.random(2000) < 0.1), "t": truth}
     return EIV.from_formula("y ~ validated(x, t)", data).fit()
+
+
+def binary(random, eta):
+    return 1 * (random.logistic(eta) > 0)
+
+
+@of_check("agreement with the score")
+def skewed_calibration(random, is_broken):
+    true = random.chisquare(2, 2000) / 2 if is_broken else random.normal(size=2000)
+    data = {"y": random.poisson(np.exp(np.minimum(true, 6) - 2)), "x": random.normal(true, 0.4)}
+    return GLM.from_formula("y ~ x", data, "poisson").fit("calibration", error_sd=0.4)
+
+
+@of_check("approximation of the calibration")
+def rough_calibration(random, is_broken):
+    true = random.normal(0, 1.5, 3000)
+    x = random.normal(true, 1.5 if is_broken else 0.3)
+    data = {"y": binary(random, true), "x": x, "t": known_in(600, true)}
+    return GLM.from_formula("y ~ validated(x, t)", data).fit("calibration")
+
+
+@of_check("events for each coefficient")
+def few_events(random, is_broken):
+    true, *others = random.normal(size=(4, 300))
+    data = {"y": binary(random, true - 3.5 * is_broken), "x": random.normal(true, 0.4)}
+    return GLM.from_formula(
+        "y ~ x | exog(a + b + c)", data | dict(zip("abc", others, strict=True))
+    ).fit(error_sd=0.4)
+
+
+@of_check("many dummies")
+def dummies_in_poisson(random, is_broken):
+    true = random.normal(0, 0.7, (100, 5) if is_broken else (35, 30))
+    data = panel(
+        y=random.poisson(np.exp(true + 2)), x=random.normal(true, 0.25 if is_broken else 0.1)
+    )
+    model = GLM.from_formula("y ~ x | exog(C(firm))", data, "poisson")
+    return model.fit(error_sd=0.25 if is_broken else 0.1)
+
+
+@of_check("small strata")
+def matched_pairs(random, is_broken):
+    true = random.normal(size=(400, 2))
+    data = panel(y=random.exponential(np.exp(-true)), x=random.normal(true, 0.3))
+    model = PHReg.from_formula("y ~ x", data, strata="firm")
+    return model.fit(error_sd=0.3, cov_type="robust" if is_broken else None)

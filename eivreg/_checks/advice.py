@@ -19,3 +19,9 @@ def absorbed_as_groups(solution: Solution, position: int) -> str | None:
     names = [name for factor in term for name in recipe.scope.columns(factor)]
     is_plain = all(f.column or f.name == f"C({name})" for f, name in zip(term, names, strict=False))
     return ":".join(names) if is_plain and len(names) == len(term) else None
+
+
+def only_if_linear(solution: Solution, wording: str) -> Advice:
+    if solution.problem.layout.kind.is_linear:
+        return Advice(wording)
+    return Advice("No method of this model allows for that. Drop the term, or use EIV.")

@@ -5,7 +5,6 @@ import numpy as np
 from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._estimators.validated import stages
 from eivreg._estimators.validated.calibration import Calibrated
-from eivreg._estimators.validated.validation import sharpened
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._rows.dependence import Spread
 from eivreg._rows.tally import Tally
@@ -19,12 +18,11 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     calibrated = estimate.found(Calibrated)
     assert calibrated is not None
     try:
-        other = sharpened(solution.problem, calibrated.plain, stages.Checked.of(regression))
+        other = calibrated.validation()
     except EIVError as error:
         raise NotAvailableError(str(error)) from None
-    slopes = slice(
-        regression.n_free if regression.n_mismeasured else min(regression.n_free - 1, 1), None
-    )
+    n_free = estimate.coordinates.n_free
+    slopes = slice(n_free if regression.n_mismeasured else min(n_free - 1, 1), None)
     ours, theirs = (stages.scores_of_all(each, None) for each in (estimate, other))
     gap, outside = (
         (estimate.coefficients - other.coefficients)[slopes],
@@ -32,18 +30,21 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     )
     root = outside()[slopes] if outside else np.zeros((len(gap), 0))
 
+    cause = "the proxy's errors are probably related to y"
+    if estimate.linear is None:
+        cause += " or too large for its approximation"
+
     def finish(spread: Spread) -> Outcome:
         test = stages.wald(gap, spread.matrix / regression.nobs + root @ root.T)
         finding = (
             "The calibrated slopes differ from those of method='validation' (p = "
-            f"{test.pvalue:.2g}), so the proxy's errors are probably related to y, and "
-            "calibration is biased."
+            f"{test.pvalue:.2g}), so {cause}, and calibration is biased."
         )
         advice = Advice("Use {}.", {"method": "validation"})
         return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
 
     return solution.problem.dependence.tally(
-        regression.rows, lambda block: (ours(block) - theirs(block))[slopes]
+        estimate.coordinates.rows, lambda block: (ours(block) - theirs(block))[slopes]
     ).then(finish)
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._checks.advice import only_if_linear
+from eivreg._checks.check import Check, Outcome, judge, without_pass
 from eivreg._checks.repeats import lags_of
 from eivreg._rows.layout import RESPONSE
 from eivreg._solution.solution import Solution
@@ -24,9 +25,10 @@ def _plan(solution: Solution) -> Outcome:
                 "of its level, within the units. Beside their effects, that brings "
                 "Nickell's bias."
             )
-            advice = Advice(
+            advice = only_if_linear(
+                solution,
                 "Write the lag before the bar and the unit first in absorb(), and fit "
-                "'griliches-hausman' with your time= and leads=False."
+                "'griliches-hausman' with your time= and leads=False.",
             )
             return judge(True, finding, advice)
     return Outcome("passed")

@@ -3,8 +3,9 @@
 The effects mix the rows of a unit, so the errors of the two are then correlated within a row.
 """
 
-from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
-from eivreg._checks.repeats import lags_of
+from eivreg._checks.advice import only_if_linear
+from eivreg._checks.check import Check, Outcome, judge, without_pass
+from eivreg._checks.repeats import is_stated_exact, lags_of
 from eivreg._solution.solution import Solution
 
 
@@ -36,25 +37,20 @@ def _plan(solution: Solution) -> Outcome:
     for source in layout.mismeasured:
         if solution.method.uses_truth and source in layout.validated:
             continue
-        if _is_exact(solution, source):
+        if is_stated_exact(solution, source):
             continue
         for variable, _ in lags_of(solution, source, harmed):
             finding = (
                 f"{layout.names[variable]!r} is a lag or a lead of {layout.names[source]!r} within "
                 "the units. Beside their effects the two share an error, which biases the fit."
             )
-            advice = Advice(
+            advice = only_if_linear(
+                solution,
                 "Leave it out of iv(). As a regressor, write it before the bar. Then fit "
-                "'griliches-hausman' with your time=, and with ma_order=1 for a lag of one period."
+                "'griliches-hausman' with your time=, and with ma_order=1 for a lag of one period.",
             )
             return judge(True, finding, advice)
     return Outcome("passed")
-
-
-def _is_exact(solution: Solution, variable: int) -> bool:
-    errors = solution.estimate.linear and solution.estimate.linear.errors
-    j = solution.problem.layout.mismeasured.index(variable)
-    return bool(errors and not errors.mean[j, j])
 
 
 CHECK = Check("a regressor's own lag", _applies, _plan, is_guard=True)

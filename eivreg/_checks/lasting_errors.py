@@ -23,7 +23,8 @@ _SLIGHT = 0.05
 
 def _applies(solution: Solution) -> bool:
     described = solution.estimate.described
-    return solution.problem.is_crowded and described is not None and described.errors.is_replicated
+    is_replicated = described is not None and described.errors.is_replicated
+    return is_replicated and solution.problem.is_crowded and solution.estimate.linear is not None
 
 
 def _plan(solution: Solution) -> Tally[Outcome]:

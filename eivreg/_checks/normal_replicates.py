@@ -1,4 +1,4 @@
-"""Whether the differences between replicates are normal, as the correction of powers needs."""
+"""Whether the differences between replicates are normal, as powers, a GLM and Cox need."""
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from eivreg._solution.solution import Solution
 from eivreg._types import Array
 
 LEVEL = 0.001
+# Those models suffer more, chiefly from the heavy tails that skewed errors give the differences.
+HEAVY_LEVEL, _HEAVY = 0.04, 0.3
 _FEWEST = 20
 
 
 def _applies(solution: Solution) -> bool:
-    errors = solution.options.get("errors")
+    errors, described = solution.options.get("errors"), solution.estimate.described
+    if not solution.problem.layout.kind.is_linear:
+        return described is not None and described.errors.is_replicated
     return isinstance(errors, Expansion) and errors.needs_normal and bool(errors.errors.replicated)
 
 
@@ -31,7 +35,7 @@ def _plan(solution: Solution) -> Outcome:
     described = solution.estimate.described
     assert described is not None
     assert described.errors.replicates is not None
-    extras, found = solution.problem.rows.in_memory("").extras, []
+    extras, found = solution.problem.rows.in_memory("The test of kurtosis").extras, []
     for j, key in described.errors.replicates.keys.items():
         differences = _differences(extras[key])
         if (
@@ -44,15 +48,17 @@ def _plan(solution: Solution) -> Outcome:
     if not found:
         raise NotAvailableError(f"It needs {_FEWEST} rows with two readings of a regressor.")
     pvalue, kurtosis, j = min(found)
+    is_linear = solution.problem.layout.kind.is_linear
+    is_heavy = not is_linear and kurtosis > _HEAVY and pvalue * len(found) < HEAVY_LEVEL
     finding = (
         f"The errors of {described.errors.description.names[j]} are not normal: the differences "
         f"between readings have an excess kurtosis of {kurtosis:.2g} (p = {pvalue:.2g}). That "
-        "biases the correction of its powers and products."
+        f"biases the correction{' of its powers and products' if is_linear else ''}."
     )
     advice = Advice(
         "Transform the readings so that their errors are normal, or validate some rows."
     )
-    return judge(pvalue < LEVEL, finding, advice, kurtosis, pvalue)
+    return judge(pvalue < LEVEL or is_heavy, finding, advice, kurtosis, pvalue)
 
 
 CHECK = Check("normality of the replicates", _applies, _plan)

@@ -29,6 +29,16 @@ def numeric_columns(solution: Solution) -> dict[int, Array]:
     return found
 
 
+def is_stated_exact(solution: Solution, variable: int) -> bool:
+    """Whether the user gave this mismeasured regressor an error of 0."""
+    estimate, layout = solution.estimate, solution.problem.layout
+    described = estimate.linear or estimate.described
+    if not (described and described.errors):
+        return False
+    names, name = described.errors.description.names, layout.names[variable]
+    return name in names and not described.errors.mean.diagonal()[names.index(name)]
+
+
 def groupings(solution: Solution) -> Iterator[Indices]:
     """The levels of each absorbed factor, and of each factor with many dummies."""
     rows = solution.problem.rows.in_memory("")

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
-from eivreg._checks.repeats import Slots, groupings, numeric_columns
+from eivreg._checks.repeats import Slots, groupings, is_stated_exact, numeric_columns
+from eivreg._estimators.ols import least_squares
 from eivreg._measurement.expansion import Expansion
 from eivreg._solution.solution import Solution
 from eivreg._types import Array, Indices
@@ -40,9 +41,9 @@ def _applies(solution: Solution) -> bool:
 def _ranks(solution: Solution) -> Iterator[tuple[int, Indices]]:
     """Of the values of each mismeasured regressor in which many recur."""
     layout, columns = solution.problem.layout, numeric_columns(solution)
-    errors, nobs = solution.linear.errors, solution.problem.rows.nobs
-    for j, variable in enumerate(layout.mismeasured):
-        if variable not in columns or (errors and not errors.mean[j, j]):
+    nobs = solution.problem.rows.nobs
+    for variable in layout.mismeasured:
+        if variable not in columns or is_stated_exact(solution, variable):
             continue
         # A square has one value for two readings.
         if layout.nonlinear and layout.names[variable] != layout.nonlinear[0]:
@@ -91,6 +92,15 @@ def _residuals_agree(ranks: Indices, residuals: Array) -> bool:
     return bool(excess > max(_CLEAR * stderr, tied / 2) and effect > 0.2)
 
 
+def _residuals(solution: Solution) -> Array:
+    """Of the fit, or of least squares if it is not linear."""
+    linear = solution.estimate.linear or least_squares(solution.estimate.regression).linear
+    assert linear is not None
+    regression = linear.regression
+    residual = regression.scorer(regression.residual(linear.coefficients)[:, None])
+    return regression.rows.in_memory("").collect(residual)[0]
+
+
 def _label_in_runs(solution: Solution) -> str | None:
     """A label that repeats from one row to the next more often than its errors could allow."""
     expansion, rows = solution.options.get("errors"), solution.problem.rows.in_memory("")
@@ -106,21 +116,14 @@ def _label_in_runs(solution: Solution) -> str | None:
 
 @without_pass
 def _plan(solution: Solution) -> Outcome:
-    layout, linear, is_miscounted = (
-        solution.problem.layout,
-        solution.linear,
-        _is_miscounted(solution),
-    )
+    layout, is_miscounted = solution.problem.layout, _is_miscounted(solution)
     for variable, ranks in _ranks(solution):
         # The differences of replicates show what the effects leave, shared or not.
         factors = groupings(solution) if is_miscounted and variable not in layout.replicated else ()
         if any(_tie_within(ranks, units) for units in factors):
             return _failure(layout.names[variable], True)
-        if _is_unclustered(solution):
-            regression = linear.regression
-            residual = regression.scorer(regression.residual(linear.coefficients)[:, None])
-            if _residuals_agree(ranks, regression.rows.in_memory("").collect(residual)[0]):
-                return _failure(layout.names[variable], False)
+        if _is_unclustered(solution) and _residuals_agree(ranks, _residuals(solution)):
+            return _failure(layout.names[variable], False)
     name = _label_in_runs(solution)
     return Outcome("passed") if name is None else _failure(name, is_miscounted)
 

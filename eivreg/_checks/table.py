@@ -1,6 +1,7 @@
 """The table of checks, in the order of `result.checks`."""
 
 from eivreg._checks import (
+    agreement_with_score,
     agreement_with_validation,
     calibration_population,
     calibration_strength,
@@ -15,8 +16,10 @@ from eivreg._checks import (
     lagged_regressor,
     lasting_errors,
     linearity,
+    many_dummies,
     mswd,
     normal_replicates,
+    number_of_events,
     number_of_replicates,
     overidentification,
     partialled_instruments,
@@ -24,7 +27,9 @@ from eivreg._checks import (
     reliability_under_weights,
     room_for_errors,
     shared_readings,
+    size_of_approximation,
     skewed_errors,
+    small_strata,
     unseen_errors,
     use_of_replicates,
     use_of_true_values,
@@ -60,4 +65,9 @@ TABLE = (
     lagged_outcome.CHECK,
     lagged_regressor.CHECK,
     shared_readings.CHECK,
+    agreement_with_score.CHECK,
+    size_of_approximation.CHECK,
+    number_of_events.CHECK,
+    many_dummies.CHECK,
+    small_strata.CHECK,
 )

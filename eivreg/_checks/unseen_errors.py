@@ -19,7 +19,12 @@ LIMIT = 3.5
 
 def _applies(solution: Solution) -> bool:
     checked, estimate = solution.estimate.found(Checked), solution.estimate
-    if checked is None or checked.positions is None or estimate.coordinates.is_exact:
+    if (
+        checked is None
+        or checked.positions is None
+        or not estimate.linear
+        or estimate.regression.is_exact
+    ):
         return False
     return bool(estimate.found(Calibrated)) and set(solution.problem.layout.validated) != {RESPONSE}
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from assumptions import DESIGNS, panel, persistent
+from outcome_designs import Design
 from support import close, fit, make_data, quiet
 
 from eivreg import EIV, EIVWarning
@@ -155,3 +156,9 @@ def test_a_lag_is_found_in_a_panel_whose_units_are_screened():
         .sample(frac=1, random_state=0)
     )
     assert "lagged y" in failed(fit(data, "ols", "y ~ x | exog(lag) + absorb(year + firm)"))
+
+
+def test_replicates_show_skewed_errors_in_a_logit():
+    assert Design("logit", "replicates", 300).fit(0).checks.passed["normality of the replicates"]
+    with pytest.warns(EIVWarning, match="not normal"):
+        Design("logit", "replicates", 300, feature="skewed errors").fit(0)
