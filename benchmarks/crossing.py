@@ -1,6 +1,6 @@
-"""The whole product of the choices that tests/crossing.py crosses.
+"""The whole product of the choices that the crossing tests cross.
 
-    python benchmarks/crossing.py [method ...] [--workers 2] [--share 0.1]
+    python benchmarks/crossing.py [method ...] [--outcomes] [--workers 2] [--share 0.1]
 
 Each combination must be refused with a reason, or be right. Exits with 1 if one is neither.
 """
@@ -10,16 +10,17 @@ import itertools
 import random
 import sys
 from collections import Counter
+from functools import partial
 
 from common import of_the_tests
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
 
-def outcomes(cases):
+def outcomes(module, cases):
     import dask
 
-    crossing, found = of_the_tests("crossing"), []
+    crossing, found = of_the_tests(module), []
     for case in map(crossing.Case._make, cases):
         try:
             with dask.config.set(scheduler="synchronous"):
@@ -30,17 +31,18 @@ def outcomes(cases):
     return found
 
 
-def main(methods, workers, share):
+def main(module, methods, workers, share):
     chooser, counts = random.Random(0), Counter()
-    product = of_the_tests("crossing").whole_product()
+    product = of_the_tests(module).whole_product()
     cases = (tuple(c) for c in product if not methods or c.method in methods)
     # Cases that differ only in the covariance and the frame share their large sample.
     jobs = [list(each) for _, each in itertools.groupby(cases, lambda case: case[:4])]
     jobs = [job for job in jobs if chooser.random() < share]
     parallel = Parallel(workers, backend="multiprocessing") if workers > 1 else list
+    run = partial(outcomes, module)
     for start in tqdm(range(0, len(jobs), 50), disable=None):
         batch = jobs[start : start + 50]
-        done = parallel(map(delayed(outcomes) if workers > 1 else outcomes, batch))
+        done = parallel(map(delayed(run) if workers > 1 else run, batch))
         for case, outcome, why in itertools.chain(*done):
             counts[outcome] += 1
             if why:
@@ -54,5 +56,7 @@ if __name__ == "__main__":
     parser.add_argument("methods", nargs="*", help="default all")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--share", type=float, default=1.0, help="run this share, at random")
+    parser.add_argument("--outcomes", action="store_true", help="the GLM and Cox's model")
     arguments = parser.parse_args()
-    sys.exit(main(arguments.methods, arguments.workers, arguments.share))
+    chosen = "crossing_outcomes" if arguments.outcomes else "crossing"
+    sys.exit(main(chosen, arguments.methods, arguments.workers, arguments.share))

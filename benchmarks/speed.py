@@ -131,6 +131,82 @@ def million():
     yield at_most("10,000,000 rows, against 1,000,000", tenfold, ours, 12)
 
 
+def outcome_data(nobs):
+    data, random = make_data(nobs), np.random.default_rng(1)
+    eta = (data.y - data.y.mean()) / 8
+    time, end = random.exponential(np.exp(-eta)), random.uniform(0, 3, nobs)
+    return data.assign(
+        logit=1 * (random.logistic(eta) > 1),
+        probit=1 * (random.normal(eta) > 0.5),
+        poisson=random.poisson(np.exp(eta)),
+        time=np.minimum(time, end),
+        status=1 * (time < end),
+    )
+
+
+def glm():
+    import statsmodels.api as sm
+    import statsmodels.formula.api as smf
+
+    errors, links = dict.fromkeys(MISMEASURED, 2.0), sm.families.links
+    families = {
+        "logit": sm.families.Binomial(),
+        "poisson": sm.families.Poisson(),
+        "probit": sm.families.Binomial(links.Probit()),
+    }
+
+    def ours(data, family, method=None, **options):
+        model = eivreg.GLM.from_formula(family + FORMULA[1:], data, family)
+        return model.fit(method, **options).bse
+
+    def theirs(data, family):
+        formula = f"{family} ~ x1 + x2 + x3 + w1 + w2"
+        return smf.glm(formula, data, family=families[family]).fit(cov_type="HC0").bse
+
+    data = outcome_data(MILLION)
+    for family in "logit", "poisson":
+        corrected = partial(ours, data, family, error_cov=errors)
+        (time, _), (peer, stderrs) = in_turns(3, (corrected, 2), (partial(theirs, data, family), 1))
+        agree(ours(data, family, "naive"), stderrs, 1e-6)
+        yield faster(f"corrected {family}, 1,000,000 rows, against statsmodels' GLM", time, peer, 2)
+        used, peak = 6 * 8 * MILLION, peak_memory(corrected)
+        share = checked(family, f"{peak / used:.0%} of the columns used", peak <= 2 * used, "200%")
+        yield ["its peak memory", f"{peak / 1e6:.3g} MB", "", *share]
+    data = outcome_data(100_000)
+    for family, way in ("probit", "rational"), ("logit", "rational"), ("logit", "quadratic"):
+        simex = partial(ours, data, family, "simex", error_cov=errors, extrapolation=way)
+        # The quadratic is found to leave a bias, and its time includes trying the advice.
+        with warnings.catch_warnings(action="ignore" if way == "quadratic" else "error"):
+            runs = in_turns(3, (simex, 2), (partial(theirs, data, family), 2))
+        times = [time for time, _ in runs]
+        case = f"{way} `simex` of a {family}, 100,000 rows, against one statsmodels fit"
+        yield at_most(case, *times, 4)
+
+
+def cox():
+    import statsmodels.formula.api as smf
+
+    def ours(data, method="corrected"):
+        options = {"error_cov": dict.fromkeys(MISMEASURED, 2.0)} if method == "corrected" else {}
+        model = eivreg.PHReg.from_formula("time" + FORMULA[1:], data, "status")
+        return model.fit(method, **options)
+
+    def theirs():
+        model = smf.phreg("time ~ x1 + x2 + x3 + w1 + w2", data, status=data.status, ties="efron")
+        return model.fit()
+
+    data, large = outcome_data(100_000), outcome_data(MILLION)
+    (time, _), (peer, result) = in_turns(1, (partial(ours, data), 4), (theirs, 1))
+    agree(ours(data, "naive").params, result.params, 1e-6)
+    yield faster("corrected Cox, 100,000 rows, against statsmodels' PHReg", time, peer, 3)
+    yield at_most("ten times the rows", *ten_times(ours, large, data, 2), 15)
+    peaks = [peak_memory(partial(ours, each)) for each in (large, data)]
+    growth = checked(
+        "cox", f"{peaks[0] / peaks[1]:.3g} times as much", peaks[0] < 11 * peaks[1], "11"
+    )
+    yield ["their peak memory", *(f"{each / 1e6:.3g} MB" for each in peaks), *growth]
+
+
 def small():
     data = make_data(2000)
     (ours, result), (theirs, peer) = in_turns(
@@ -402,6 +478,8 @@ CASES = {
         others,
         lines,
         validation,
+        glm,
+        cox,
         imports,
     )
 }
