@@ -14,6 +14,8 @@ nav:
   - model-made.md
   - comparing-methods.md
   - error-bars.md
+  - glm.md
+  - survival.md
   - checks.md
   - inference.md
   - coverage.md
