@@ -208,7 +208,7 @@ def describe(
     """Refuses errors that would leave the true regressors a negative variance."""
     if isinstance(errors, Expansion):
         readings, variables = _expanded(problem, predictor, errors, uncertainty)
-        mean = _mean_errors(readings)[predictor.n_free :, predictor.n_free :]
+        mean = mean_errors(readings)[predictor.n_free :, predictor.n_free :]
     else:
         variables = Variables(predictor.regression, apply_errors(errors, predictor.regression))
         own, mean = predictor.design, variables.errors.mean[:-1, :-1]
@@ -229,7 +229,7 @@ def share_left(predictor: Predictor) -> float:
     return partialling.share_within(regression) if regression.is_swept else 1.0
 
 
-def _mean_errors(readings: Described) -> Array:
+def mean_errors(readings: Described) -> Array:
     def total(block: Block) -> Array:
         parts = [each.errors.total(each.weights) for each in readings.cases(block) if each.errors]
         return sum(parts, np.zeros((len(readings.predictor.basis),) * 2))

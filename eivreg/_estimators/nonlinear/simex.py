@@ -15,7 +15,7 @@ from eivreg._exceptions import InfeasibleError, SpecificationError
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._method.options import MISCLASSIFICATION
 from eivreg._outcomes import scores
-from eivreg._outcomes.described import describe
+from eivreg._outcomes.described import Described, describe, mean_errors
 from eivreg._outcomes.readings import predictor_of
 from eivreg._outcomes.row_wise import RowWise
 from eivreg._rows.layout import Layout
@@ -24,6 +24,10 @@ from eivreg._types import Array
 
 # The multiples of the errors' covariance that are added.
 _GRIDS = {"rational": (0.0, 1.0, 2.0), "quadratic": (0.0, 0.5, 1.0, 1.5, 2.0)}
+
+
+# Where little flattening is left to extrapolate, r is mostly noise, and is held to this range.
+_BENDS = (0.4, 1.0)
 
 
 def simex(
@@ -50,7 +54,7 @@ def simex(
         count = 1 if problem.is_draw else len(every)
         found = stacked(every[:count], points[:count])
     if extrapolation == "rational":
-        coefficients, derivatives = _rational(fits, found[0].information)
+        coefficients, derivatives = _with_poles(fits, found[0].information, readings)
     else:
         coefficients, derivatives = _quadratic(fits, grid)
     if problem.is_draw:
@@ -85,22 +89,40 @@ def _quadratic(fits: Array, grid: tuple[float, ...]) -> tuple[Array, list[Array]
     return weights @ fits, [each * np.eye(fits.shape[1]) for each in weights]
 
 
-def _rational(fits: Array, metric: Array) -> tuple[Array, list[Array]]:
+def _with_poles(fits: Array, metric: Array, readings: Described) -> tuple[Array, list[Array]]:
+    """Several errors have a pole each. So each fit is first corrected as a linear model's would be,
+    which leaves only the flattening by the link, and that is the same in all directions.
+    """
+    predictor, slopes = readings.predictor, slice(readings.predictor.n_free, None)
+    errors = mean_errors(readings)[slopes, slopes] if len(predictor.slope_names) > 1 else None
+    if errors is None or np.linalg.matrix_rank(errors) < 2:
+        return _rational(fits, metric, None)
+    moments, undone = predictor.regression.moments[:-1, :-1], np.array([np.eye(len(metric))] * 3)
+    for matrix, multiple in zip(undone, _GRIDS["rational"], strict=True):
+        matrix[slopes, slopes] = np.linalg.solve(moments - errors, moments + multiple * errors)
+    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, _BENDS)
+    return coefficients, list(derivatives @ undone)
+
+
+def _rational(
+    fits: Array, metric: Array, bends: tuple[float, float] | None
+) -> tuple[Array, list[Array]]:
     """b0 + u (1 + r) / (3r - 1) - (v - r u), with u = b0 - b1, v = b1 - b2 and r = u'Mv / u'Mu.
 
     Along u the fits follow a + b / (c + multiple), as in a linear model. Across it they are slight,
-    and a parabola serves. The derivatives hold M fixed.
+    and a parabola serves. r is kept within any `bends`. The derivatives hold M fixed.
     """
     u, v, identity = fits[0] - fits[1], fits[1] - fits[2], np.eye(fits.shape[1])
     if (size := u @ metric @ u) < 1e-18 * metric.diagonal().mean():
         return fits[0] + u, [2 * identity, -identity, 0 * identity]
-    if (r := u @ metric @ v / size) <= 1 / 3:
+    found = u @ metric @ v / size
+    if (r := found if bends is None else np.clip(found, *bends)) <= 1 / 3:
         raise InfeasibleError(
             "The fits with added error bend so sharply that the rational extrapolation has a pole "
             "before it reaches no error. Check the size of the errors, or try "
             "method='calibration', which is approximate."
         )
-    factor, through_r = (1 + r) / (3 * r - 1) + r, u * (1 - 4 / (3 * r - 1) ** 2)
+    factor, through_r = (1 + r) / (3 * r - 1) + r, u * (1 - 4 / (3 * r - 1) ** 2) * (r == found)
     in_u = factor * identity + np.outer(through_r, metric @ (v - 2 * r * u) / size)
     in_v = np.outer(through_r, metric @ u / size) - identity
     return fits[0] + factor * u - v, [identity + in_u, in_v - in_u, -in_v]
