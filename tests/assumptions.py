@@ -53,6 +53,14 @@ def few_replicates(random, is_broken):
     return EIV.from_formula("y ~ replicates(a, b)", data).fit("corrected")
 
 
+@of_check("choice of the replicated rows")
+def retested_if_high(random, is_broken):
+    true = random.normal(size=1000)
+    y, a, b = random.normal(true, 0.7, (3, 1000))
+    data = {"y": y, "a": a, "b": np.where((a if is_broken else y) > 0.5, b, np.nan)}
+    return EIV.from_formula("y ~ replicates(a, b)", data).fit("corrected")
+
+
 @of_check("normality of the replicates")
 def heavy_replicates(random, is_broken):
     true = random.normal(size=2500)
