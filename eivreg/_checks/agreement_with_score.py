@@ -4,11 +4,12 @@ import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._estimators.nonlinear.fitting import Approximate
-from eivreg._estimators.validated.stages import wald
+from eivreg._exceptions import InfeasibleError, NotAvailableError
 from eivreg._rows.dependence import Spread
 from eivreg._rows.tally import Tally
 from eivreg._solution.covariance import covariance
 from eivreg._solution.solution import Solution
+from eivreg._statistic import ratio, two_sided
 
 LEVEL = 0.01
 # An approximation is never exact. A gap below this many standard errors does not matter.
@@ -19,28 +20,34 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     estimate, approximate = solution.estimate, solution.estimate.found(Approximate)
     assert approximate is not None
     with np.errstate(all="ignore"):
-        other = approximate.better()
-    coordinates, slopes = estimate.coordinates, slice(estimate.coordinates.n_free, None)
-    gap = estimate.slopes - other.slopes
+        try:
+            other = approximate.better()
+        except InfeasibleError:
+            raise NotAvailableError("The better method has no solution for these errors.") from None
+    coordinates, layout = estimate.coordinates, solution.problem.layout
+    chosen = [j for j, v in enumerate(layout.coefficients) if v and v not in layout.dummies]
+    ours, theirs, basis = estimate.params[chosen], other.params[chosen], coordinates.basis[chosen]
 
     def finish(spread: Spread) -> Outcome:
-        test = wald(gap, spread.matrix / coordinates.nobs)
-        chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
-        ours, theirs = estimate.params[chosen], other.params[chosen]
-        sizes = np.abs(ours - theirs) / solution.get(covariance).stderrs()[chosen]
-        j = int(sizes.argmax())
-        finding = (
-            f"The slope of {coordinates.slope_names[j]!r} is {ours[j]:.3g}, but {theirs[j]:.3g} by "
-            f"a method that needs less of an approximation (p = {test.pvalue:.2g}). So this one is "
-            "biased here, unless the errors are far from normal."
+        stderrs = np.sqrt(np.maximum(spread.matrix.diagonal(), 0) / coordinates.nobs)
+        zvalues, sizes = (
+            ratio(ours - theirs, each)
+            for each in (stderrs, solution.get(covariance).stderrs()[chosen])
         )
-        is_failed = test.pvalue < LEVEL and sizes[j] > _MATERIAL
+        pvalues = np.minimum(two_sided(zvalues, None) * len(chosen), 1)
+        is_off = (pvalues < LEVEL) & (np.abs(sizes) > _MATERIAL)
+        j = int(np.lexsort([np.abs(sizes), is_off])[-1])
+        finding = (
+            f"The slope of {coordinates.names[chosen[j]]!r} is {ours[j]:.3g}, but {theirs[j]:.3g} "
+            f"by a method that needs less of an approximation (p = {pvalues[j]:.2g}). So this one "
+            "is probably biased here."
+        )
         return judge(
-            is_failed, finding, Advice("Use {}.", approximate.changes), test.value, test.pvalue
+            is_off[j], finding, Advice("Use {}.", approximate.changes), zvalues[j], pvalues[j]
         )
 
     return solution.problem.dependence.tally(
-        coordinates.rows, lambda block: (estimate.scores(block) - other.scores(block))[slopes]
+        coordinates.rows, lambda block: basis @ (estimate.scores(block) - other.scores(block))
     ).then(finish)
 
 

@@ -51,9 +51,10 @@ def _plan(solution: Solution) -> Outcome:
     is_linear = solution.problem.layout.kind.is_linear
     is_heavy = not is_linear and kurtosis > _HEAVY and pvalue * len(found) < HEAVY_LEVEL
     finding = (
-        f"The errors of {described.errors.description.names[j]} are not normal: the differences "
-        f"between readings have an excess kurtosis of {kurtosis:.2g} (p = {pvalue:.2g}). That "
-        f"biases the correction{' of its powers and products' if is_linear else ''}."
+        f"The errors of {described.errors.description.names[j]} are not normal, or differ in size "
+        "from row to row: the differences between readings have an excess kurtosis of "
+        f"{kurtosis:.2g} (p = {pvalue:.2g}). That biases the "
+        f"correction{' of its powers and products' if is_linear else ''}."
     )
     advice = Advice(
         "Transform the readings so that their errors are normal, or validate some rows."

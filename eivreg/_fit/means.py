@@ -82,6 +82,8 @@ def _offsets(sample: Sample, new: Regressors, given: Mapping[str, Any]) -> Array
 def _linear_predictor(
     sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]
 ) -> tuple[Regressors, pd.Series]:
+    if caution := answer.statistics.get("of predictions"):
+        warn(f"{caution} Use another method to predict.")
     new = regressors(sample, exog)
     eta = new.each(lambda matrix: matrix @ answer.params) + _offsets(sample, new, given)
     if new.levels is not None:

@@ -168,6 +168,8 @@ def _groups(text: str) -> dict[str, tuple[Term, ...]]:
                 if role == "lewbel"
                 else suggestion(role, _ROLES[:3]).rstrip("?")
             )
+            if role in ("offset", "strata"):
+                hint = f" Give {role}= to from_formula"
             if bare and not hint:
                 hint = f" For fixed effects, write absorb({bare})"
             raise SyntaxError(

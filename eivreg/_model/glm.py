@@ -27,6 +27,10 @@ _STATSMODELS = {
 def _family(given: Any) -> str:
     if isinstance(given, type) and given.__module__.startswith("statsmodels"):
         given = given()
+    if isinstance(given, str) and given.lower() == "binomial":
+        raise SpecificationError(
+            "A binomial family needs its link. Use family='logit' or 'probit'."
+        )
     if not hasattr(given, "link"):
         return _arguments.choice("family", given, list(_STATSMODELS.values()))
     names = type(given).__name__, type(given.link).__name__

@@ -34,9 +34,13 @@ class Family(ABC):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first two derivatives of the log-likelihood."""
 
-    def constant(self, y: Array, offset: Array | float) -> float:
-        """Roughly the intercept of a model without regressors."""
-        return self.link(min(max(y.mean(), 1e-6), 1 - 1e-6)) - float(np.mean(offset))
+    def baseline(self, offset: Array | float) -> Array | float:
+        """What `constant` needs the mean of."""
+        return offset
+
+    def constant(self, mean: float, baseline: float) -> float:
+        """Roughly the intercept of a model without regressors, from the mean of y."""
+        return self.link(min(max(mean, 1e-6), 1 - 1e-6)) - baseline
 
 
 class Logit(Family):
@@ -100,9 +104,11 @@ class Poisson(Family):
         mean = self.mean(eta)
         return y - mean, -mean
 
-    def constant(self, y: Array, offset: Array | float) -> float:
-        top = float(np.max(offset))
-        return self.link(float((y.mean() or 1e-6) / np.mean(np.exp(offset - top)))) - top
+    def baseline(self, offset: Array | float) -> Array | float:
+        return np.exp(offset)
+
+    def constant(self, mean: float, baseline: float) -> float:
+        return self.link((mean or 1e-6) / baseline)
 
 
 @dataclass(frozen=True)

@@ -101,11 +101,11 @@ class RowWise(OnReadings):
     def start(self) -> Array:
         """The fit of a constant, as far as the exact regressors can give it."""
 
-        def sums(block: Block) -> tuple[float, Array]:
+        def sums(block: Block) -> Array:
             cases = self.readings.recorded(block)
-            constant = cases.family.constant(cases.y, cases.offset)
-            return constant * block.size, cases.design @ cases.weights
+            baseline = np.broadcast_to(cases.family.baseline(cases.offset), block.size)
+            return np.vstack([cases.y, baseline, cases.design]) @ cases.weights
 
-        constant, totals = self.rows.sum(sums)
+        mean, baseline, *totals = self.rows.sum(sums) / self.rows.nobs
         is_exact = np.arange(len(totals)) < self.readings.predictor.n_free
-        return constant * totals * is_exact / self.rows.nobs**2
+        return self.readings.family.constant(mean, baseline) * np.array(totals) * is_exact

@@ -15,6 +15,8 @@ from eivreg._table.dtypes import as_levels, require_numbers
 from eivreg._table.table import Table
 from eivreg._types import Array, Indices, Labels, Mask
 
+_LARGEST_OFFSET = 100
+
 
 def read_outcome(
     kind: Kind, name: str, response: Value, table: Table, keep: Mask | None
@@ -24,6 +26,9 @@ def read_outcome(
     if kind.is_cox:
         return _survival(kind, name, response, table, kept)
     versions = [response.proxy, response.truth] if isinstance(response, Validated) else [response]
+    if len(versions) == 2 and kind.is_binary and isinstance(proxy := versions[0], np.ndarray):
+        # The proxy of a validated outcome may be a predicted chance.
+        versions[0] = np.where((proxy > 0) & (proxy < 1), 0, proxy)
     for values in versions:
         if isinstance(values, np.ndarray) and values.ndim == 1:
             (_require_binary if kind.is_binary else _require_counts)(values[kept], name)
@@ -42,11 +47,10 @@ def _require_binary(values: Array, name: str) -> None:
     # A true value may be missing.
     others = values[(values != 0) & (values != 1)]
     if len(others := others[~np.isnan(others)]):
-        raise EIVError(
-            f"The outcome must be 0 or 1, but {name!r} holds {others[0]:g}. Recode it, as in "
-            f"I(y == {np.nanmax(values):g}), with NaN where it is missing. For counts use "
-            "family='poisson'."
-        )
+        cure = "If that marks a missing value, set it to NaN. For counts use family='poisson'."
+        if len(distinct := np.unique(values[~np.isnan(values)])) == 2:
+            cure = f"Say which value is the event, as in I(y == {distinct[1]:g})."
+        raise EIVError(f"The outcome must be 0 or 1, but {name!r} holds {others[0]:g}. {cure}")
 
 
 def _require_counts(values: Array, name: str) -> None:
@@ -71,6 +75,11 @@ def offset_from(given: Input, column: Any, kept: slice | Mask = slice(None)) -> 
     """What an offset or an exposure adds to the linear predictor."""
     values = _numbers(given, column, kept)
     if given.role == "offset":
+        if (np.abs(values[kept]) > _LARGEST_OFFSET).any():
+            raise EIVError(
+                f"The offset ({given.called!r}) reaches {np.nanmax(np.abs(values[kept])):g}, but "
+                "it is on the scale of a logarithm. Give a time or a population as exposure=."
+            )
         return values
     if count := np.count_nonzero(values[kept] <= 0):
         raise EIVError(

@@ -69,7 +69,7 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
     if layout.kind.inputs and not layout.kind.is_binary:
         label += " per unit of exposure"
     if answer.df_model > 1:
-        label += ", at the other regressors' means"
+        label += ",\nat the other regressors' means"
     ax.set(xlabel=text(layout.names[variable]), ylabel=label)
     legend_above(ax, 2)
     return ax

@@ -57,6 +57,40 @@ def test_a_pilot_changes_nothing(family):
     same_fit(*fits, 1e-8)
 
 
+def test_rows_sorted_by_the_outcome_start_well():
+    data = Design("logit", nobs=40_000).draw(0)
+    data = data.assign(rare=1 * (data.index < 6)).sort_values("y")
+    result = model(formula="y ~ x | exog(rare)", data=data).fit("naive")
+    close(data[["x", "rare"]].T @ (data.y - result.predict()), 0, 0, 1e-7)
+
+
+def test_simex_gives_each_of_several_errors_its_pole():
+    random = np.random.default_rng(0)
+    true, other = random.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 40_000).T
+    data = {
+        "y": random.normal(0.8 * true) > 0,
+        "a": random.normal(true, 0.6),
+        "b": random.normal(other, 0.6),
+    }
+    result = model("probit", "y ~ a + b", data).fit(error_sd={"a": 0.6, "b": 0.6})
+    close(result.params, [0, 0.8, 0], 0, 0.035)
+
+
+def test_a_predicted_chance_may_stand_for_a_validated_outcome():
+    data = DATA["probit"].assign(checked=lambda each: each.y.where(each.index < 300))
+    data["score"] = special.expit(4 * data.y - 2 + data.half * data.z)
+    result = model("probit", "validated(score, checked) ~ x + z", data).fit()
+    alone = peer("probit", data[:300])
+    assert (np.abs(result.params - peer("probit").params) < alone.bse).all()
+    assert (result.bse < 0.8 * alone.bse).all()
+
+
+def test_a_calibrated_poisson_warns_of_its_predictions():
+    result = model("poisson", offset="offset").fit("calibration", error_sd=SD)
+    with pytest.warns(EIVWarning, match="intercept about 0.0.* too high"):
+        result.predict()
+
+
 def test_an_exposure_is_an_offset_and_weights_weigh_the_scores():
     data = DATA["poisson"].assign(time=lambda each: np.exp(each.offset))
     ours = model("poisson", data=data, exposure=data.time, weights="weight").fit("naive")
@@ -316,6 +350,12 @@ LOGIT = DATA["logit"]
     [
         ({"data": LOGIT.assign(y=LOGIT.y + 1)}, r"0 or 1, but 'y' holds 2.*I\(y == 2\)"),
         ({"data": LOGIT.assign(y=list("abc") * 300)}, "two values.*'a', 'b', 'c'"),
+        (
+            {"data": LOGIT.assign(y=LOGIT.y.where(LOGIT.z < 2, 99))},
+            "holds 99. If that marks a missing",
+        ),
+        ({"family": "poisson", "offset": "group"}, "as exposure="),
+        ({"formula": "y ~ x | exog(z) + offset(z)"}, "Give offset="),
         ({"formula": "validated(y, group) ~ x"}, "must be 0 or 1"),
         ({"family": "poisson", "formula": "x ~ z"}, "count cannot be negative"),
         ({"family": "poisson", "exposure": "offset"}, "exposure must be positive"),
@@ -374,7 +414,7 @@ def test_a_bad_fit_names_its_cause(built, options, message):
 
 def test_other_families_are_refused():
     for family in sm.families.Gamma(sm.families.links.Log()), "binomial":
-        with refused("'logit', 'probit'"):
+        with refused("'logit'.* 'probit'"):
             GLM.from_formula(FORMULA, LOGIT, family)
 
 

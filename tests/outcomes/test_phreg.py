@@ -197,8 +197,8 @@ def test_a_bad_model_names_its_cause(built, message):
             "say nothing",
         ),
         (
-            {"formula": "y ~ x", "data": DATA[:60]},
-            {"error_sd": None, "reliability": 0.1},
+            {"formula": "weight ~ I(x / 9 - np.log(weight))"},
+            {"error_sd": 0.4},
             "no root.*'calibration'",
         ),
         ({}, {"method": "simex"}, "no method='simex'"),

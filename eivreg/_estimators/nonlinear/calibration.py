@@ -113,6 +113,7 @@ def _with_unexplained(estimate: Estimate, readings: Readings) -> Estimate:
             "each prediction with it."
         )
         estimate = estimate.saying(notes=(note,))
+        estimate = replace(estimate, statistics={"of predictions": note})
     return replace(estimate, evidence=(*estimate.evidence, Unexplained(readings, variance)))
 
 

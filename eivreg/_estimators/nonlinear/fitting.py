@@ -137,7 +137,7 @@ def completed(
             details=(*words.details, *_inputs_in_words(layout, rows)),
             figures=figures,
         ),
-        statistics=statistics,
+        statistics={**estimate.statistics, **statistics},
         evidence=(*estimate.evidence, truth),
     )
 
