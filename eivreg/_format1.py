@@ -280,6 +280,7 @@ def _answer(old: Any, call: Call) -> Answer:
     elif call.method == "ols":
         statistics = adjusted_rsquared(regression, was.coefficients)
     errors: Any = known and SimpleNamespace(
+        description=SimpleNamespace(variation={}),
         mean=known.mean,
         scale=known.scale,
         is_reliability=bool(known.description.reliability),

@@ -20,6 +20,8 @@ class Advice:
     wording: str
     # The arguments of `fit` in which that call differs from the user's own.
     changes: Mapping[str, Any] = field(default_factory=dict)
+    # Whether the check has itself run that estimator, so that only the arguments need trying.
+    has_run: bool = False
 
     def call(self, solution: Solution) -> Call:
         return solution.call.changed(self.changes, solution.problem.layout.kind.model)
@@ -32,7 +34,7 @@ class Advice:
         try:
             run = prepare(solution.sample, call)
             # On Dask a trial would cost passes over the data.
-            if solution.problem.rows.is_in_memory:
+            if solution.problem.rows.is_in_memory and not self.has_run:
                 run()
         except EIVError as error:
             return f"The usual cure is refused here: {error}"

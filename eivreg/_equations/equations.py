@@ -44,9 +44,9 @@ class Equations(ABC):
     def effective(self, point: Point) -> Scorer:
         """The regressors that set a row's leverage."""
 
-    @abstractmethod
     def start(self) -> Array:
-        """Coefficients from which to look for the naive fit."""
+        """Coefficients from which `roots` looks for the naive fit."""
+        raise NotImplementedError
 
     def figures(self) -> Sequence[Figure]:
         return ()
@@ -70,19 +70,23 @@ class Equations(ABC):
             self.rows, lambda block: block.weighted(scores(block)).sum(axis=1), lambda s: s / nobs
         )
 
+    def directions(self, point: Point) -> Array:
+        """Its columns are moves of the coefficients that each change the scores by about 1."""
+        return np.eye(len(point.coefficients))
+
     def linearised(self, point: Point) -> Tally[tuple[Array, Array]]:
         """The mean score and its derivative, by differences unless the estimator knows it."""
-        coefficients = point.coefficients
+        coefficients, directions = point.coefficients, self.directions(point)
         columns = [
             derivative(
                 lambda step, unit=unit: self.mean(  # type: ignore[misc]
                     point._replace(coefficients=coefficients + step * unit)
                 )
             )
-            for unit in np.eye(len(coefficients))
+            for unit in directions.T
         ]
         return Tally.of_all([self.mean(point), *columns]).then(
-            lambda found: (found[0], np.column_stack(found[1:]))
+            lambda found: (found[0], np.linalg.solve(directions.T, found[1:]).T)
         )
 
 

@@ -35,6 +35,10 @@ class Linear:
     unexplained: float | None = None
     # The equation's variance, in the user's units, at which the chi-squared sum meets each target.
     scatter: Callable[[Array], Array] | None = None
+    # The degrees of freedom of that variance, if the method knows them.
+    scatter_df: float | None = None
+    # The CV of a reading of y, if its error is in proportion to it and `errors` do not say so.
+    response_cv: float = 0.0
     # If y is misclassified: the intercept and slope that turn it into the y of the regression.
     response_line: tuple[float, float] | None = None
 

@@ -1,5 +1,6 @@
 """Per-row errors and an error in the equation, efficiently weighted."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from eivreg._estimate.estimate import Estimate
 from eivreg._estimate.parts import Linear, OwnCovariance
 from eivreg._estimators.corrected import CORRECTED, corrected
 from eivreg._estimators.ols import least_squares_slopes
-from eivreg._exceptions import EIVError
+from eivreg._exceptions import EIVError, InfeasibleError
 from eivreg._inference import scatter as equation
 from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
@@ -70,16 +71,20 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
             f"The fit with intrinsic scatter did not settle in {MAX_STEPS} steps. Check the "
             "errors' size, or use method='corrected', which needs no iteration."
         )
-    step, unit = corrected(weighted, errors=errors, ddof=ddof, strict=strict), plain.units[-1]
-    low, high = (
-        np.sqrt(variance_at(equation.quantiles(plain.df_resid, np.array([0.025, 0.975])))) * unit
-    )
+    # Generous error bars leave no scatter, which the last step only warns of.
+    with suppress(InfeasibleError):
+        step = corrected(weighted, errors=errors, ddof=ddof, strict=strict)
+    squares, unit = given * residuals**2 / total, plain.units[-1]
+    df = equation.freedom(plain.df_resid, plain.nobs, squares.sum(), squares @ squares)
+    low, high = np.sqrt(variance_at(equation.interval_targets(plain.df_resid, df, 0.05))) * unit
     shown = f"{np.sqrt(variance) * unit:.4g}, 95% interval {low:.4g} to {high:.4g}"
     details = ("Errors", known.in_words()), *step.words.details[1:], ("Intrinsic scatter", shown)
     return replace(
         step.saying(details=details),
         # The weights are the method's own, so they are no part of the model.
-        linear=Linear(plain, coefficients, known, scatter=lambda at: variance_at(at) * unit**2),
+        linear=Linear(
+            plain, coefficients, known, scatter=lambda at: variance_at(at) * unit**2, scatter_df=df
+        ),
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}),
         statistics={},
     )

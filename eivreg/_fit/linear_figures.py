@@ -31,6 +31,10 @@ class LinearFigures:
     # The multiple of df_resid that a weighted sum of squared residuals really has.
     left_by_weights: float = 1.0
     response_line: tuple[float, float] | None = None
+    # The degrees of freedom of the equation's variance, once they are known.
+    scatter_df: float | None = None
+    # The CV of a new reading of y, if its error is in proportion to it.
+    response_cv: float = 0.0
     # What predictions need of the rows, in results that were stored without them.
     uncertainty: UncertainScatter | None = None
 
@@ -47,6 +51,7 @@ class LinearFigures:
         if errors and linear.has_equation_error:
             combination = direction(linear.slopes)
             stated = float(combination @ errors.mean @ combination) * unit
+        stated_cv = errors.description.variation.get(len(linear.slopes), 0.0) if errors else 0.0
         return cls(
             scale=regression.residual_variance(linear.coefficients) * unit,
             rsquared=float(1 - left / regression.total_squares[-1]),
@@ -60,6 +65,8 @@ class LinearFigures:
             and (errors.is_per_row or errors.is_replicated or is_solved),
             left_by_weights=linear.left_by_weights,
             response_line=linear.response_line,
+            scatter_df=linear.scatter_df,
+            response_cv=linear.response_cv or stated_cv,
         )
 
     def details(self, linear: Linear) -> Iterator[tuple[str, str]]:

@@ -58,7 +58,37 @@ def from_rows(linear: Linear, targets: Array) -> Array:
     return found * regression.units[-1] ** 2
 
 
-def quantiles(df: int, shares: Array) -> Array:
+def freedom(df: float, count: float, squares: float, fourths: float) -> float:
+    """From sums of the standardised residuals. Heavy tails make a variance less precise.
+
+    The samples whose variance is too low are those that show least of the tails, so the excess
+    kurtosis counts twice.
+    """
+    excess = count * fourths / squares**2 - 3 if squares else 0.0
+    return df / (1 + max(excess, 0))
+
+
+def freedom_from_rows(linear: Linear, variance: float) -> float:
+    """`variance` is the equation's, in the user's units."""
+    regression, known, combination = linear.regression, linear.errors, direction(linear.slopes)
+    assert known is not None
+    residuals = regression.scorer(regression.residual(linear.coefficients)[:, None])
+
+    def moments(block: Block) -> Array:
+        stated = combination @ known.times(combination, known.varying(block))
+        total = np.maximum(stated + variance / regression.units[-1] ** 2, 1e-100)
+        squares = block.weighted(np.square(residuals(block)[0]) / total)
+        return np.array([squares.sum(), squares @ squares])
+
+    return freedom(regression.df_resid, regression.nobs, *regression.rows.sum(moments))
+
+
+def interval_targets(df: int, effective: float, alpha: float) -> Array:
+    """For a sum with the mean `df`, which varies as if on `effective` degrees of freedom."""
+    return quantiles(effective, np.array([alpha / 2, 1 - alpha / 2])) * df / effective
+
+
+def quantiles(df: float, shares: Array) -> Array:
     """The values that chi-squared exceeds with these probabilities."""
     from scipy import special
 

@@ -59,8 +59,12 @@ class Layout:
     def with_effects(self, counted: int, rank: int) -> "Layout":
         return replace(self, is_swept=True, partialled=counted - 1, redundant=counted - rank)
 
+    @property
+    def is_line(self) -> bool:
+        return len(self.mismeasured) == 1 and self.error_free == (ONES,) and not self.partialled
+
     def require_line(self, what: str, instead: str) -> None:
-        if len(self.mismeasured) != 1 or self.error_free != (ONES,) or self.partialled:
+        if not self.is_line:
             raise SpecificationError(
                 f"{what} fits a line, y ~ x: one mismeasured regressor and an intercept, with "
                 f"nothing in exog() or absorb(). For other models use {instead}."

@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 from support import FITS, close, fit, make_panel, quiet, refused
 
+from eivreg import EIVWarning
+
 ERRORS = {"x": "sx", "y": "sy"}
 
 
@@ -58,7 +60,7 @@ def test_the_slope_the_scatter_and_a_prediction_are_covered_with_20_points():
         hits.append(
             [low <= true <= high for true, (low, high) in zip((1, 0.2), limits, strict=True)]
         )
-    assert (np.abs(np.mean(hits, axis=0) - 0.94) < 0.04).all()
+    assert (np.abs(np.mean(hits, axis=0) - 0.95) < 0.04).all()
 
 
 @quiet
@@ -100,3 +102,24 @@ def test_with_absorbed_effects():
         for effects in ("absorb(firm)", "exog(C(firm))")
     )
     close(absorbed.params, dummies.params, 1e-6)
+
+
+def test_generous_error_bars_leave_no_scatter():
+    x, y = np.random.default_rng(0).normal(np.linspace(-2, 2, 60), 0.1, (2, 60))
+    with pytest.warns(EIVWarning, match="negative variance"):
+        result = fit({"x": x, "y": y}, "scatter", "y ~ x", error_sd={"x": 0.17, "y": 0.17})
+    assert result.scatter == 0
+    close(result.params.x, 1, 0.05)
+
+
+@pytest.mark.parametrize("method", ["scatter", "corrected"])
+def test_heavy_tails_widen_the_interval_of_the_scatter(method, tmp_path):
+    random = np.random.default_rng(0)
+    x, noise = random.normal(size=200), random.standard_t(3, 200)
+    result = fit({"x": x, "y": x + noise}, method, "y ~ x", error_sd=0, cov_type="HC3")
+    df = 198 / (stats.kurtosis(result.resid) + 1)
+    expected = result.scatter * np.sqrt(df / stats.chi2.isf([0.025, 0.975], df))
+    result.save(tmp_path / "result", remove_data=True)
+    close(result.scatter_interval(), expected)
+    if method == "corrected":
+        close(type(result).load(tmp_path / "result").scatter_interval(), expected)

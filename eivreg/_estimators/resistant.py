@@ -1,0 +1,259 @@
+"""A line with error bars and intrinsic scatter that ignores outliers, by Tukey's bisquare."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._algebra.regression import Regression, regress
+from eivreg._equations.equations import Equations, Point
+from eivreg._equations.stacking import stacked
+from eivreg._estimate.estimate import Estimate, Words
+from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
+from eivreg._exceptions import EIVError
+from eivreg._inference import leave_out
+from eivreg._inference import scatter as equation
+from eivreg._measurement.description import ErrorDescription
+from eivreg._measurement.known_errors import KnownErrors, apply_errors
+from eivreg._measurement.points import Points, require_bars
+from eivreg._method.declaration import Method, Options, Setting
+from eivreg._method.options import ERRORS, read_errors, read_unweighted_line
+from eivreg._rows.blocks import Block, MemoryRows, Scorer, shared
+from eivreg._rows.problem import Problem
+from eivreg._types import Array, Mask
+
+# The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
+CUT, _KAPPA = 4.685, 0.828073
+# The precision of the scatter under normal errors, against that of least squares.
+_EFFICIENCY = 0.7
+# The lines tried for a start, and the points on which.
+_STARTS = 500
+FEWEST, _MAX_STEPS, _MOST_LEVERAGE = 5, 1000, 0.99
+# In working units: the least variance of a residual, and what rounding does to one.
+_TINY, _ROUNDING = 1e-20, 1e-14
+
+
+class Outliers(NamedTuple):
+    """The rows that have no weight."""
+
+    flags: Mask
+
+
+class _Rows(NamedTuple):
+    residuals: Array
+    stated: Array
+    variances: Array
+    weights: Array
+    # The estimated true x.
+    true: Array
+
+    @classmethod
+    def at(cls, points: Points, line: Array, scatter: float) -> "_Rows":
+        residuals, stated = points.y - line[0] - line[1] * points.x, points.stated(line[1])
+        variances = np.maximum(stated + scatter, _TINY)
+        ratios = residuals / variances
+        weights = np.square(np.maximum(1 - residuals * ratios / CUT**2, 0))
+        true = points.x + (line[1] * points.xx - points.xy) * ratios
+        return cls(residuals, stated, variances, weights, true)
+
+    def axes(self) -> tuple[Array, Array]:
+        """Two moves of the line, each of one standard error, and the step along each."""
+        precisions = self.weights / self.variances
+        total = precisions.sum()
+        centre = precisions @ self.true / total
+        moved = precisions * (self.true - centre)
+        sizes = np.sqrt([total, moved @ (self.true - centre)])
+        pulls = np.array([precisions @ self.residuals, moved @ self.residuals])
+        return np.array([[1, -centre], [0, 1]]) / sizes, pulls / sizes
+
+    def scatter(self, shares: Array) -> Array:
+        """The variance at which the weighted squares are these multiples of what they should be."""
+        targets = shares * _KAPPA * max(self.weights.sum() - 2, 0.5)
+        return equation.solve(
+            partial(equation.sums, self.weights * self.residuals**2, self.stated), targets
+        )
+
+
+def _start(points: Points) -> tuple[Array, float]:
+    """Of lines through two points, the one with the least sum of the smallest 75% of e^2."""
+    # Sorted, so that the order of the rows does not matter.
+    order = np.argsort(points.x + 1e-9 * points.y)
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, _STARTS).round().astype(np.intp))]
+    x, y, count = points.x[chosen], points.y[chosen], len(chosen)
+    if count * (count - 1) <= 2 * _STARTS:
+        first, second = np.triu_indices(count, 1)
+    else:
+        first, second = np.random.default_rng(0).integers(count, size=(2, _STARTS))
+    slopes = (y[first] - y[second]) / (x[first] - x[second])
+    intercepts = y[first] - slopes * x[first]
+    squares = np.sort(np.square(y - intercepts[:, None] - slopes[:, None] * x), axis=1)
+    best = int(np.nan_to_num(squares[:, : -(-3 * count // 4)].sum(axis=1), nan=np.inf).argmin())
+    residuals = (y - intercepts[best] - slopes[best] * x) * 1.4826 * (1 + 5 / (len(order) - 2))
+    scatter = np.median(residuals**2 - points.stated(slopes[best])[chosen])
+    return np.array([intercepts[best], slopes[best]]), max(float(scatter), 0)
+
+
+def _settle(points: Points, tolerance: float) -> tuple[Array, float]:
+    """The line and its scatter. The tolerance is in standard errors."""
+    (line, scatter), last, damping = _start(points), np.inf, 1.0
+    for _ in range(_MAX_STEPS):
+        rows = _Rows.at(points, line, scatter)
+        if np.count_nonzero(rows.weights) < 3 or not np.ptp(rows.true[rows.weights > 0]):
+            break
+        (axes, along), found = rows.axes(), float(rows.scatter(np.ones(1))[0])
+        step, variance = axes @ along, float(np.median(rows.variances))
+        size = np.abs(along).max() + abs(found - scatter) / variance * len(points.x) ** 0.5
+        if size < tolerance + _ROUNDING * (len(points.x) / variance) ** 0.5:
+            return line + step, found * (found > _TINY)
+        # With few rows, whole steps can swing between no scatter and some.
+        damping, last = max(damping / 2, 0.1) if size > last else min(1.0, 1.5 * damping), size
+        line, scatter = line + damping * step, scatter + damping * (found - scatter)
+    raise EIVError(
+        "The resistant line did not settle: too few of the points agree on one line. Look at "
+        "them, and check the error bars."
+    )
+
+
+@dataclass(frozen=True)
+class _Bisquare(Equations):
+    """In the line, and in the scatter's variance over `unit` unless that is 0."""
+
+    rows: MemoryRows
+    points: Points
+    unit: float
+
+    def _at(self, point: Point, block: Block) -> _Rows:
+        own = Points(*(each[block.span] for each in self.points))
+        return _Rows.at(own, point.coefficients, point.coefficients[2:].sum() * self.unit)
+
+    def scores(self, point: Point) -> Scorer:
+        def scores(block: Block) -> Array:
+            rows = self._at(point, block)
+            pull = rows.weights * rows.residuals / rows.variances
+            of_scatter = pull * rows.residuals - _KAPPA * (rows.weights - 2 / self.rows.nobs)
+            return np.stack([pull, pull * rows.true, of_scatter][: len(point.coefficients)])
+
+        return scores
+
+    def directions(self, point: Point) -> Array:
+        # Far outliers set the working units, which then say nothing of the residuals.
+        found = np.eye(len(point.coefficients))
+        found[:2, :2] = self._at(point, self.rows.whole()).axes()[0] * self.rows.nobs**0.5
+        return found
+
+    def effective(self, point: Point) -> Scorer:
+        def effective(block: Block) -> Array:
+            rows = self._at(point, block)
+            return np.stack([np.ones(block.size), rows.true]) * np.sqrt(
+                rows.weights / rows.variances
+            )
+
+        return effective
+
+
+def resistant(problem: Problem, *, errors: ErrorDescription) -> Estimate:
+    """York's line with intrinsic scatter, each point weighted by (1 - (d / 4.685)^2)^2, where d is
+    its residual over that residual's standard deviation. Points beyond 4.685 are the outliers.
+
+    It starts from least trimmed squares. The scatter makes the weighted mean of d^2 that of normal
+    errors.
+    """
+    regression = regress(problem.rows, problem.layout)
+    found = Line.through(regression, apply_errors(errors, regression), 1e-9)
+    return (
+        Estimate(regression, found.line, None, Words("")) if problem.is_draw else found.estimate()
+    )
+
+
+class Line(NamedTuple):
+    regression: Regression
+    known: KnownErrors
+    points: Points
+    line: Array
+    # The variance of the equation's error.
+    scatter: float
+
+    @classmethod
+    def through(cls, regression: Regression, known: KnownErrors, tolerance: float) -> "Line":
+        if regression.nobs < FEWEST:
+            raise EIVError(
+                f"Outliers cannot be told among fewer than {FEWEST} points. Use method='york'."
+            )
+        points = Points.of(regression, known)
+        return cls(regression, known, points, *_settle(points, tolerance))
+
+    @property
+    def outliers(self) -> Mask:
+        return _Rows.at(self.points, self.line, self.scatter).weights == 0
+
+    def estimate(self) -> Estimate:
+        return _estimate(*self)
+
+
+def _estimate(
+    regression: Regression, known: KnownErrors, points: Points, line: Array, scatter: float
+) -> Estimate:
+    rows = _Rows.at(points, line, scatter)
+    unit, count = float(np.median(rows.variances)), int(np.count_nonzero(rows.weights))
+    at = Point(np.append(line, scatter / unit) if scatter else line)
+    (root,) = stacked([_Bisquare(regression.rows.in_memory(""), points, unit)], [at])
+    influence, (effective, gram) = shared(lambda block: root.influence(block)[:2]), root.effective
+    inverse, units = np.linalg.inv(gram * regression.nobs), regression.units[-1]
+
+    def left_out(block: Block) -> Array:
+        values = effective(block)
+        return influence(block) / (
+            1 - np.minimum((inverse @ values * values).sum(axis=0), _MOST_LEVERAGE)
+        )
+
+    words = Words(
+        "a straight line with normal scatter and errors of the stated size, except for outliers "
+        "that are fewer than a quarter of the points",
+        details=(
+            ("Errors", known.in_words()),
+            ("Intrinsic scatter", f"{scatter**0.5 * units:.4g}"),
+            ("Outliers", f"{regression.nobs - count:,} of {regression.nobs:,} points"),
+        ),
+    )
+    df = _EFFICIENCY * (count - 2)
+    linear = Linear(
+        regression,
+        line,
+        known,
+        scatter=lambda at: rows.scatter(at / regression.df_resid) * units**2,
+        scatter_df=df,
+    )
+    estimate = Estimate(
+        regression,
+        line,
+        influence,
+        words,
+        linear,
+        own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
+        leave_out=LeaveOut(lambda: (effective, gram)),
+        evidence=(Outliers(rows.weights == 0),),
+    )
+
+    def scores(key: str | None) -> Scorer:
+        return left_out if key is None else leave_out.left_out_scores(estimate, key)
+
+    return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
+
+
+def _read(options: Options, setting: Setting) -> Options:
+    found = read_errors(read_unweighted_line("resistant", options, setting), setting)
+    require_bars("resistant", found["errors"], "outliers would spoil those")
+    return found
+
+
+RESISTANT = Method(
+    "resistant",
+    "Resistant line",
+    resistant,
+    ERRORS,
+    mistaken_as=("robust", "bisquare", "huber", "rlm"),
+    read=_read,
+    covariance=lambda options, setting: "HC3",
+    needs_memory="search for outliers",
+)
