@@ -11,9 +11,11 @@ from eivreg._estimators import (
     grouping,
     ols,
     pretest,
+    resistant,
     scatter,
     sma,
 )
+from eivreg._estimators.censored import censored
 from eivreg._estimators.cumulant import cumulant
 from eivreg._estimators.kclass import kclass
 from eivreg._estimators.nonlinear.calibration import CALIBRATION
@@ -34,10 +36,13 @@ TABLE = (
     gmm.GMM,
     gmm.CUE,
     cumulant.CUMULANT,
+    # Limits imply it, so it stands before the method that error bars imply.
+    censored.CENSORED,
     corrected.CORRECTED,
     weighted.WEIGHTED,
     weighted.TLS,
     scatter.SCATTER,
+    resistant.RESISTANT,
     passing_bablok.PASSING_BABLOK,
     sma.SMA,
     griliches_hausman.GRILICHES_HAUSMAN,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from eivreg._estimate.estimate import Estimate
-from eivreg._inference.resampling import FromSums
+from eivreg._inference.resampling import FromCounts, FromSums
 from eivreg._rows.blocks import Rows
 from eivreg._rows.layout import Layout
 from eivreg._rows.problem import Problem
@@ -86,7 +86,9 @@ class Method:
     # Keywords that differ in a bootstrap or jackknife draw.
     in_draws: Mapping[str, Any] = field(default_factory=dict)
     # A quicker way to the same draws, where the fit allows one.
-    from_sums: Callable[[Problem, Estimate, Options], FromSums | None] = lambda *_: None
+    from_sums: Callable[[Problem, Estimate, Options], FromSums | FromCounts | None] = lambda *_: (
+        None
+    )
     # The members of the results that only this method has, with their docstrings.
     statistics: Mapping[str, str] = field(default_factory=dict)
 

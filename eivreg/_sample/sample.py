@@ -40,7 +40,7 @@ from eivreg._sample.screening import (
     screen,
     with_offsets,
 )
-from eivreg._table.dtypes import as_levels, as_ordering, require_numbers
+from eivreg._table.dtypes import as_flags, as_levels, as_ordering, require_numbers
 from eivreg._table.periods import as_periods
 from eivreg._table.plain import plain_column, to_plain
 from eivreg._table.table import Table
@@ -52,7 +52,7 @@ class Request:
     """A per-row input that an option of `fit` brings along."""
 
     value: PerRow
-    kind: Literal["number", "order", "time", "label", "chance"]
+    kind: Literal["number", "order", "time", "label", "chance", "flag"]
 
     def combines(self, columns: Container[str]) -> list[str]:
         """The columns in labels such as "a:b", unless the data have one of that very name."""
@@ -177,6 +177,8 @@ def read_input(values: Any, request: Request, label: str, rows: MemoryRows) -> A
         return levels
     if request.kind == "chance":
         return _chances(require_numbers(values, label), label)
+    if request.kind == "flag":
+        return as_flags(values, label)
     if request.kind == "time":
         numbers = as_periods(values, label, rows.extras[UNIT])
     else:

@@ -88,6 +88,21 @@ def require_numbers(values: Any, name: str) -> Array:
     )
 
 
+def as_flags(values: Any, name: str) -> Array:
+    """True and False as 1 and 0, with NaN where missing."""
+    numbers = as_numbers(values, name)
+    if numbers is None:
+        others = as_levels(values, name).levels.tolist()
+    else:
+        others = numbers[(numbers != 0) & (numbers != 1) & ~np.isnan(numbers)][:1].tolist()
+    if numbers is None or others:
+        raise EIVError(
+            f"{name} must be boolean, or 0 and 1, but it holds {others[0]!r}. Give a comparison, "
+            "such as data.flag == 'yes'. The limits themselves stand in the variable's column."
+        )
+    return numbers
+
+
 def _factorize(series: pd.Series) -> tuple[Indices, pd.Index]:
     """As pandas does it. Many whole numbers in a narrow range need no hash table, which is slow."""
     if len(series) <= _RUN or not isinstance(series.dtype, np.dtype) or series.dtype.kind != "i":
@@ -149,6 +164,14 @@ def refuse_numeric_text(variable: Levels, name: str) -> None:
         return
     text = [value for value in values if isinstance(value, str)]
     unreadable = [value for value in text if pd.isna(pd.to_numeric(value, errors="coerce"))]
+    if limits := [value for value in unreadable if value.strip()[:1] in "<>"]:
+        sign = limits[0].strip()[0]
+        raise EIVError(
+            f"{name!r} holds numbers as text, such as {limits[0]!r}, which is a limit. Flag those "
+            f"rows with flag = data[{name!r}].astype(str).str.contains({sign!r}), put the bare "
+            f"numbers in the column with pd.to_numeric, and fit with "
+            f"{'upper' if sign == '<' else 'lower'}_limits={{{name!r}: flag}}."
+        )
     raise EIVError(
         f"{name!r} holds numbers as text, such as {(unreadable or text or values)[0]!r}. Convert "
         "it with pd.to_numeric, after removing symbols such as '%', or read the file with "

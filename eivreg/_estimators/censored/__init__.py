@@ -1,0 +1,1 @@
+"""A line where some readings are only limits, with its likelihood."""

@@ -1,0 +1,101 @@
+"""Which readings are only limits."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._measurement.description import DESCRIPTIONS
+from eivreg._measurement.points import require_bars
+from eivreg._method.declaration import Option, Options, Setting
+from eivreg._method.options import read_errors
+from eivreg._rows.blocks import MemoryRows
+from eivreg._rows.layout import ONES, RESPONSE
+from eivreg._sample.sample import Request
+from eivreg._table.dtypes import as_flags, is_missing
+from eivreg._table.names import locate
+from eivreg._types import Array
+
+# So many exact columns are taken however few the rows are.
+_MOST_CONTROLS = 10
+OPTIONS = (
+    Option(
+        "upper_limits",
+        "By variable, a boolean for each row: True where the value is a limit that the reading lay "
+        "below, as for a nondetect.",
+    ),
+    Option("lower_limits", "The same, where the reading lay above the value."),
+)
+
+
+def read(options: Options, setting: Setting) -> Options:
+    layout = setting.layout
+    if len(layout.mismeasured) != 1:
+        raise SpecificationError(
+            f"method='censored' takes one mismeasured regressor, and the model has "
+            f"{len(layout.mismeasured)}. Write one before the bar, and the exact ones in exog()."
+        )
+    if layout.is_swept or ONES not in layout.error_free:
+        raise SpecificationError(
+            "method='censored' needs an intercept, and cannot take absorb(), since limits cannot "
+            "be swept. Put a factor with large levels in exog() as C(name)."
+        )
+    if setting.is_crowded and len(layout.error_free) > _MOST_CONTROLS:
+        raise SpecificationError(
+            f"method='censored' cannot take {len(layout.error_free):,} exact columns on so few "
+            "rows: with more than the root of n, a likelihood is biased. Merge a factor's levels."
+        )
+    names, flags = layout.named((*layout.mismeasured, RESPONSE)), {}
+    if not layout.replicated and all(options.get(name) is None for name in DESCRIPTIONS):
+        if layout.instruments or layout.lewbel or layout.validated:
+            raise SpecificationError(
+                "method='censored' cannot learn x's error from iv() or validated(). Give it as "
+                "error_sd, or leave those out if x is exact."
+            )
+        options = {**options, "error_sd": 0}
+    errors = read_errors(options, setting)["errors"]
+    require_bars("censored", errors, "limits hide what those are estimated from")
+    bars = list(setting.requests.values())
+    for option, sign in zip(OPTIONS, (1, -1), strict=True):
+        if (given := options.get(option.name)) is None:
+            continue
+        if not isinstance(given, Mapping):
+            raise SpecificationError(
+                f"{option.name} must say which variable is limited, as in "
+                f"{option.name}={{{names[1]!r}: 'nondetect'}}."
+            )
+        for name, value in given.items():
+            j = locate(name, names, option.name, "x or y")
+            flags[j, sign] = key = f"{option.name}[{names[j]!r}]"
+            setting.requests[key] = Request(value, "flag")
+            _require_values(setting, j, key, bars)
+    return {"errors": errors, "flags": flags}
+
+
+def _require_values(setting: Setting, j: int, key: str, bars: list[Request]) -> None:
+    """To drop the limited rows for what they naturally lack would bias the line."""
+    sample = setting.sample.in_memory("method='censored'")
+    table, formula = sample.table, sample.recipe.formula
+    is_flagged = as_flags(table.per_row(setting.requests[key].value, key), key) == 1
+    factors = (formula.mismeasured[0], (formula.response,))[j]
+    columns = [name for factor in factors for name in sample.recipe.scope.columns(factor)]
+    for what, inputs in ("value", columns), ("error bar", [each.value for each in bars]):
+        for each in inputs:
+            if count := np.count_nonzero(is_flagged & is_missing(table.per_row(each, key), key)):
+                raise EIVError(
+                    f"{count:,} row(s) that {key} marks have no {what}, and to drop them would "
+                    "bias the line. Give each its limit as the value, and the error bar that a "
+                    "reading would have had."
+                )
+
+
+def signs_of(rows: MemoryRows, flags: Mapping[tuple[int, int], str], names: list[str]) -> Array:
+    signs = np.zeros((2, rows.nobs))
+    for (j, sign), key in flags.items():
+        if count := np.count_nonzero(signs[j] * rows.extras[key]):
+            raise EIVError(
+                f"In {count:,} row(s) {names[j]!r} is both an upper and a lower limit. A value can "
+                "be only one of them: check the flags."
+            )
+        signs[j] += sign * rows.extras[key]
+    return signs
