@@ -12,19 +12,21 @@ from eivreg._fit.fit import Fit, fit
 from eivreg._statistic import critical_value
 
 
-def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFrame:
-    answer, layout = fitted.answer, fitted.sample.layout
-    answer.require_linear()
-    has_intercept = len(answer.names) == 2
-    if (
-        len(answer.slopes) != 1
-        or layout.partialled
-        or len(layout.error_free) + len(layout.mismeasured) > len(answer.names)
-    ):
+def require_one_regressor(fit: Fit, what: str, instead: str) -> None:
+    answer, layout = fit.answer, fit.sample.layout
+    is_whole = len(layout.error_free) + len(layout.mismeasured) == len(answer.names)
+    if len(answer.slopes) != 1 or layout.partialled or not is_whole:
         raise NotAvailableError(
-            "bias_at() is for a line with one regressor, whose intercept is known. For other "
-            "models, state the contrast in t_test()."
+            f"{what} is for a line with one regressor, whose intercept is known. For other "
+            f"models, {instead}."
         )
+
+
+def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFrame:
+    answer = fitted.answer
+    answer.require_linear()
+    require_one_regressor(fitted, "bias_at()", "state the contrast in t_test()")
+    has_intercept = len(answer.names) == 2
     at = np.array([_arguments.number("A level", level) for level in np.ravel(levels).tolist()])
     if relative and not at.all():
         raise SpecificationError("A relative bias needs levels other than 0.")

@@ -45,6 +45,13 @@ class FromSums:
 
 
 @dataclass(frozen=True)
+class FromCounts:
+    """Resampled fits from how often each draw has each row, with NaN as for `FromSums`."""
+
+    params: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
 class Resampler:
     """Fits on other rows than the sample's own."""
 
@@ -52,8 +59,8 @@ class Resampler:
     estimator: Estimator
     key: str | None
     units: Units
-    # The method's own way to refit from sums, with each unit's sums.
-    shortcut: tuple[FromSums, Array] | None = None
+    # The method's own way to refit, from how often each draw has each unit.
+    shortcut: Callable[[Array], Array] | None = None
 
     @classmethod
     def of(
@@ -65,18 +72,23 @@ class Resampler:
             absorbed = absorb_own_columns(problem, estimate, estimator, units)
         return cls(*(absorbed or (problem, estimator)), key, units)
 
-    def using(self, from_sums: FromSums | None) -> "Resampler":
+    def using(self, from_sums: FromSums | FromCounts | None) -> "Resampler":
         rows = self.problem.rows.in_memory("Resampling")
         if from_sums is None or rows.effects:
             return self
-        if (from_sums.size + 2 * _BATCH) * len(self.units) > _MOST_SUMS:
-            return self
         codes = np.empty(rows.nobs, np.int64)
         codes[self.units.order] = np.repeat(np.arange(len(self.units)), self.units.sizes)
+        if isinstance(from_sums, FromCounts):
+            return replace(self, shortcut=lambda counts: from_sums.params(counts.take(codes, 1)))
+        if (from_sums.size + 2 * _BATCH) * len(self.units) > _MOST_SUMS:
+            return self
         sums = NumberedSums(codes)
         for block in rows.blocks():
             sums.add(codes[block.span], block.weighted(from_sums.terms(block)))
-        return replace(self, shortcut=(from_sums, sums.result()))
+        totals, sizes = sums.result(), self.units.sizes
+        return replace(
+            self, shortcut=lambda counts: from_sums.params(totals, counts, counts @ sizes)
+        )
 
     def fits(
         self, draws: Iterable[T], units: Callable[[T], Indices], refit: Callable[[T], Array]
@@ -84,12 +96,12 @@ class Resampler:
         """For each draw, the coefficients or why there are none."""
         quick: Iterable[Array] = itertools.repeat(np.array(np.nan))
         if self.shortcut:
-            draws, (from_sums, sums) = list(draws), self.shortcut
+            draws = list(draws)
             counts = np.array(
                 [np.bincount(units(d), minlength=len(self.units)) for d in draws], float
             )
             with np.errstate(all="ignore"):
-                quick = from_sums.params(sums, counts, counts @ self.units.sizes)
+                quick = self.shortcut(counts)
         outcomes: list[Array | str] = []
         with self.problem.rows.guard.verified_once():
             for draw, params in zip(draws, quick, strict=False):

@@ -56,7 +56,7 @@ def snapped(values: Array, sizes: Array) -> tuple[Array, Indices]:
     return ordered[is_new][ranks], ranks
 
 
-def _tied_pairs(ranks: Indices) -> int:
+def tied_pairs(ranks: Indices) -> int:
     counts = np.bincount(ranks)
     return int(counts @ (counts - 1)) // 2
 
@@ -132,8 +132,8 @@ class PairSlopes:
         (x, across), (y, up) = (snapped(each, np.abs(each)) for each in (x, y))
         count, order = len(x), _stable_order(across * len(x) + up)
         is_new = np.append(True, (np.diff(across[order]) != 0) | (np.diff(up[order]) != 0))
-        identical, same_x = _tied_pairs(is_new.cumsum() - 1), _tied_pairs(across)
-        finite, flat = count * (count - 1) // 2 - same_x, _tied_pairs(up) - identical
+        identical, same_x = tied_pairs(is_new.cumsum() - 1), tied_pairs(across)
+        finite, flat = count * (count - 1) // 2 - same_x, tied_pairs(up) - identical
         falling = count_inversions(_stable_order(up[order]))
         sign = -1 if 2 * falling > finite - flat else 1
         if sign < 0:
@@ -141,7 +141,7 @@ class PairSlopes:
         x, y, steep, minus_one = x[order], y[order], 0, 0
         if not absolute:
             sums = snapped(x + y, np.abs(x) + np.abs(y))[1]
-            steep, minus_one = count_inversions(_stable_order(sums)), _tied_pairs(sums) - identical
+            steep, minus_one = count_inversions(_stable_order(sums)), tied_pairs(sums) - identical
         slopes = cls(
             x - x[count // 2],
             y - np.median(y),
@@ -152,6 +152,10 @@ class PairSlopes:
             minus_one,
         )
         return slopes, sign
+
+    def below(self, slope: float) -> int:
+        """The number of pairs with a lower slope, signs and all."""
+        return count_inversions(self._order(slope))
 
     def _order(self, slope: float) -> Indices:
         keys = self.y - slope * self.x if math.isfinite(slope) else -np.sign(slope) * self.x

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,31 @@ from eivreg._algebra.coordinates import Coordinates
 from eivreg._algebra.regression import regress
 from eivreg._estimate.estimate import Estimate, Words
 from eivreg._estimate.parts import Linear, OwnCovariance
+from eivreg._estimators.passing_bablok.draws import passing_bablok_draws
 from eivreg._estimators.passing_bablok.pair_slopes import PairSlopes
 from eivreg._exceptions import EIVError
-from eivreg._method.declaration import Method, Option
+from eivreg._inference.resampling import FromCounts
+from eivreg._method.declaration import Method, Option, Options
 from eivreg._method.options import read_unweighted_line
 from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.problem import Problem
 from eivreg._statistic import critical_value
 from eivreg._types import Array
+
+
+class Ranked(NamedTuple):
+    """The points, their pairs, and the sign of the line."""
+
+    x: Array
+    y: Array
+    pairs: PairSlopes
+    sign: int
+
+
+def places_between_limits(count: int, alpha: float) -> int:
+    critical = float(critical_value(alpha, None))
+    return round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
 
 
 def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
@@ -52,6 +69,7 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
         Words(assumptions, details=(("Form", form),)),
         Linear(regression, regression.working(params)),
         own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),
+        evidence=(Ranked(x, y, pairs, sign),),
     )
 
 
@@ -67,7 +85,7 @@ def _shifted_median(pairs: PairSlopes, shift: float) -> float:
 
 def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -> Array:
     count, critical = len(x), float(critical_value(alpha, None))
-    places = round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
+    places = places_between_limits(count, alpha)
     slopes = np.sort([sign * _shifted_median(pairs, side * places / 2) for side in (-1, 1)])
     if not np.isfinite(slopes).all():
         raise EIVError(
@@ -80,6 +98,12 @@ def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -
         shares = np.clip(0.5 + np.array([-1, 1]) * critical / (2 * math.sqrt(count)), 0, 1).tolist()
     intercepts = np.array([np.quantile(y - slope * x, shares) for slope in slopes])
     return np.array([[intercepts.min(), intercepts.max()], slopes])
+
+
+def _draws(problem: Problem, estimate: Estimate, options: Options) -> FromCounts | None:
+    ranked = estimate.found(Ranked)
+    assert ranked is not None
+    return passing_bablok_draws(ranked.x, ranked.y, ranked.sign, ranked.pairs.absolute)
 
 
 PASSING_BABLOK = Method(
@@ -98,4 +122,5 @@ PASSING_BABLOK = Method(
     cov_types=("rank", "bootstrap"),
     needs_memory="ranks",
     is_smooth=False,
+    from_sums=_draws,
 )

@@ -11,11 +11,9 @@ import numpy as np
 from eivreg._algebra.regression import Regression
 from eivreg._estimators.weighted import york
 from eivreg._exceptions import EIVError
+from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._types import Array
-
-# The ratio of the two methods' means beyond which they cannot be in the same units.
-_SAME_UNITS = 2.0
 
 
 def _line(values: Array, weights: Array, variances: Array) -> tuple[float, Array]:
@@ -34,25 +32,37 @@ def _line(values: Array, weights: Array, variances: Array) -> tuple[float, Array
     return means[1] - slope * means[0], np.array([-slope, 1])
 
 
-def settle(regression: Regression, known: KnownErrors) -> tuple[Regression, KnownErrors, Array]:
-    """The regression with each row's settled errors as extras, and the line for them."""
-    assert known.levels is not None
-    rows, description = regression.rows.in_memory(""), known.description
-    values = rows.collect(known.levels) * regression.units[:, None]
-    variances = np.array([description.variation.get(j, 0.0) ** 2 for j in (0, 1)])
-    given, levels = np.ones(rows.nobs) if rows.weights is None else rows.weights, np.ones(rows.nobs)
+def line(values: Array, given: Array | None, variances: Array) -> tuple[Array, Array]:
+    """The intercept and slope, and each row's level. `variances` are the squared CVs."""
+    levels = np.ones(values.shape[1])
     for _ in range(york.MAX_STEPS):
-        intercept, combination = _line(values, given / levels**2, variances)
+        intercept, combination = _line(
+            values, (1 if given is None else given) / levels**2, variances
+        )
         pull = variances * combination
         true = values - np.outer(pull / (pull @ combination), combination @ values - intercept)
         previous, levels = levels, variances[::-1] @ true / variances.sum()
         if np.abs(levels / previous - 1).max() < 1e-11:
-            break
-    else:
-        raise EIVError(
-            "Linnet's weights did not settle, as happens when estimated true values come near "
-            "zero. Use method='passing-bablok', or give each row's error_sd."
-        )
+            return np.array([intercept, -combination[0]]), levels
+    raise EIVError(
+        "Linnet's weights did not settle, as happens when estimated true values come near zero. "
+        "Use method='passing-bablok', or give each row's error_sd."
+    )
+
+
+def squared_cvs(description: ErrorDescription) -> Array:
+    return np.array([description.variation.get(j, 0.0) ** 2 for j in (0, 1)])
+
+
+def settle(regression: Regression, known: KnownErrors) -> tuple[Regression, KnownErrors, Array]:
+    """The regression with each row's settled errors as extras, and the line for them."""
+    assert known.levels is not None
+    rows, description = regression.rows.in_memory(""), known.description
+    values, variances = (
+        rows.collect(known.levels) * regression.units[:, None],
+        squared_cvs(description),
+    )
+    params, levels = line(values, rows.weights, variances)
     keys = {(j, j): f"Linnet's error of {name}" for j, name in enumerate(description.names)}
     extras = dict(zip(keys.values(), np.outer(variances, levels**2), strict=True))
     regression = replace(regression, rows=rows.with_extras(extras))
@@ -60,18 +70,5 @@ def settle(regression: Regression, known: KnownErrors) -> tuple[Regression, Know
     return (
         regression,
         apply_errors(per_row, regression),
-        regression.working(np.array([intercept, -combination[0]])),
-    )
-
-
-def warnings(regression: Regression, known: KnownErrors) -> tuple[str, ...]:
-    if known.levels is None:
-        return ()
-    sums = regression.rows.in_memory("").collect(known.levels).sum(axis=1) * regression.units
-    if 1 / _SAME_UNITS < (ratio := sums[1] / sums[0]) < _SAME_UNITS:
-        return ()
-    return (
-        f"Linnet's method takes both variables to be in the same units, but y is on average "
-        f"{ratio:.3g} times x, so the ratio of their errors is wrong and the slope biased. Rescale "
-        "one of them, or use method='scatter'.",
+        regression.working(params),
     )

@@ -16,6 +16,7 @@ from eivreg._estimate.estimate import Estimate, Words
 from eivreg._estimate.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._estimators.ols import least_squares_slopes
 from eivreg._estimators.weighted import linnet, york, york_starts
+from eivreg._estimators.weighted.draws import york_draws
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._measurement.description import ErrorDescription, equal_errors
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
@@ -47,7 +48,7 @@ def weighted(
             "Every error is zero, but weighted regression needs an error in at least one "
             "variable. Use method='ols', or describe the error of the dependent variable."
         )
-    words, warnings = known.in_words(), linnet.warnings(regression, known)
+    words = known.in_words()
     if errors.variation:
         regression, known, start = linnet.settle(regression, known)
         coefficients, sums = york.minimise(regression, known, [start])
@@ -94,12 +95,13 @@ def weighted(
         "the true values"
     )
     scaled = replace(known, scale=1.0 if absolute_errors else sums.objective / counted)
+    cv = errors.variation.get(1, 0.0) * (1.0 if absolute_errors else mswd**0.5)
     return Estimate(
         regression,
         coefficients,
         influence,
-        Words(assumptions, tuple(details), notes, warnings),
-        Linear(regression, coefficients, scaled, has_equation_error=False),
+        Words(assumptions, tuple(details), notes),
+        Linear(regression, coefficients, scaled, has_equation_error=False, response_cv=cv),
         own_covariance=OwnCovariance(model_based),
         leave_out=LeaveOut(
             (lambda: (effective, sums.information)) if callable(effective) else effective
@@ -254,6 +256,7 @@ WEIGHTED = Method(
     aliases=("pev", "deming", "york"),
     read=read_errors,
     covariance=_default_covariance,
+    from_sums=lambda problem, estimate, options: york_draws(estimate, options["errors"]),
     statistics={
         "mswd": "the sum of resid^2 / (a' Omega a) over `df_resid`; ideally 1.",
         "mswd_pvalue": "the chi-squared p-value of `mswd`, taking the errors as absolute.",
