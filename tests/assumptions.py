@@ -1,5 +1,6 @@
-"""For each check, a design in which its assumption holds or is broken. The first slope is 1.
+"""For each check, a design in which its assumption holds or is broken.
 
+The first slope is 1, unless other units are what breaks it.
 The tests take one draw of each, and benchmarks/inference.py takes many.
 """
 
@@ -204,3 +205,59 @@ def matched_pairs(random, is_broken):
     data = panel(y=random.exponential(np.exp(-true)), x=random.normal(true, 0.3))
     model = PHReg.from_formula("y ~ x", data, strata="firm")
     return model.fit(error_sd=0.3, cov_type="robust" if is_broken else None)
+
+
+def line(x, y):
+    return EIV.from_formula("y ~ x", {"x": x, "y": y})
+
+
+@of_check("outliers")
+def far_points(random, is_broken):
+    true, (sx, sy) = random.normal(size=100), random.uniform(0.1, 0.3, (2, 100))
+    x = random.normal(true, sx) + 4 * is_broken * (np.arange(100) < 5)
+    y = random.normal(true + 0.2 * random.standard_t(4, 100), sy)
+    return line(x, y).fit("scatter", error_sd={"x": sx, "y": sy})
+
+
+@of_check("rounding")
+def coarse_readings(random, is_broken):
+    true = random.uniform(5, 7, 200)
+    return line(*random.normal(true, 0.06, (2, 200)).round(1 if is_broken else 3)).fit(
+        "passing-bablok"
+    )
+
+
+@of_check("slope near 1")
+def other_units(random, is_broken):
+    x, y = random.normal(random.uniform(1, 10, 200), 0.8, (2, 200))
+    return line(x, y * (18 if is_broken else 1)).fit("passing-bablok")
+
+
+@of_check("units of Linnet's line")
+def proportional_bias(random, is_broken):
+    x, y = random.lognormal(0, 0.4, 300) * random.normal(1, 0.2, (2, 300))
+    return line(x, y * (1.5 if is_broken else 1)).fit("weighted", error_cv={"x": 0.2, "y": 0.2})
+
+
+@of_check("even errors")
+def proportional_errors(random, is_broken):
+    true = random.lognormal(0, 0.8, 100)
+    return line(*random.normal(true, 0.1 * true if is_broken else 0.1, (2, 100))).fit("sma")
+
+
+@of_check("bars from the readings")
+def bars_as_shares(random, is_broken):
+    true = random.uniform(2, 10, 200)
+    x, y = true * random.normal(1, 0.05, 200), true * random.normal(1, 0.2, 200)
+    bars = {"x": 0.05 * (x if is_broken else true), "y": 0.2 * (abs(y) if is_broken else true)}
+    return line(x, y).fit("scatter", error_sd=bars)
+
+
+@of_check("bars unrelated to x")
+def growing_bars(random, is_broken):
+    true = random.lognormal(0, 0.6, 150)
+    bars = 0.3 * (true if is_broken else random.permutation(true))
+    y = random.normal(true, 0.3)
+    return line(random.normal(true, bars), y.clip(0.7)).fit(
+        error_sd=bars, upper_limits={"y": y < 0.7}
+    )

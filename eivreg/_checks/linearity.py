@@ -6,11 +6,23 @@ import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
 from eivreg._estimators.passing_bablok.pair_slopes import TOLERANCE, snapped
-from eivreg._rows.blocks import Block
-from eivreg._rows.layout import RESPONSE
+from eivreg._estimators.passing_bablok.passing_bablok import Ranked
 from eivreg._solution.solution import Solution
+from eivreg._types import Array
 
 LEVEL = 0.01
+# In median sizes of a residual.
+_OUTLYING = 6
+
+
+def _lean(x: Array, residuals: Array) -> float:
+    """The multiple of the residual that x needs to be unrelated to its sign, outliers apart.
+
+    That is 1 / 2b under errors in the ratio of the slope, and 0 if y has them all.
+    """
+    sizes = np.abs(residuals)
+    used = (sizes > 0) & (sizes <= _OUTLYING * np.median(sizes[sizes > 0]))
+    return -float(np.sign(residuals[used]) @ (x[used] - x[used].mean()) / sizes[used].sum())
 
 
 @without_pass
@@ -18,17 +30,17 @@ def _plan(solution: Solution) -> Outcome:
     """The running sum of the residuals' signs along the line, against Kolmogorov's law."""
     from scipy import special
 
-    problem, (intercept, slope) = solution.problem, solution.estimate.params
-    values = problem.rows.in_memory("").raw().collect(Block.values)
-    x, y = values[[*problem.layout.mismeasured, RESPONSE]]
+    ranked, (intercept, slope) = solution.estimate.found(Ranked), solution.estimate.params
+    assert ranked is not None
+    x, y = ranked.x, ranked.y
     residuals, sizes = y - intercept - slope * x, np.abs(y) + np.abs(slope * x)
     signs = np.sign(residuals) * (np.abs(residuals) > TOLERANCE * sizes)
     above, below = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
     if not above or not below:
         return Outcome("passed", "", 0.0, 1.0, could_fail=False)
     scores = np.where(signs > 0, math.sqrt(below / above), signs * math.sqrt(above / below))
-    # With errors in the ratio of the slope, y + b x is unrelated to the residual.
-    along = np.bincount(snapped(y + slope * x, sizes)[1], scores)
+    place = x + _lean(x, residuals * np.abs(signs)) * residuals
+    along = np.bincount(snapped(place, np.abs(x) + np.abs(place))[1], scores)
     statistic = float(np.abs(along.cumsum()).max() / math.sqrt(above + below))
     pvalue = float(special.kolmogorov(statistic))
     finding = (
@@ -39,4 +51,4 @@ def _plan(solution: Solution) -> Outcome:
     return judge(pvalue < LEVEL, finding, advice, statistic, pvalue)
 
 
-CHECK = Check("linearity", lambda solution: solution.method.name == "passing-bablok", _plan)
+CHECK = Check("linearity", lambda solution: bool(solution.estimate.found(Ranked)), _plan)

@@ -47,3 +47,12 @@ def test_bad_coefficients_of_variation(changes, message):
                 **changes,
             }
         )
+
+
+def test_a_new_reading_varies_in_proportion_to_its_level():
+    random = np.random.default_rng(0)
+    x, y = random.lognormal(0, 0.8, 100) * random.normal(1, 0.06, (2, 100))
+    result = fit({"x": x, "y": y}, "weighted", "y ~ x", error_cv={"x": 0.03, "y": 0.03})
+    new = result.get_prediction({"x": [0.5, 4]})
+    close(new.var_resid, result.mswd * (0.03 * new.predicted_mean) ** 2)
+    close(new.se_obs / new.predicted_mean, 0.06, 0.15)

@@ -70,6 +70,7 @@ def test_it_equals_a_brute_force_count(seed, count, spread, slope, equivariant):
                     result.conf_int()
 
 
+@quiet
 @pytest.mark.parametrize("digits", [0, 1, 12])
 @pytest.mark.parametrize("equivariant", [False, True])
 def test_many_points(digits, equivariant):
@@ -140,3 +141,9 @@ def test_covariances_that_do_not_apply(data):
         line(data.x1, data.y, cov_type="robust")
     with refused("has no cov_type='rank'"):
         fit(data, cov_type="rank")
+
+
+def test_a_flat_line_is_not_called_curved():
+    random = np.random.default_rng(0)
+    flat = ({"x": random.uniform(1, 100, 50), "y": random.normal(10, 3, 50)} for _ in range(20))
+    assert all(fit(each, "passing-bablok", "y ~ x").checks.passed["linearity"] for each in flat)
