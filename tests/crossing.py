@@ -68,6 +68,14 @@ WAYS = {
     "outcome": Way(
         "test ~ share", {"misclassification": {"test": RATES}, "error_sd": {"share": 0.1}}
     ),
+    "limits": Way(
+        "y_limited ~ x_limited",
+        {
+            "error_sd": {"x_limited": SD, "y_limited": SD},
+            "upper_limits": {"y_limited": "is_low"},
+            "lower_limits": {"x_limited": "is_high"},
+        },
+    ),
     "validated": Way("y ~ validated(x, checked)"),
     "chances": Way("y ~ validated(x, chosen)", {"validation_prob": "chance"}),
     "other data": Way("y ~ validated(x, checked)", {"calibration_data": "another sample"}),
@@ -151,6 +159,9 @@ def sample(groups, effects, seed=0):
             "label": 1 * (random.random(nobs) < np.where(kind, 0.85, 0.1)),
             "y_kind": kind + effect + SD * noise,
             "test": 1 * (random.random(nobs) < np.where(sick, 0.85, 0.1)),
+            "y_limited": np.maximum(true + effect + SD * noise, 1),
+            "x_limited": np.minimum(true + SD * errors[0], 5),
+            **{"is_low": true + effect + SD * noise < 1, "is_high": true + SD * errors[0] > 5},
             "share": share + 0.1 * errors[2],
             "checked": np.where(random.random(nobs) < 0.7, true, np.nan),
             "chosen": np.where(random.random(groups)[g] < chance[g], true, np.nan),
@@ -348,6 +359,9 @@ def check_truth(method, way, weights, effects):
     if not BY_NAME[method].corrects:
         return
     data = sample(LARGE_WITH_DUMMIES if effects == "dummies" else LARGE, effects)
+    if (method, way) == ("censored", "nothing"):
+        # That call says that x is exact.
+        data = data.assign(x=data.true)
     result = Case(method, way, weights, effects, None, "pandas").fit(data)
     slope = int(result.params.index[0] == "Intercept")
     low, high = result.conf_int().iloc[slope]

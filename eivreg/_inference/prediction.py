@@ -40,14 +40,14 @@ class Prediction:
     se_mean : Series
         The standard error of the mean, the root of x' Cov(b) x.
     var_resid : float
-        The variance of a new observation about that mean.
+        The variance of a new observation about that mean. Under ``error_cv`` it is a Series.
     """
 
     __module__ = "eivreg"
 
     predicted_mean: pd.Series
     se_mean: pd.Series
-    var_resid: float
+    var_resid: float | pd.Series
     _df: float | None = field(repr=False)
     _scatter: UncertainScatter | None = field(default=None, repr=False)
 

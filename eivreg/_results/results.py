@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
+from eivreg._estimators.resistant import Outliers
 from eivreg._estimators.table import METHODS
 from eivreg._exceptions import NotAvailableError
-from eivreg._fit import bias, effects, scatter
+from eivreg._fit import agreement, bias, effects, inverse, scatter
 from eivreg._fit.answer import Answer
 from eivreg._fit.linear_figures import required
 from eivreg._inference import implied, prediction
@@ -180,16 +181,17 @@ class EIVResults(Results):
 
     @property
     def scatter(self) -> float:
-        """For ``scatter`` and ``corrected``: the standard deviation s of the equation's own error.
+        """Under stated errors: the standard deviation s of the equation's own error.
 
-        It solves sum(resid^2 / (s^2 + a' Omega a)) = `df_resid`, or is 0.
+        For ``scatter`` and ``corrected`` it solves sum(resid^2 / (s^2 + a' Omega a)) = n - k, or
+        is 0.
         """
         return float(scatter.standard_deviations(self._fit, None)[0])
 
     def scatter_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The interval for `scatter`: the same sum solved at two quantiles of chi-squared.
 
-        It assumes normal errors.
+        Heavy-tailed residuals lower its degrees of freedom, to 2 `df_resid` / (kurtosis - 1).
         """
         low, high = scatter.standard_deviations(self._fit, _arguments.probability("alpha", alpha))
         return float(low), float(high)
@@ -216,12 +218,74 @@ class EIVResults(Results):
         relative = _arguments.flag("relative", relative)
         return bias.bias_at(self._fit, levels, alpha, relative)
 
+    def agreement(self, percent: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """How far single readings of y and of the one mismeasured regressor agree.
+
+        The bias is the mean of y - x, and the limits of agreement lie 1.96 standard deviations s
+        either side (Bland and Altman 1986). With ``replicates()``, s gains what averaging took away
+        (1999). The intervals use t on n - 1, with standard errors s / sqrt(n) and s sqrt(3 / n) for
+        single readings. Lin's (1989) concordance is 2 cov / (var x + var y + bias^2), with a
+        jackknife interval. Only the fit's rows matter, not its line or its weights.
+
+        Parameters
+        ----------
+        percent : bool
+            Take each difference in percent of the two methods' mean. The concordance is the same.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``bias``, ``lower limit``, ``upper limit`` and ``concordance``; columns
+            ``estimate``, ``lower`` and ``upper``.
+        """
+        percent, alpha = _arguments.flag("percent", percent), _arguments.probability("alpha", alpha)
+        return agreement.agreement(*agreement.readings(self._fit), percent, alpha)
+
+    def inverse_predict(
+        self, values: Any, error_sd: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """For one regressor: the true x behind new readings of y, (y - a) / b.
+
+        The limits are Fieller's, and allow for the line, the reading's error and the equation's.
+
+        Parameters
+        ----------
+        values : float, sequence or Series
+            The readings, on the scale of the formula's left side.
+        error_sd : float or sequence, optional
+            Their standard deviation. By default the fit's own error of y, on average.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``x``, ``stderr``, ``lower`` and ``upper`` for each reading.
+        """
+        return inverse.of_line(self._fit, values, error_sd, _arguments.probability("alpha", alpha))
+
+    @property
+    def outliers(self) -> pd.Series:
+        """For ``resistant``: True for each row that it gave no weight."""
+        if self.method != "resistant" or not (found := self._fit.solution.estimate.found(Outliers)):
+            raise NotAvailableError("Only a fit with method='resistant' has outliers.")
+        return pd.Series(found.flags, self._fit.sample.labels(), name="outlier", copy=True)
+
+    def _require_readings(self, what: str) -> None:
+        if self.method == "censored":
+            raise NotAvailableError(
+                f"{what} would take the limits for readings, so this fit has none."
+            )
+
     def true_values(self) -> pd.DataFrame:
         """The estimated true values of the mismeasured regressors.
 
         Each is x - Cov(error, resid) * resid / Var(resid) (Davidson 1975, eq. 1.14). They use y, so
         do not regress on them as if they were data.
         """
+        self._require_readings("true_values()")
         linear = self._fit.solution.linear
         values = implied.true_values(linear)
         return pd.DataFrame(values.T, self._fit.sample.labels(), linear.regression.slope_names)
@@ -229,6 +293,8 @@ class EIVResults(Results):
     def _predictor(self, regressors: str) -> Answer:
         kind = _arguments.choice("regressors", regressors, ["true", "observed"])
         self._answer.require_linear()
+        if kind == "observed":
+            self._require_readings("A prediction from observed regressors")
         return self._answer if kind == "true" else self._fit.naive
 
     def _regressors(self, answer: Answer, exog: Any) -> prediction.Regressors:
@@ -269,10 +335,11 @@ class EIVResults(Results):
         """
         answer = self._predictor(regressors)
         new = self._regressors(answer, exog)
+        means = new.predict(answer.params)
         return Prediction(
-            new.predict(answer.params),
+            means,
             new.stderrs(answer.covariance, answer.require_linear().scale),
-            float(required(answer.require_linear().scatter_about_truth)),
+            scatter.of_new_reading(answer.require_linear(), means),
             answer.df_t(),
             scatter.uncertainty(self._fit) if regressors == "true" else None,
         )

@@ -57,6 +57,8 @@ def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
     # Predictions will need these, and could not compute them without the rows.
     if fit.answer.linear:
         record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
+        with suppress(EIVError):
+            record["answer"]["linear"]["scatter_df"] = scatter.freedom(fit)
     if fit.answer.linear or fit.sample.layout.kind.model == "GLM":
         with suppress(EIVError):
             record["least_squares"] = asdict(fit.naive)

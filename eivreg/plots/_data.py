@@ -7,7 +7,10 @@ import numpy as np
 
 from eivreg import _arguments
 from eivreg._effects.sweeping import unswept
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._estimators.censored.censored import Limits
+from eivreg._estimators.resistant import Outliers
+from eivreg._exceptions import NotAvailableError, SpecificationError
+from eivreg._fit import agreement
 from eivreg._fit.fit import Fit
 from eivreg._inference import implied
 from eivreg._results.base import Results
@@ -16,12 +19,13 @@ from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
 from eivreg._statistic import critical_value
 from eivreg._table.names import locate
-from eivreg._types import Array, Indices
+from eivreg._types import Array, Indices, Mask
 from eivreg.plots._axes import axes, legend_above, text
 from eivreg.plots._outcomes import curve_of_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.path import Path
 
 _MOST_POINTS, _MOST_BARS = 5000, 100
 
@@ -63,7 +67,7 @@ def fit(
 
     With further regressors, y is moved to their means with the fitted coefficients. Bars are one
     standard deviation, stated or implied; correlated errors are drawn as ellipses of that size.
-    At most 5,000 points and 100 bars are drawn.
+    Outliers are ringed, and limits are arrows. At most 5,000 points and 100 bars are drawn.
 
     For a GLM: the mean of y in bins of the readings, with the naive and the corrected curve.
 
@@ -95,9 +99,10 @@ def fit(
     x, y = values[chosen], values[RESPONSE] - deviations @ answer.params[others]
 
     ax = axes(ax)
-    _points(ax, x, y)
+    is_plain = _marks(ax, x, y, fitted)
+    _points(ax, x[is_plain], y[is_plain])
     with suppress(NotAvailableError):
-        _errors(ax, x, y, _covariances(fitted, chosen))
+        _errors(ax, x[is_plain], y[is_plain], _covariances(fitted, chosen)[is_plain])
     grid = np.tile(means, (100, 1))
     grid[:, position] = across = np.linspace(x.min(), x.max(), len(grid))
     if _arguments.flag("identity", identity):
@@ -121,6 +126,30 @@ def fit(
     )
     legend_above(ax, 2)
     return ax
+
+
+def _marks(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
+    """Ring the outliers, and draw limits as arrows. Gives the points that are no limits."""
+    estimate, drawn = fitted.solution.estimate, _spread_over(fitted.sample.nobs, _MOST_POINTS)
+    if (outliers := estimate.found(Outliers)) and (flags := outliers.flags[drawn]).any():
+        ax.scatter(x[flags], y[flags], 90, facecolors="none", edgecolors="C3", label="outliers")
+    if (limits := estimate.found(Limits)) is None:
+        return np.ones(len(x), bool)
+    for own, arrows in zip(
+        limits.signs[:, drawn], ((np.pi, 0), (-np.pi / 2, np.pi / 2)), strict=True
+    ):
+        for sign, angle in zip((1, -1), arrows, strict=True):
+            if (flags := own == sign).any():
+                ax.scatter(x[flags], y[flags], 500, "0.35", marker=_arrow(angle), linewidths=0.8)
+    return (limits.signs[:, drawn] == 0).all(axis=0)
+
+
+def _arrow(angle: float) -> "Path":
+    """A marker: a bar at the point, and an arrow from it towards where the reading lay."""
+    from matplotlib.path import Path
+
+    strokes = np.array([0.25j, -0.25j, 0, 1, 0.7 + 0.2j, 1, 0.7 - 0.2j, 1]) * np.exp(1j * angle)
+    return Path(np.column_stack([strokes.real, strokes.imag]), [Path.MOVETO, Path.LINETO] * 4)
 
 
 def _covariances(fitted: Fit, variable: int) -> Array:
@@ -171,9 +200,8 @@ def difference(
 ) -> "Axes":
     """y - x against the mean of the two, with limits of agreement (Bland and Altman 1986).
 
-    The limits are the mean difference and 1.96 standard deviations s either side. The shaded
-    intervals use t on n - 1, with standard errors s / sqrt(n) for the mean and s sqrt(3 / n) for a
-    limit. Only the fit's rows matter, not its line or its weights.
+    The lines and their shaded intervals are those of `EIVResults.agreement`. With ``replicates()``
+    the points are means, and the limits are those of single readings.
 
     Parameters
     ----------
@@ -186,35 +214,18 @@ def difference(
     ax : Axes, optional
     """
     sample = _fit_of(results, "difference").sample
-    if len(sample.layout.mismeasured) > 1:
-        raise SpecificationError("plots.difference compares two methods: fit one regressor.")
-    chosen = (*sample.layout.mismeasured, RESPONSE)
-    rows = unswept(sample.rows.in_memory("plots.difference")).raw()
-    x, y = rows.collect(lambda block: block.values()[list(chosen)])
-    levels, gaps = (x + y) / 2, y - x
-    if _arguments.flag("percent", percent):
-        if levels.min() <= 0:
-            raise EIVError("Differences in percent need positive values. Use percent=False.")
-        gaps = 100 * gaps / levels
-    mean, sd, count = gaps.mean(), gaps.std(ddof=1), len(gaps)
-    half = critical_value(_arguments.probability("alpha", alpha), count - 1) * sd / np.sqrt(count)
+    table, (x, y) = results.agreement(percent, alpha), agreement.readings(results._fit)
     ax = axes(ax)
-    _points(ax, levels, gaps)
-    limits = mean - 1.96 * sd, mean + 1.96 * sd
-    for height, width, style, label in (
-        (mean, half, "-", f"mean {mean:.3g}"),
-        (
-            limits[0],
-            3**0.5 * half,
-            "--",
-            f"limits of agreement {limits[0]:.3g} and {limits[1]:.3g}",
-        ),
-        (limits[1], 3**0.5 * half, "--", None),
-    ):
-        ax.axhline(height, color="C0", linestyle=style, linewidth=1.2, label=label)
-        ax.axhspan(height - width, height + width, color="C0", alpha=0.15, linewidth=0)
+    _points(ax, (x.means + y.means) / 2, (y.means - x.means) * agreement.scales(x, y, percent))
+    mean, *limits = table.estimate[:3]
+    labels = f"mean {mean:.3g}", f"limits of agreement {limits[0]:.3g} and {limits[1]:.3g}", None
+    for row, style, label in zip(table.itertuples(), ("-", "--", "--"), labels, strict=False):
+        ax.axhline(row.estimate, color="C0", linestyle=style, linewidth=1.2, label=label)
+        ax.axhspan(row.lower, row.upper, color="C0", alpha=0.15, linewidth=0)
     ax.axhline(0, color="black", linestyle=":", linewidth=1)
-    first, second = (text(name) for name in sample.layout.named(chosen))
+    first, second = (
+        text(name) for name in sample.layout.named((*sample.layout.mismeasured, RESPONSE))
+    )
     ax.set(
         xlabel=f"mean of {first} and {second}",
         ylabel=f"{second} - {first}" + (", % of the mean" if percent else ""),

@@ -22,7 +22,7 @@ def test_errors_and_warnings_have_the_usual_bases():
         ({"instruments": ["z3"]}, "Too few instruments: 1 for the 2"),
         ({"method": "ols", "instruments": "full"}, "does not apply to method='ols'"),
         ({"method": "liml", "gamma": 1}, "does not apply to method='liml'"),
-        ({"reliability": {"x1": 0.9}}, "but to 'corrected', 'weighted'"),
+        ({"reliability": {"x1": 0.9}}, "but to .*'corrected', 'weighted'"),
         ({"gamma": -1}, "gamma must be 0 or more"),
         ({"gamma": np.nan}, "gamma must be a finite number"),
         ({"method": "gmm", "steps": 0}, "steps must be a whole number"),

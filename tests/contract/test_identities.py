@@ -13,7 +13,15 @@ from eivreg._rows import blocks
 
 DATA = make_data()
 # These need other data or formulas, and their own files test the same identities.
-OWN_DESIGN = {"griliches-hausman", "passing-bablok", "sma", "validation", "calibration"}
+OWN_DESIGN = {
+    "griliches-hausman",
+    "passing-bablok",
+    "sma",
+    "validation",
+    "calibration",
+    "resistant",
+    "censored",
+}
 
 
 def rescaled(options, data, factors):
@@ -112,7 +120,11 @@ def test_no_error_gives_ols(formula, options):
 @every_fit
 def test_an_exact_relation_is_recovered(options):
     data = DATA.assign(y=1 + DATA.x1 - 0.5 * DATA.x2 + 0.8 * DATA.w)
-    if options["method"] in ("corrected", "scatter", "pretest"):
+    if options["method"] == "scatter":
+        with pytest.warns(UserWarning, match="negative variance"):
+            assert fit(data, **options).scatter == 0
+        return
+    if options["method"] in ("corrected", "pretest"):
         with pytest.raises(ValueError, match=r"contradict|exact"):
             fit(data, **options)
         return

@@ -292,3 +292,49 @@ def test_machine_made_labels_of_pan_and_chen(reference):
     result = model.fit(cov_type="robust")
     close([result.params.iloc[1], result.bse.iloc[1]], [-0.062, 0.050], 0, 5e-4)
     close(model.fit("ols").params.iloc[1], -0.285839, 0, 1e-6)
+
+
+def test_resistant_lines(reference):
+    """Hogg, Bovy and Lang (2010), and Woodhead and Petrus (2019); computed independently."""
+    bars = {"error_sd": {"x": "sx", "y": "sy"}, "error_corr": "rho"}
+    hogg = EIV.from_formula("y ~ x", reference("hogg2010"))
+    result = hogg.fit("resistant", **bars)
+    close([*result.params, *result.bse], [34.68825, 2.211174, 39.25942, 0.2258307], 3e-7)
+    close(result.scatter, 10.05231, 3e-7)
+    assert np.flatnonzero(result.outliers).tolist() == [1, 2, 3]
+    assert not hogg.fit("scatter", **bars).checks.passed["outliers"]
+    cave = EIV.from_formula("y ~ x", reference("speleothem0708")).fit("resistant", **bars)
+    close([*cave.params, cave.bse.x], [0.8894733, -0.001791215, 3.470874e-5], 5e-7)
+
+
+def test_limits(reference):
+    """R's survreg on Tobin (1958), and an independent computation on Kelly's (2007) design."""
+    data = reference("tobin")
+    model = EIV.from_formula("durable ~ age | exog(quant)", data)
+    result = model.fit(upper_limits={"durable": data.durable == 0})
+    close(
+        [*result.params, result.scatter],
+        [15.1448664, -0.129059284, -0.0455416630, 5.57253976],
+        2e-8,
+    )
+    model = EIV.from_formula("y_limited ~ x", reference("kelly_design"))
+    result = model.fit(upper_limits={"y_limited": "upper"}, error_sd={"x": "sx", "y_limited": "sy"})
+    close([*result.params, result.scatter], [1.109510, 0.5181369, 0.6148211], 3e-7)
+
+
+def test_agreement_of_blood_pressures(reference):
+    """Bland and Altman (1999); the first limits are SimplyAgree's."""
+    for formula, expected in (
+        ("J1 ~ S1", [-16.294118, -54.731663, 22.143428, 0.725893]),
+        ("replicates(J1, J2, J3) ~ replicates(S1, S2, S3)", [-15.619608, -56.679549, 25.440333]),
+    ):
+        table = fit(reference("sbp"), "ols", formula).agreement()
+        close(table.estimate[: len(expected)], expected, 0, 1e-6)
+
+
+def test_inverse_prediction_of_iso_28037(reference):
+    """As GTC's manual gives it. The limits were computed independently."""
+    model = EIV.from_formula("y ~ x", reference("iso28037_wls_equal"))
+    result = model.fit("weighted", error_sd={"x": 0, "y": "uy"}, absolute_errors=True)
+    found = result.inverse_predict([10.5], error_sd=0.5).iloc[0]
+    close(found, [4.91327913, 0.322035560, 4.301477, 5.576230], 1e-7)

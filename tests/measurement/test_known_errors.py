@@ -71,6 +71,7 @@ def test_replicates_need_a_row_with_two(data):
         fit(data, "corrected", "y ~ replicates(x1, z1)", error_sd={"replicates(x1, z1)": 1})
 
 
+@quiet
 def test_offsets_between_replicates_change_only_the_intercept():
     data, formula = with_replicates(), "y ~ replicates(a, b, c) | exog(w + t2)"
     # The second reading is kept where it is high, as if it were taken to confirm the first.

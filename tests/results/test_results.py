@@ -38,7 +38,7 @@ OWNERS = {
     "resampled_params": set(),
     "rsquared_within": set(),
     "absorbed_effects": set(),
-    "bias_at": set(),
+    **{name: set() for name in ["bias_at", "inverse_predict", "outliers"]},
     **{name: {"corrected", "scatter"} for name in ["scatter", "scatter_interval"]},
     **dict.fromkeys(["reliability", "equation_variance", "true_values"], EVERY - {"ols"}),
     **dict.fromkeys(["ev_test", "first_stage"], INSTRUMENTED),
@@ -56,7 +56,7 @@ def use(result, name):
     member = getattr(result, name)
     if not callable(member):
         return member
-    if name == "bias_at":
+    if name in ("bias_at", "inverse_predict"):
         return member(1)
     return member("x1 = 1") if name in ("t_test", "wald_test", "f_test") else member()
 

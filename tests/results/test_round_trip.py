@@ -36,7 +36,11 @@ FITS = [
     {"method": "corrected", "error_sd": "sd"},
     {"method": "deming", "error_sd": {"x": 0.2, "y": 0.5}, "cov_type": "robust"},
 ]
-ARGUMENTS = {"bias_at": [1], **{name: ["x = 1"] for name in ("t_test", "f_test", "wald_test")}}
+ARGUMENTS = {
+    "bias_at": [1],
+    "inverse_predict": [1],
+    **{name: ["x = 1"] for name in ("t_test", "f_test", "wald_test")},
+}
 MEMBERS = [n for n in dir(EIVResults) if n[0] != "_" and n not in ("save", "load", "model")]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from support import FITS, FORMULA, close, fit, make_data, misfit, refused, same_fit
+from support import FITS, FORMULA, close, fit, make_data, misfit, quiet, refused, same_fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from eivreg import EIV, EIVWarning, row_wise
@@ -84,6 +84,7 @@ def test_any_partitioning_of_parquet(tmp_path, count):
     close(pickle.loads(pickle.dumps(result)).predict(data.head()), expected.predict(data.head()))
 
 
+@quiet
 def test_replicates_and_a_far_origin():
     data = messy().assign(
         y=lambda frame: frame.y + 1e6, again=lambda frame: frame.z1.mask(frame.w > 0)

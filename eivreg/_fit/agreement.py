@@ -1,0 +1,100 @@
+"""How far single readings of two methods agree (Bland and Altman 1986, 1999; Lin 1989)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eivreg._effects.sweeping import unswept
+from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._fit.fit import Fit
+from eivreg._formula.replicates import within_rows
+from eivreg._rows.blocks import Block
+from eivreg._rows.layout import RESPONSE
+from eivreg._sample.sample import readings_key
+from eivreg._statistic import critical_value
+from eivreg._types import Array
+
+_LIMIT = 1.96
+
+
+class Readings(NamedTuple):
+    """Of one method: each row's mean, its number of readings, and their squares about the mean."""
+
+    means: Array
+    counts: Array
+    squares: Array
+
+    @property
+    def freedom(self) -> float:
+        return max(float((self.counts - 1).sum()), 1)
+
+    def averaged_out(self, scales: Array | float = 1.0) -> Array:
+        """Each row's part in the variance that a single reading has, and a mean has lost."""
+        lost = 1 - np.mean(1 / self.counts)
+        return lost * self.squares * scales**2 * len(self.means) / self.freedom
+
+
+def readings(fit: Fit) -> tuple[Readings, Readings]:
+    """Of x and of y, as they were recorded."""
+    sample, layout = fit.sample, fit.sample.layout
+    if len(layout.mismeasured) != 1:
+        raise NotAvailableError("Agreement is between two methods: fit one mismeasured regressor.")
+    if fit.answer.method == "censored":
+        raise NotAvailableError(
+            "A limit has no difference from the other method's reading. For their agreement, fit "
+            "the measured rows alone."
+        )
+    rows, formula = unswept(sample.rows.in_memory("Agreement")).raw(), sample.recipe.formula
+    values, found = rows.collect(Block.values), []
+    for variable, factor in (
+        (layout.mismeasured[0], formula.mismeasured[0][0]),
+        (RESPONSE, formula.response),
+    ):
+        own = values[variable][None]
+        if variable in layout.replicated:
+            own = (rows.extras[readings_key(factor.name)] + sample.recipe.scope.offsets(factor)).T
+        present, deviations = within_rows(own)
+        found.append(
+            Readings(np.nanmean(own, axis=0), present.sum(axis=0), (deviations**2).sum(axis=0))
+        )
+    return found[0], found[1]
+
+
+def scales(x: Readings, y: Readings, percent: bool) -> Array | float:
+    if not percent:
+        return 1.0
+    if (levels := (x.means + y.means) / 2).min() <= 0:
+        raise EIVError("Differences in percent need positive values. Use percent=False.")
+    return 100 / levels
+
+
+def agreement(x: Readings, y: Readings, percent: bool, alpha: float) -> pd.DataFrame:
+    scale, count = scales(x, y, percent), len(x.means)
+    gaps, critical = (y.means - x.means) * scale, critical_value(alpha, count - 1)
+    # The parts of a single difference's variance, each with its degrees of freedom.
+    parts = np.array([gaps.var(ddof=1), *(each.averaged_out(scale).mean() for each in (x, y))])
+    of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / max(parts.sum(), 1e-300)
+    estimates = gaps.mean() + _LIMIT * np.sqrt(parts.sum()) * np.array([0, -1, 1])
+    halves = critical * np.sqrt(parts[0] / count + np.array([0, 2, 2]) * of_sd)
+    table = np.column_stack([estimates, estimates - halves, estimates + halves])
+    return pd.DataFrame(
+        np.vstack([table, _concordance(x, y, float(critical))]),
+        ["bias", "lower limit", "upper limit", "concordance"],
+        ["estimate", "lower", "upper"],
+    )
+
+
+def _concordance(x: Readings, y: Readings, critical: float) -> Array:
+    """2 cov / (2 cov + the mean of (y - x)^2). The interval is a jackknife of Fisher's z."""
+    centre, count = x.means.mean(), len(x.means)
+    a, b = x.means - centre, y.means - centre
+    terms = np.array([a, b, a * b, (a - b) ** 2 + x.averaged_out() + y.averaged_out()])
+
+    def of(means: Array) -> Array:
+        twice = 2 * (means[2] - means[0] * means[1])
+        return np.arctanh(np.clip(twice / (twice + means[3]), 1e-15 - 1, 1 - 1e-15))
+
+    without = of((terms.sum(axis=1, keepdims=True) - terms) / (count - 1))
+    half = critical * without.std() * np.sqrt(count - 1)
+    return np.tanh(of(terms.mean(axis=1)) + np.array([0, -half, half]))

@@ -1,0 +1,65 @@
+"""The true x behind new readings of y."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._fit import scatter
+from eivreg._fit.bias import require_one_regressor
+from eivreg._fit.fit import Fit
+from eivreg._fit.linear_figures import required
+from eivreg._statistic import critical_value
+from eivreg._table.dtypes import require_numbers
+from eivreg._table.table import Table, index_of
+from eivreg._types import Array
+
+COLUMNS = ["x", "stderr", "lower", "upper"]
+
+
+def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | None]:
+    """Their labels, their values, and the variances of their errors if those are given."""
+    values = [values] if np.ndim(values) == 0 else values
+    table = Table(index_of([values]))
+    readings = require_numbers(table.align(values, "values"), "values")
+    if np.isinf(readings).any():
+        raise EIVError("A new reading is infinite. Correct it, or set it to NaN.")
+    if error_sd is None:
+        return table.index, readings, None
+    sds = [error_sd] * len(table) if np.ndim(error_sd) == 0 else error_sd
+    if ((sds := require_numbers(table.align(sds, "error_sd"), "error_sd")) < 0).any():
+        raise SpecificationError("error_sd is negative. It must be 0 or more.")
+    return table.index, readings, sds**2
+
+
+def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
+    """With Fieller's limits: all x at which the prediction interval holds the reading."""
+    answer, figures = fit.answer, fit.answer.require_linear()
+    require_one_regressor(fit, "inverse_predict()", "first take the other terms off y")
+    if answer.covariance.lacking:
+        raise NotAvailableError(answer.covariance.lacking)
+    index, readings, stated = new_readings(values, error_sd)
+    if stated is None:
+        variances = scatter.of_new_reading(figures, readings)
+    else:
+        own = figures.equation_variance
+        variances = stated + (
+            required(figures.scatter_about_truth) if isinstance(own, str) else max(own, 0)
+        )
+    size, critical = len(answer.names), critical_value(alpha, answer.df_t())
+    intercept, slope = answer.params[:-1].sum(), answer.params[-1]
+    of_slope = answer.stderrs[-1] ** 2
+    if (room := slope**2 - critical**2 * of_slope) <= 0:
+        raise EIVError(
+            f"The slope ({slope:.3g}, with a standard error of {of_slope**0.5:.3g}) is too near "
+            f"zero to invert: the {100 * (1 - alpha):g}% interval of x would have no bounds. "
+            "Calibrate over a wider range, or with more points."
+        )
+    x = (readings - intercept) / slope
+    at = np.column_stack([np.ones(len(x)), x])[:, -size:]
+    total = variances + answer.covariance.variances(at)
+    shift = critical**2 * at @ answer.covariance.of(np.eye(size))[-1]
+    root = np.sqrt(shift**2 + room * critical**2 * total)
+    columns = x, np.sqrt(total) / abs(slope), x + (shift - root) / room, x + (shift + root) / room
+    return pd.DataFrame(np.column_stack(columns), index, COLUMNS)

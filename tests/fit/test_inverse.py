@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import pytest
+from line_designs import BARS, line, points
+from support import close, quiet, refused
+
+from eivreg import EIV
+
+DATA = points(np.random.default_rng(0), 25)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x - 1", "I(-y) ~ 1 | exog(x)"])
+def test_the_limits_are_where_the_prediction_interval_meets_the_reading(formula):
+    result = EIV.from_formula(formula, DATA).fit("ols", cov_type="nonrobust")
+    found = result.inverse_predict(pd.Series([1.5, np.nan], ["a", "b"]), alpha=0.1)
+    at = result.get_prediction({"x": found.loc["a", ["x", "lower", "upper"]].to_numpy()})
+    close(np.abs(at.conf_int(obs=True, alpha=0.1)[1:] - 1.5).min(axis=1), 0, 0, 1e-9)
+    close([at.predicted_mean[0], at.se_obs[0] / abs(result.params.x)], [1.5, found.stderr["a"]])
+    assert found.loc["b"].isna().all()
+
+
+@quiet
+@pytest.mark.parametrize("method", ["york", "scatter", "resistant", "censored"])
+def test_a_reading_has_its_own_error_and_the_scatter(method):
+    result = line(DATA).fit(method, **BARS)
+    found, scatter = result.inverse_predict([2, 2], [0, 0.5]), result.equation_variance
+    of_line = result.get_prediction({"x": found.x}).se_mean ** 2
+    close((found.stderr * result.params.x) ** 2, of_line + scatter + np.array([0, 0.25]))
+    usual = result.inverse_predict(2)
+    close(usual.stderr * result.params.x, result.get_prediction({"x": usual.x}).se_obs)
+
+
+@quiet
+def test_what_cannot_be_inverted_is_refused():
+    with refused("too near zero to invert"):
+        EIV.from_formula("np.cos(7 * y) ~ x", DATA).fit("ols").inverse_predict(1)
+    with refused("one regressor"):
+        EIV.from_formula("y ~ x + sx", DATA).fit("ols").inverse_predict(1)
+    with refused("cov_type='bootstrap'"):
+        line(DATA).fit("passing-bablok").inverse_predict(1)
+    with refused("negative"):
+        line(DATA).fit("ols").inverse_predict(1, -1)
