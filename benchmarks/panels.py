@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyfixest
 from common import agree, best_time, describe_machine, peak_memory, print_table, ten_times
-from speed import at_most, checked, faster, missed, seconds
+from timing import at_most, checked, faster, missed, seconds
 
 from eivreg import EIV
 

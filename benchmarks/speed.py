@@ -7,10 +7,8 @@ The peers' time includes building their instruments. Exits with 1 if a target is
 import argparse
 import compileall
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -32,42 +30,12 @@ from common import (
     print_table,
     ten_times,
 )
+from speed_lines import line_draws, lines, outliers_and_limits, weighted
 from threadpoolctl import threadpool_limits
+from timing import MILLION, at_most, checked, faster, fit, missed, now_and_at, seconds
 
 import eivreg
-from eivreg import EIV
 from eivreg.replicate._dagenais import EXPERIMENTS, RSQUARED, fit_call
-
-MILLION = 1_000_000
-missed = []
-
-
-def fit(data, method="fuller", formula=FORMULA, **options):
-    result = EIV.from_formula(formula, data).fit(method, **options)
-    assert result.bse.gt(0).all()
-    return result
-
-
-def seconds(value):
-    return f"{value * 1000:.3g} ms" if value < 1 else f"{value:.3g} s"
-
-
-def checked(case, text, holds, target):
-    if not holds:
-        missed.append(case)
-    return [text, target if holds else f"{target} MISSED"]
-
-
-def faster(case, ours, theirs, target=None):
-    ratio = f"{theirs / ours:.3g} times faster"
-    verdict = checked(case, ratio, theirs / ours >= target, f"{target}") if target else [ratio, ""]
-    return [case, seconds(ours), seconds(theirs), *verdict]
-
-
-def at_most(case, ours, reference, limit):
-    ratio = f"{ours / reference:.3g} times as long"
-    verdict = checked(case, ratio, ours / reference <= limit, f"at most {limit}")
-    return [case, seconds(ours), seconds(reference), *verdict]
 
 
 def peer_fit(data):
@@ -244,16 +212,7 @@ def firms():
     panel = Path(os.environ.get("EIVREG_REFERENCE_DATA", "")).resolve() / "ew2012_panel.csv.gz"
     if not panel.exists():
         return
-    root = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as old:
-        archive = Path(old) / "source.zip"
-        subprocess.run(["git", "archive", "-o", archive, "a3c5e91", "eivreg"], cwd=root, check=True)
-        shutil.unpack_archive(archive, old)
-        command = [sys.executable, "-c", _FIRM_BOOTSTRAP, panel]
-        ours, theirs = (
-            np.array(subprocess.check_output(command, cwd=folder).split(), float)
-            for folder in (root, old)
-        )
+    ours, theirs = now_and_at("a3c5e91", _FIRM_BOOTSTRAP, panel)
     agree(ours[1:], theirs[1:])
     case = "999 cluster bootstrap draws of `cumulant`, 57,583 rows, against version 0.1.0"
     yield faster(case, ours[0], theirs[0], 4)
@@ -299,44 +258,6 @@ def simulation():
     )
 
 
-def weighted():
-    from odrpack import odr_fit
-
-    random, nobs = np.random.default_rng(0), 100_000
-    true = random.normal(0, 3, (3, nobs))
-    for label, sds, target in (
-        ("constant", np.full((4, nobs), 0.8), 20),
-        ("per-row", random.uniform(0.4, 1.2, (4, nobs)), 3),
-    ):
-        values = np.vstack([true, 1 + true.sum(axis=0)]) + sds * random.normal(size=sds.shape)
-        data = pd.DataFrame(dict(zip([*MISMEASURED, "y"], values, strict=True)))
-        described = {
-            name: sd if label == "per-row" else 0.8 for name, sd in zip(data, sds, strict=True)
-        }
-
-        def odr(values=values, sds=sds):
-            x, y = values[:3], values[3]
-            start = np.linalg.lstsq(np.vstack([np.ones(nobs), x]).T, y, rcond=None)[0]
-            weights = {"weight_x": sds[:3] ** -2.0, "weight_y": sds[3] ** -2.0}
-            derivatives = {
-                "jac_beta": lambda x, b: np.vstack([np.ones(nobs), x]),
-                "jac_x": lambda x, b: np.repeat(b[1:, None], nobs, axis=1),
-            }
-            return odr_fit(lambda x, b: b[0] + b[1:] @ x, x, y, start, **weights, **derivatives)
-
-        def york(data=data, described=described):
-            return fit(
-                data, "weighted", "y ~ x1 + x2 + x3", error_sd=described, cov_type="linearized"
-            )
-
-        (ours, result), (theirs, peer) = best_time(york, 10), best_time(odr, 2)
-        agree(result.params, peer.beta, 1e-5)
-        agree(result.bse, peer.sd_beta, 1e-4)
-        yield faster(
-            f"`weighted`, 100,000 rows, {label} errors, against odrpack", ours, theirs, target
-        )
-
-
 def wide():
     def case(nobs):
         data = make_data(nobs, mismeasured=10, error_free=0)
@@ -368,54 +289,6 @@ def others():
     data = make_data(MILLION)
     for method in ("gmm", "cue"):
         yield alone(f"`{method}`, 1,000,000 rows", lambda method=method: fit(data, method))
-
-
-def lines():
-    def points(nobs):
-        random = np.random.default_rng(0)
-        sx, sy = 0.1 * 10 ** random.random((2, nobs))
-        true = random.normal(10, 2, nobs)
-        columns = {"x": random.normal(true, sx), "y": random.normal(true, np.hypot(sy, 0.2))}
-        return pd.DataFrame({**columns, "sx": sx, "sy": sy})
-
-    def median_slope(data):
-        return EIV.from_formula("y ~ x", data).fit("passing-bablok").conf_int().loc["x"]
-
-    def listed(data):
-        x, y, nobs = data["x"].to_numpy(), data["y"].to_numpy(), len(data)
-        first, second = np.triu_indices(nobs, 1)
-        slopes = (y[first] - y[second]) / (x[first] - x[second])
-        half = round(1.959963985 * np.sqrt(nobs * (nobs - 1) * (2 * nobs + 5) / 18)) / 2
-        places = (len(slopes) - 1) / 2 + np.count_nonzero(slopes < -1) + np.array([-half, 0, half])
-        ranks = np.stack([np.floor(places), np.ceil(places)]).astype(int)
-        return np.partition(slopes, ranks.ravel())[ranks].mean(axis=0)[::2]
-
-    data = points(10_000)
-    ours, limits = best_time(lambda: median_slope(data), 7)
-    theirs, peer = best_time(lambda: listed(data), 2)
-    agree(limits, peer)
-    yield faster(
-        "Passing-Bablok with its interval, 10,000 points, against listing the pairs",
-        ours,
-        theirs,
-        20,
-    )
-    data, large = points(100_000), points(MILLION)
-    times = ten_times(median_slope, large, data, 4)
-    yield at_most("the same, 1,000,000 points against 100,000", *times, 15)
-    peak = peak_memory(lambda: median_slope(large))
-    yield [
-        "its peak memory",
-        f"{peak / 1e6:.0f} MB",
-        "",
-        *checked("memory", "", peak < 5e8, "under 500 MB"),
-    ]
-    with warnings.catch_warnings(action="ignore"):
-        times = [
-            best_time(lambda m=method: fit(data, m, "y ~ x", error_sd={"x": "sx", "y": "sy"}), 5)[0]
-            for method in ("scatter", "york")
-        ]
-    yield at_most("`scatter`, 100,000 rows, against York's fit", *times, 5)
 
 
 def validation():
@@ -477,6 +350,8 @@ CASES = {
         wide,
         others,
         lines,
+        line_draws,
+        outliers_and_limits,
         validation,
         glm,
         cox,
