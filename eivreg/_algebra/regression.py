@@ -305,7 +305,7 @@ def _constant_error(layout: Layout, variable: int) -> EIVError:
         )
     if variable == RESPONSE:
         cure = "There is nothing to explain; check the data."
-    elif variable in layout.mismeasured:
+    elif variable in layout.mismeasured and not layout.kind.is_cox:
         cure = "Drop it. An intercept is error-free: formulas add it, and arrays take it in exog."
     else:
         cure = "Drop it from the model."

@@ -4,7 +4,7 @@ import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
 from eivreg._effects.fixed_effects import is_nested
-from eivreg._rows.kind import STRATUM
+from eivreg._rows.kind import SMALL_STRATUM
 from eivreg._solution.solution import Solution
 from eivreg._solution.solve import has_small_strata
 
@@ -12,15 +12,15 @@ from eivreg._solution.solve import has_small_strata
 @without_pass
 def _plan(solution: Solution) -> Outcome:
     extras, choice = solution.problem.rows.in_memory("").extras, solution.choice
-    strata = extras[STRATUM].astype(np.intp)
+    strata = extras[SMALL_STRATUM].astype(np.intp)
     is_allowed = choice.kind == "nonrobust" or any(
         is_nested(strata, extras[k]) for k in choice.groups
     )
     finding = (
-        f"The rows of each of the {strata.max() + 1:,} small strata are compared with each other, "
+        "The rows of each of the many small strata are compared with each other, "
         "so standard errors that take them as independent are too short."
     )
-    advice = Advice("Leave out cov_type and groups, which makes the strata the clusters.")
+    advice = Advice("Leave out cov_type and groups, which makes those strata the clusters.")
     return judge(not is_allowed, finding, advice)
 
 

@@ -11,6 +11,7 @@ from eivreg._checks import (
     choice_of_replicates,
     clusters_behind_controls,
     codes_for_truth,
+    entry_in_calibration,
     errors_related_to_y,
     identification,
     implied_reliability,
@@ -33,6 +34,7 @@ from eivreg._checks import (
     rounding,
     shared_readings,
     size_of_approximation,
+    sizes_related_to_outcome,
     skewed_errors,
     small_strata,
     uneven_errors,
@@ -42,6 +44,7 @@ from eivreg._checks import (
     use_of_replicates,
     use_of_true_values,
     validated_rows,
+    weighted_risk_sets,
 )
 
 TABLE = (
@@ -79,6 +82,9 @@ TABLE = (
     number_of_events.CHECK,
     many_dummies.CHECK,
     small_strata.CHECK,
+    weighted_risk_sets.CHECK,
+    sizes_related_to_outcome.CHECK,
+    entry_in_calibration.CHECK,
     outliers.CHECK,
     rounding.CHECK,
     units_of_ranks.CHECK,

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from eivreg._rows.blocks import Columns, Effects, MemoryRows, Origin, PerRowValues
+from eivreg._rows.kind import STRATUM
 from eivreg._rows.problem import Problem
-from eivreg._types import Array, Indices
+from eivreg._types import Array, Indices, Labels
 
 # Extras of swept rows.
 LEVERAGE, ERROR_LEFT = "leverage in the effects", "share of the error left"
@@ -84,5 +86,14 @@ def resample(
         layout = layout.with_effects(effects.counted, effects.rank)
     drawn = unswept(rows).take(chosen)
     if key is not None and clusters is not None:
-        drawn = drawn.with_extras({key: clusters.astype(np.uint64)})
+        labels = {STRATUM: _strata(rows, key, chosen, clusters)} if STRATUM in rows.extras else {}
+        drawn = drawn.with_extras({**labels, key: clusters.astype(np.uint64)})
     return replace(problem, rows=sweep(drawn, effects) if effects else drawn, layout=layout)
+
+
+def _strata(rows: MemoryRows, key: str, chosen: Indices, clusters: Indices) -> Labels:
+    """A stratum that lies within one cluster is a new stratum each time that cluster is drawn."""
+    strata = rows.extras[STRATUM].astype(np.intp)
+    is_within = pd.Series(rows.extras[key]).groupby(strata).transform("nunique").to_numpy() == 1
+    copies = np.where(is_within[chosen], clusters + 1, 0)
+    return pd.factorize(copies * (strata.max() + 1) + strata[chosen])[0].astype(np.uint64)

@@ -15,7 +15,7 @@ from eivreg._fit.answer import Answer
 from eivreg._fit.linear_figures import LinearFigures
 from eivreg._inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
 from eivreg._method.declaration import Method, Options
-from eivreg._rows.kind import STRATUM
+from eivreg._rows.kind import SMALL_STRATUM
 from eivreg._rows.layout import ONES
 from eivreg._rows.tally import Tally
 from eivreg._solution.covariance import covariance as its_covariance
@@ -131,7 +131,7 @@ def _of_covariance(
 ) -> Iterator[tuple[str, str]]:
     if covariance.clusters:
         counts = " and ".join(map(str, covariance.clusters))
-        usual = [key for key in (UNIT, STRATUM) if key in choice.groups]
+        usual = [key for key in (UNIT, SMALL_STRATUM) if key in choice.groups]
         yield "Clusters", f"{counts} ({usual[0]})" if usual else counts
     if covariance.df:
         each = covariance.df_each(coordinates.df_resid)

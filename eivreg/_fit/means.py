@@ -11,7 +11,7 @@ from eivreg import _arguments
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._fit.answer import Answer
 from eivreg._fit.fit import Fit
-from eivreg._inference.prediction import Prediction, Regressors, regressors
+from eivreg._inference.prediction import Prediction, Regressors, regressors, warn_of_unused_truth
 from eivreg._outcomes import baseline
 from eivreg._outcomes.families import FAMILIES
 from eivreg._rows.kind import OFFSET, STRATUM_KEY, Input
@@ -85,6 +85,8 @@ def _linear_predictor(
     if caution := answer.statistics.get("of predictions"):
         warn(f"{caution} Use another method to predict.")
     new = regressors(sample, exog)
+    if answer.method != "naive":
+        warn_of_unused_truth(sample, new)
     eta = new.each(lambda matrix: matrix @ answer.params) + _offsets(sample, new, given)
     if new.levels is not None:
         with np.errstate(divide="ignore"):
@@ -119,6 +121,7 @@ def with_uncertainty(
 def survival(fit: Fit, exog: Any, times: Any) -> pd.DataFrame:
     at = np.array([_arguments.number("A time", each, 0) for each in np.ravel(times).tolist()])
     found, new = fit.answer.statistics["baseline"], regressors(fit.sample, exog)
+    warn_of_unused_truth(fit.sample, new)
     eta, strata = new.predict(fit.answer.params).to_numpy(), np.zeros(len(new.index), np.intp)
     if given := fit.sample.layout.kind.of_role("strata"):
         columns = {} if new.table is None else {e.column: _column(new, e, "") for e in given}

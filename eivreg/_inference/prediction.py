@@ -201,6 +201,24 @@ def _version_in(table: Table, factor: Factor, scope: Scope) -> Factor:
     return (present or factor.versions or [factor])[0]
 
 
+def warn_of_unused_truth(sample: Sample, new: Regressors) -> None:
+    """Where new data hold both a proxy and all its true values, the user may mean those."""
+    table, scope = new.table, sample.recipe.scope
+    for factor in sample.recipe.formula.regressor_factors if table else ():
+        assert table is not None
+        names = [
+            [name for name in scope.columns(each) if name in table] for each in factor.versions
+        ]
+        if not (names and all(names)):
+            continue
+        proxy, truth = (pd.DataFrame({n: table.column(n) for n in each}) for each in names)
+        if truth.notna().all(axis=None) and not np.array_equal(proxy, truth):
+            warn(
+                f"The new data hold both versions of {factor.name}, and the proxy's was taken as "
+                f"the true value. To use {_arguments.quoted(names[1])}, drop the proxy's column."
+            )
+
+
 def _scope_for(table: Table, factors: list[Factor], scope: Scope) -> Scope:
     """A variable of the caller's that gave the sample a value for each row must be given again."""
     for factor in factors:

@@ -69,6 +69,12 @@ class PHReg(RegressionModel):
                 "a Dask DataFrame. Call .compute() on the columns that it uses."
             )
         kind = Kind("cox", ties=_arguments.choice("value of ties", ties, ["efron", "breslow"]))
+        if (
+            isinstance(strata, str)
+            and ":" in strata
+            and strata not in getattr(data, "columns", data)
+        ):
+            strata = [each.strip() for each in strata.split(":")]
         inputs = [("status", status), ("entry", entry)]
         inputs += [("strata", each) for each in as_columns(strata, _MOST_STRATA_COLUMNS)]
         sample = building.from_formula(

@@ -156,8 +156,7 @@ class Cox(Joint):
             np.take(column(j), self.sets.places_of_rows, out=found[j], mode="clip")
         return found
 
-    def hazards(self, coefficients: Array) -> Array:
-        """Breslow's step of the baseline hazard at each event, at working regressors of 0."""
+    def _mean_risks(self, coefficients: Array) -> Array:
         risks = np.zeros(self.whole.size)
         for cases in self.readings.cases(self.whole):
             q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
@@ -165,8 +164,19 @@ class Cox(Joint):
             risks += cases.weights * np.exp(
                 cases.eta(coefficients) + (-q if self.corrects else q) / 2
             )
-        totals = self.sets.at_risk(risks)
+        return risks
+
+    def hazards(self, coefficients: Array) -> Array:
+        """Breslow's step of the baseline hazard at each event, at working regressors of 0."""
+        totals = self.sets.at_risk(self._mean_risks(coefficients))
         return self.masses / np.where(totals > 0, totals, np.inf)
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Each row's status less its expectation, in the sample's order."""
+        risks = self._mean_risks(coefficients) / self.whole.weighted(np.ones(self.whole.size))
+        found = -risks * self.sets.so_far(self.hazards(coefficients))
+        found[self.sets.events] += 1
+        return found[self.sets.places_of_rows]
 
 
 def _sum(parts: Iterable[Array]) -> Array:

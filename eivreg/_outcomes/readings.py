@@ -10,6 +10,7 @@ from eivreg._algebra.predictor import Predictor
 from eivreg._algebra.regression import regress
 from eivreg._effects.fixed_effects import FixedEffects
 from eivreg._effects.sweeping import sweep
+from eivreg._exceptions import EIVError
 from eivreg._outcomes.families import FAMILIES, Family
 from eivreg._rows.blocks import Block, Columns, MemoryRows, Scorer, shared
 from eivreg._rows.kind import OFFSET, STATUS, STRATUM, TIME
@@ -123,6 +124,11 @@ def predictor_of(problem: Problem) -> Predictor:
     if STRATUM in rows.extras:
         # Only what varies within a stratum tells anything, of the slopes or of the errors.
         strata = np.unique(rows.extras[STRATUM], return_inverse=True)[1]
+        if strata.max() + len(layout.coefficients) + 1 >= rows.nobs:
+            raise EIVError(
+                f"The {rows.nobs:,} rows are in {strata.max() + 1:,} strata, and rows are compared "
+                "only within one. Use wider strata."
+            )
         effects = FixedEffects((strata,))
         rows, layout = sweep(rows, effects), layout.with_effects(effects.counted, effects.rank)
     # The baseline hazards cost no degrees of freedom.

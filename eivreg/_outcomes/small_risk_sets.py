@@ -31,8 +31,10 @@ def _relative_variance(cox: Cox, readings: Described, naive: Array) -> float:
     return float(np.mean((shares * risks).sum(axis=0) ** 2 - (shares * risks**2).sum(axis=0)))
 
 
-def without_small_sets(cox: Cox, readings: Described, naive: Array) -> tuple[Cox, str]:
-    """The equations without those events, and a note if there are any."""
+def without_small_sets(
+    cox: Cox, readings: Described, naive: Array, least: float
+) -> tuple[Cox, str]:
+    """The equations without those events, or at least that share, and a note if there are any."""
     sizes = cox.sets.at_risk(np.ones(cox.whole.size))
     ordered = -np.sort(-sizes)
     variance, allowed = (
@@ -40,6 +42,7 @@ def without_small_sets(cox: Cox, readings: Described, naive: Array) -> tuple[Cox
         np.arange(1, len(sizes) + 1) ** 0.5,
     )
     is_biased = variance * np.cumsum(1 / ordered) > _BIAS * allowed
+    is_biased[len(sizes) - int(least * len(sizes)) :] = True
     (too_many,) = np.nonzero(is_biased | (ordered < _SAFE * variance**2))
     if not len(too_many):
         return cox, ""
@@ -47,7 +50,7 @@ def without_small_sets(cox: Cox, readings: Described, naive: Array) -> tuple[Cox
     if is_left_out.mean() > _MOST:
         raise EIVError(
             "Too few rows are at risk at most events to undo so much misclassification: the "
-            "estimate would be biased. Use wider strata or more rows, or validate some rows."
+            "estimate would be biased. Use fewer and larger strata, or validate some rows."
         )
     rows = cox.rows.in_memory("")
     status = rows.extras[STATUS].copy()

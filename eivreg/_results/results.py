@@ -302,6 +302,8 @@ class EIVResults(Results):
             prediction.regressors(self._fit.sample, exog),
             answer.require_linear().response_line,
         )
+        if answer.method != "ols":
+            prediction.warn_of_unused_truth(self._fit.sample, new)
         if line is None or not self._fit.sample.absorbed:
             return new
         # The levels' means are those of y as it was recorded.

@@ -7,6 +7,8 @@ from typing import NamedTuple
 OFFSET, TIME, STATUS, ENTRY = "the offset", "the time", "the status", "the entry"
 # Each row's stratum, numbered from 0, and the key of its labels.
 STRATUM, STRATUM_KEY = "the strata", "the key of the stratum"
+# Clusters: each small stratum is one, and so is each row of the others.
+SMALL_STRATUM = "the small strata"
 
 
 class Input(NamedTuple):

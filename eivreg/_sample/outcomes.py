@@ -9,7 +9,17 @@ import pandas as pd
 from eivreg._exceptions import EIVError
 from eivreg._formula.expressions import Value
 from eivreg._formula.validated import Validated
-from eivreg._rows.kind import ENTRY, OFFSET, STATUS, STRATUM, STRATUM_KEY, TIME, Input, Kind
+from eivreg._rows.kind import (
+    ENTRY,
+    OFFSET,
+    SMALL_STRATUM,
+    STATUS,
+    STRATUM,
+    STRATUM_KEY,
+    TIME,
+    Input,
+    Kind,
+)
 from eivreg._table import levels
 from eivreg._table.dtypes import as_levels, require_numbers
 from eivreg._table.table import Table
@@ -39,7 +49,12 @@ def read_outcome(
 def as_extras(inputs: Mapping[str, Any], positions: Indices | None) -> dict[str, Any]:
     extras = {key: each if positions is None else each[positions] for key, each in inputs.items()}
     if STRATUM_KEY in extras:
-        extras[STRATUM] = pd.factorize(extras[STRATUM_KEY])[0].astype(np.uint64)
+        strata = pd.factorize(extras[STRATUM_KEY])[0]
+        extras[STRATUM], sizes = strata.astype(np.uint64), np.bincount(strata)
+        if len(sizes) ** 2 > len(strata):
+            is_small = sizes[strata] ** 2 < 4 * len(strata)
+            own = np.where(is_small, strata, len(sizes) + np.arange(len(strata)))
+            extras[SMALL_STRATUM] = pd.factorize(own)[0].astype(np.uint64)
     return extras
 
 
@@ -113,7 +128,9 @@ def _survival(
         )
     found: dict[str, Any] = {TIME: times, STATUS: np.ones(len(times), bool)}
     for given in kind.of_role("status"):
-        status = _numbers(given, table.column(given.column), kept)
+        column = table.column(given.column)
+        is_category = isinstance(column.dtype, pd.CategoricalDtype)
+        status = _numbers(given, column.astype(object) if is_category else column, kept)
         _require_status(status[kept], given.called)
         found[STATUS] = status == 1
     for given in kind.of_role("entry"):

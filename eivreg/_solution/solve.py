@@ -14,7 +14,7 @@ from eivreg._inference.covariance import (
     choose_covariance,
 )
 from eivreg._method.declaration import Method, Options, Setting
-from eivreg._rows.kind import STRATUM
+from eivreg._rows.kind import SMALL_STRATUM
 from eivreg._rows.problem import Problem
 from eivreg._sample.sample import Sample
 from eivreg._solution import choosing
@@ -62,16 +62,14 @@ def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
 
 def has_small_strata(sample: Sample) -> bool:
     """Whether there are more strata than the root of n. The scores in each are then related."""
-    if not sample.layout.kind.of_role("strata"):
-        return False
-    return (int(sample.rows.in_memory("").extras[STRATUM].max()) + 1) ** 2 > sample.nobs
+    return sample.layout.kind.is_cox and SMALL_STRATUM in sample.rows.in_memory("").extras
 
 
 def _usual_clusters(sample: Sample, call: Call) -> tuple[str, ...]:
     # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
     if sample.layout.is_swept and call.cov_type != "HC3":
         return (UNIT,)
-    return (STRATUM,) if has_small_strata(sample) else ()
+    return (SMALL_STRATUM,) if has_small_strata(sample) else ()
 
 
 def _use_t(

@@ -110,7 +110,7 @@ def test_small_strata_are_the_default_clusters():
     same_fit(
         default, pairs.fit(error_sd=SD, cov_type="cluster", cov_kwds={"groups": DATA.index // 2})
     )
-    assert "200 (the strata)" in str(default.summary())
+    assert "200 (the small strata)" in str(default.summary())
 
 
 def test_survival_is_breslows():
@@ -208,3 +208,61 @@ def test_a_bad_model_names_its_cause(built, message):
 def test_a_bad_fit_names_its_cause(built, options, message):
     with refused(message):
         model(**built).fit(**{"error_sd": 0.3} | options)
+
+
+def test_a_stratum_that_is_drawn_twice_is_two_strata():
+    design = Design("cox", nobs=600, feature="pairs")
+    settings = {"groups": "group", "reps": 30, "seed": 0}
+    drawn, plain = design.fit(0, cov_type="bootstrap", cov_kwds=settings), design.fit(0)
+    assert abs(drawn.resampled_params.x.median() - plain.params.x) < plain.bse.x / 2
+
+
+def test_a_large_stratum_is_no_cluster():
+    data = DATA.assign(group=np.where(DATA.index < 300, -1, DATA.index // 4))
+    result = model(data=data, strata="group").fit(error_sd=SD)
+    labels = np.where(DATA.index < 300, -1 - DATA.index, data.group)
+    named = model(data=data, strata="group").fit(
+        error_sd=SD, cov_type="cluster", cov_kwds={"groups": labels}
+    )
+    same_fit(result, named)
+
+
+def test_other_spellings_of_the_status_and_the_strata():
+    other = model(data=DATA.astype({"status": "category"}), strata="group:high")
+    same_fit(other.fit("naive"), model(strata=["group", "high"]).fit("naive"))
+
+
+@quiet
+def test_small_risk_sets_under_sampling_by_status_warn():
+    data = Design("cox", nobs=5000, level=0.1).draw(0).assign(site=lambda each: each.index // 60)
+    data = data.assign(weight=np.where(data.status, 1, 10))[data.status | (data.index % 10 == 0)]
+    for strata in None, "site":
+        result = model(data=data, strata=strata, weights="weight").fit(error_sd=SD)
+        assert result.checks.passed["sampled risk sets"] == (strata is None)
+
+
+@quiet
+def test_a_calibration_needs_the_entry_that_is_related_to_x():
+    data = Design("cox").draw(0).eval("entry = (true + 2 * entry) / 20").query("y > entry")
+    for controls, is_passed in ("z", False), ("z + entry", True):
+        built = model(f"y ~ x | exog({controls})", data, entry="entry")
+        assert (
+            built.fit("calibration", error_sd=SD).checks.passed["entry in the calibration"]
+            == is_passed
+        )
+
+
+@quiet
+@pytest.mark.parametrize("family", ["cox", "logit"])
+def test_second_readings_that_follow_the_outcome_warn(family):
+    design = Design(family, "replicates")
+    data = design.draw(0)
+    for chosen, is_passed in (data.z > 0, True), (data.y > data.y.median(), False):
+        result = design.model(data.assign(again=data.again.where(chosen))).fit()
+        assert result.checks.passed["error sizes unrelated to the outcome"] == is_passed
+
+
+def test_true_values_beside_the_proxy_are_not_ignored_silently():
+    result = Design("cox", "validated").fit(0)
+    with pytest.warns(EIVWarning, match="drop the proxy's column"):
+        result.predict_survival({"x": [0, 0], "checked": [-1, 1], "z": [0, 0]}, 0.5)

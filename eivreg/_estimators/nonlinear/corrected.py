@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from eivreg import _arguments
 from eivreg._effects.fixed_effects import is_nested
 from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.nonlinear import fitting, stated
-from eivreg._exceptions import SpecificationError
+from eivreg._exceptions import InfeasibleError, SpecificationError
 from eivreg._method.declaration import Method, Option, Options, Setting
 from eivreg._method.options import MISCLASSIFICATION, is_described
 from eivreg._outcomes import scores
@@ -19,6 +20,16 @@ from eivreg._outcomes.row_wise import OnReadings, RowWise
 from eivreg._outcomes.small_risk_sets import without_small_sets
 from eivreg._outcomes.within import Pairs
 from eivreg._rows.problem import Problem
+
+# The shares of the events, in the smallest risk sets, that are left out in turn for a root.
+_LEFT_OUT = (0.0, 0.1, 0.2)
+
+
+class Conditional(NamedTuple):
+    """Marks a conditional score, which takes each row's size of error as fixed beforehand."""
+
+    equations: OnReadings
+    readings: Described
 
 
 def corrected(
@@ -39,10 +50,17 @@ def corrected(
     equations, title = _equations(naive, readings, tilted)
     cure, whole, note = _cure(problem, readings, tilted), equations, ""
     if isinstance(equations, Cox) and readings.confusions:
-        equations, note = without_small_sets(
-            equations, readings, fitting.solve(naive)[0].coefficients
-        )
-    if isinstance(equations, Pairs):
+        start = fitting.solve(naive)[0]
+        # Even a risk set of fair size can destroy the root, if few in it are of the risky class.
+        for least in _LEFT_OUT:
+            equations, note = without_small_sets(equations, readings, start.coefficients, least)
+            try:
+                point = fitting.solve(naive, [equations], variables, cure)[1]
+                break
+            except InfeasibleError:
+                if least == _LEFT_OUT[-1]:
+                    raise
+    elif isinstance(equations, Pairs):
         _require_whole_levels(problem, equations)
         # Without errors these are not the likelihood's equations, and have a root of their own.
         start = fitting.solve(naive)[0]
@@ -55,7 +73,9 @@ def corrected(
     words, nonrobust = stated.words(readings, title), "" if is_ordinary else stated.NO_MODEL
     estimate = fitting.estimate_at(equations, point, words, nonrobust)
     estimate = estimate.saying(notes=(note,) if note else ())
-    return stated.completed(estimate, start.coefficients, whole, readings, variables)
+    is_conditional = readings.has_sizes and problem.layout.kind.name in ("logit", "cox")
+    evidence = [Conditional(whole, readings)] if is_conditional else []
+    return stated.completed(estimate, start.coefficients, whole, readings, variables, *evidence)
 
 
 def _equations(naive: OnReadings, readings: Described, tilted: bool) -> tuple[OnReadings, str]:

@@ -40,7 +40,7 @@ def read(options: Options, setting: Setting) -> Options:
     if stated.names_response:
         raise SpecificationError(
             f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
-            "out. The error rates of a 0/1 outcome go in misclassification=."
+            f"out.{' Its error rates go in misclassification=.' if layout.kind.is_binary else ''}"
         )
     if isinstance(errors, Expansion):
         _check_expansion(errors, setting)

@@ -84,12 +84,13 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
     predictor = plain.coordinates
     assert isinstance(predictor, Predictor)
     rows, fits = _validated_rows(predictor, checked), []
-    if STRATUM in rows.extras and rows.nobs < _FEWEST_IN_STRATUM * len(
-        np.unique(rows.extras[STRATUM])
-    ):
+    # Kish's number of rows, since uneven weights make a risk set as noisy as a smaller one.
+    count = checked.weights.sum() ** 2 / (checked.weights @ checked.weights)
+    strata = np.unique(rows.extras.get(STRATUM, ()))
+    if count < _FEWEST_IN_STRATUM * len(strata) - 1e-6:
         raise EIVError(
-            f"method='validation' compares validated rows within a stratum, and these have fewer "
-            f"than {_FEWEST_IN_STRATUM} each. Use wider strata, or method='calibration'."
+            "method='validation' compares validated rows within a stratum, and these count as "
+            f"fewer than {_FEWEST_IN_STRATUM} each. Use wider strata, or method='calibration'."
         )
     for readings, values, raw, what in (
         (TrueValues(predictor), checked.values + checked.gaps, checked.truths, "true values"),
