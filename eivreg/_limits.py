@@ -20,3 +20,5 @@ JACKKNIFE_FITS = 20_000
 DRAWS = 10_000_000
 # The rows up to which `bias_at` runs a bootstrap that nobody asked for.
 UNASKED_BOOTSTRAP = 20_000
+# Of a curve. Each costs two evaluations for every derivative.
+PARAMETERS = 50

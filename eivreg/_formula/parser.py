@@ -11,7 +11,7 @@ import patsy
 
 from eivreg._arguments import suggestion
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._formula.factor import Factor, parse_factor, split
+from eivreg._formula.factor import Factor, parse_curve, parse_factor, split
 from eivreg._formula.terms import Side, expand
 from eivreg._rows.kind import LINEAR, Kind
 from eivreg._table.names import quote_columns
@@ -48,9 +48,16 @@ class Formula:
         return _factors(self.absorbed)
 
     @property
+    def curve(self) -> Factor | None:
+        kind = self.kind
+        return parse_curve(kind.curve, tuple(dict(kind.start))) if kind.curve else None
+
+    @property
     def evaluated(self) -> list[Factor]:
         """Every factor that is computed from the data, whether it makes columns or groups."""
-        return list(dict.fromkeys([*self.factors, *self.absorbed_factors]))
+        return list(
+            dict.fromkeys(filter(None, [*self.factors, *self.absorbed_factors, self.curve]))
+        )
 
     @property
     def inputs(self) -> list[str]:

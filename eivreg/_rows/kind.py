@@ -21,10 +21,13 @@ class Input(NamedTuple):
 
 @dataclass(frozen=True)
 class Kind:
-    # "linear", a family of the GLM, or "cox".
+    # "linear", a family of the GLM, "cox" or "curve".
     name: str = "linear"
     inputs: tuple[Input, ...] = ()
     ties: str = ""
+    # A curve's expression, and each of its parameters with a starting value.
+    curve: str = ""
+    start: tuple[tuple[str, float], ...] = ()
 
     @property
     def is_linear(self) -> bool:
@@ -41,7 +44,7 @@ class Kind:
     @property
     def model(self) -> str:
         """The class that fits it."""
-        return {"linear": "EIV", "cox": "PHReg"}.get(self.name, "GLM")
+        return {"linear": "EIV", "cox": "PHReg", "curve": "Curve"}.get(self.name, "GLM")
 
     def of_role(self, role: str) -> list[Input]:
         return [each for each in self.inputs if each.role == role]

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._exceptions import SpecificationError
+from eivreg._formula import curve
 from eivreg._formula.kinds import of_kind
 from eivreg._formula.parser import parse
 from eivreg._rows.kind import LINEAR, Input, Kind
@@ -54,3 +56,17 @@ def from_formula(
         found.append(Input(role, column, str(name) if is_named else role))
     formula = of_kind(formula, replace(kind, inputs=tuple(found)))
     return MemorySample.of(formula, table, namespace, weights, rule)
+
+
+def of_curve(
+    text: str, data: Any, namespace: Mapping[str, Any], start: Any, missing: str
+) -> Sample:
+    if is_dask(data):
+        raise SpecificationError(
+            "A curve seeks each row's true x at every step, so it cannot run on a Dask DataFrame. "
+            "Call .compute() on the columns that it uses."
+        )
+    source = source_of(data)
+    formula = curve.parse(text, start, list(source.names), namespace)
+    table = Table.kept(source, formula.inputs)
+    return MemorySample.of(formula, table, namespace, None, missing_rule(missing))

@@ -23,6 +23,7 @@ from eivreg._formula.row_wise import are_same, per_row
 from eivreg._formula.scope import BUILTINS, Portable, Scope
 from eivreg._formula.validated import Validated
 from eivreg._progress import with_progress
+from eivreg._sample.curves import AT_START
 from eivreg._sample.repeated_values import FEWEST, DataColumns, unnamed_in, vectors_in
 from eivreg._sample.screening import Recipe, screen
 from eivreg._table.pickles import (
@@ -92,6 +93,7 @@ class Trial:
             return None
         values = [*screened.values.values(), *screened.groups.values()]
         values += [each.truth for each in values if isinstance(each, Validated)]
+        values += [screened.inputs[AT_START]] if AT_START in screened.inputs else []
         return list(map(per_row, values))
 
     @cached_property

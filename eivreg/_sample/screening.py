@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError
+from eivreg._formula.curve import Function
 from eivreg._formula.expressions import Evaluator, Value
 from eivreg._formula.factor import Factor, centred_degree, has_caret
 from eivreg._formula.parser import Formula, Term, term_name
 from eivreg._formula.replicates import Replicated, solve_offsets
 from eivreg._formula.scope import Scope
 from eivreg._formula.validated import Validated
+from eivreg._sample.curves import read_curve
 from eivreg._sample.outcomes import read_outcome
 from eivreg._table.dtypes import Levels, is_missing, require_numbers
 from eivreg._table.table import Table
@@ -41,7 +44,12 @@ class Recipe:
     @property
     def needed(self) -> list[str]:
         """The columns beside the formula's and the weights without which a row is dropped."""
-        return [*(each.column for each in self.formula.kind.inputs), *self.required]
+        curve = self.function.columns if self.formula.curve else ()
+        return [*(each.column for each in self.formula.kind.inputs), *curve, *self.required]
+
+    @cached_property
+    def function(self) -> Function:
+        return Function(self.formula, self.scope)
 
     @property
     def warnings(self) -> list[str]:
@@ -209,7 +217,9 @@ def screen(table: Table, recipe: Recipe) -> Screened:
                 f"{weights.min():g}. Correct it, or set it to 0 to leave the row out."
             )
     kind, response = recipe.formula.kind, recipe.formula.response
-    if not kind.is_linear:
+    if kind.curve:
+        screened = replace(screened, inputs=read_curve(recipe.function, table, screened.keep))
+    elif not kind.is_linear:
         inputs = read_outcome(kind, response.name, screened.values[response], table, screened.keep)
         screened = replace(screened, inputs=inputs)
     return replace(screened, weights=weights)

@@ -20,6 +20,7 @@ from eivreg._rows.blocks import Origin, Rows
 from eivreg._rows.kind import Input, Kind
 from eivreg._sample.absorbing import LevelTable
 from eivreg._sample.callers import Trial, least_scope, objects_of
+from eivreg._sample.curves import AT_START
 from eivreg._sample.partitions import PartitionedSample
 from eivreg._sample.published import PublishedSample, SecondMoments, hide_partialled
 from eivreg._sample.sample import MemorySample, Request, Sample
@@ -134,6 +135,8 @@ def _has_changed(sample: MemorySample) -> bool:
         again = MemorySample.build(sample.table, sample.recipe)
     except EIVError:
         return True
+    if AT_START in again.rows.extras:
+        return not np.array_equal(sample.rows.extras[AT_START], again.rows.extras[AT_START])
     first, second = (unswept(each.rows).origin for each in (sample, again))
     return first.center.shape != second.center.shape or not (
         np.allclose(first.scale, second.scale, 1e-9, 0)
