@@ -1,0 +1,193 @@
+"""The parameters that make the sum of the points' squared distances from the curve least."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from eivreg._arguments import quoted
+from eivreg._curves.nearest import Nearest, nearest
+from eivreg._curves.points import Points
+from eivreg._exceptions import EIVError
+from eivreg._types import Array
+
+# The rows on which the search begins, and those on which the steps of the differences are chosen.
+PILOT, _FOR_STEPS = 2000, 500
+# The evaluations that a search may take, times its rows; and the least and the most of them.
+_WORK, _FEWEST, _MOST = 4_000_000, 60, 3000
+# In standard errors: the step that may be left at the minimum, as at a kink of the curve.
+_LEFT = 0.1
+# A singular value below this share of the largest is lost in the noise of the differences.
+_SINGULAR = 1e-8
+# Stands for a distance that is not finite, so that the search turns back.
+_FAR = 1e60
+
+
+@dataclass(frozen=True)
+class Fitted:
+    points: Points
+    params: Array
+    # The variance of the intrinsic scatter.
+    scatter: float
+    near: Nearest
+    # The curve's derivatives in the parameters at each true x, and the steps of their differences.
+    gradient: Array
+    steps: Array
+
+    @cached_property
+    def scaled(self) -> Array:
+        return self.gradient / np.sqrt(self.near.variances)
+
+    @cached_property
+    def chi_squared(self) -> float:
+        distances = self.near.distances
+        return float(np.nan_to_num(distances @ distances, nan=np.inf))
+
+    @property
+    def df(self) -> int:
+        return len(self.points) - len(self.params)
+
+    @property
+    def mean_square(self) -> float:
+        return self.chi_squared / self.df
+
+    @property
+    def is_exact(self) -> bool:
+        return self.mean_square <= self.noise**2
+
+    @cached_property
+    def _decomposed(self) -> tuple[Array, Array, Array]:
+        """The lengths of the scaled derivatives, and the singular values and axes at length 1."""
+        upper = np.linalg.qr(np.nan_to_num(self.scaled.T, posinf=0, neginf=0), mode="r")
+        lengths = np.maximum(np.abs(upper).max(axis=0), 1e-300)
+        return lengths, *np.linalg.svd(upper / lengths)[1:]
+
+    @cached_property
+    def root(self) -> Array:
+        """Its columns are uncorrelated moves of one standard error, if the errors are absolute."""
+        lengths, values, axes = self._decomposed
+        return axes.T / values / lengths[:, None]
+
+    @cached_property
+    def undetermined(self) -> list[str]:
+        _, values, axes = self._decomposed
+        sizes = np.abs(axes[values <= _SINGULAR * values[0]]).max(axis=0, initial=0)
+        return [self.points.path.function.names[j] for j in np.flatnonzero(sizes > 0.05)]
+
+    @cached_property
+    def noise(self) -> float:
+        """The distance that rounding alone may give a point."""
+        return 1e-11 * float(np.abs(self.points.y / np.sqrt(self.near.variances)).max())
+
+    @property
+    def is_minimum(self) -> bool:
+        if self.undetermined or not np.isfinite(self.chi_squared):
+            return False
+        step = np.linalg.norm(self.root.T @ (self.scaled @ self.near.distances))
+        return bool(step <= _LEFT * self.mean_square**0.5 + self.noise)
+
+
+class _Search:
+    """The distances and their derivatives, each from what the last evaluation found."""
+
+    def __init__(self, points: Points, scatter: float, last: Fitted | None = None) -> None:
+        self.points, self.scatter, self.last = points, scatter, last
+        self.some = points.thinned(_FOR_STEPS)
+        self.tried: tuple[bytes, Nearest] | None = None
+        self.steps = None if last is None else (last.params, last.steps)
+
+    def near(self, params: Array) -> Nearest:
+        if self.tried is None or self.tried[0] != params.tobytes():
+            start, last = None, self.last
+            # After a long move, a point may be nearer another part of the curve.
+            is_own = last is not None and last.points is self.points
+            if is_own and last and np.abs((params - last.params) @ last.scaled).max() < 0.3:
+                start = last.near.true
+            self.tried = params.tobytes(), nearest(self.points, params, self.scatter, start)
+        return self.tried[1]
+
+    def at(self, params: Array) -> Fitted:
+        last = self.last
+        is_own = last and last.points is self.points and last.scatter == self.scatter
+        if last and is_own and np.array_equal(last.params, params):
+            return last
+        if self.steps is None or (np.abs(params - self.steps[0]) > np.abs(params) / 2).any():
+            self.steps = params.copy(), self.some.path.steps(params, self.some.x)
+        near, steps = self.near(params), self.steps[1]
+        gradient = self.points.gradient(params, near.true, steps)
+        self.last = Fitted(self.points, params.copy(), self.scatter, near, gradient, steps)
+        return self.last
+
+    def _distances(self, params: Array) -> Array:
+        found = self.near(params).distances
+        return found if np.isfinite(found @ found) else np.full(len(found), _FAR)
+
+    def _jacobian(self, params: Array) -> Array:
+        found = -self.at(params).scaled.T
+        return found if np.isfinite(found.sum()) else np.nan_to_num(found, posinf=0, neginf=0)
+
+    def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> Fitted:
+        from scipy import optimize
+
+        found = optimize.least_squares(
+            self._distances,
+            start,
+            self._jacobian,
+            method=method,
+            x_scale="jac",
+            ftol=tolerance,
+            xtol=1e-15,
+            gtol=1e-15 if method == "trf" else tolerance**0.5 / 10,
+            max_nfev=int(np.clip(_WORK // len(self.points), _FEWEST, _MOST)),
+        )
+        return self.at(found.x)
+
+
+def evaluated(fitted: Fitted, params: Array) -> Fitted:
+    return _Search(fitted.points, fitted.scatter, fitted).at(params)
+
+
+def ordinary(points: Points, start: Array, method: str, tolerance: float = 1e-5) -> Fitted:
+    """Least squares in y alone, which finds its way from a poor start more often."""
+    zeros = np.zeros(len(points))
+    plain = replace(points, xx=zeros, yy=zeros + (points.y.var() or 1), xy=zeros)
+    return _Search(plain, 0).run(start, method, tolerance)
+
+
+def starts(points: Points, start: Array | None) -> Iterator[tuple[Array, str]]:
+    """Where to begin, and scipy's method from there: each is tried if the one before fails."""
+    given = points.path.function.start
+    if start is not None:
+        yield start, "lm"
+    some = points.thinned(PILOT)
+    for method in "lm", "trf":
+        yield ordinary(some, given, method).params, method
+    yield given, "trf"
+
+
+def minimised(
+    points: Points, scatter: float, start: Array, method: str, last: Fitted | None = None
+) -> Fitted:
+    if last is None and len(points) > 2 * PILOT:
+        pilot = _Search(points.thinned(PILOT), scatter).run(start, method, 1e-8)
+        start, last = (pilot.params, pilot) if pilot.is_minimum else (start, None)
+    # The sum is about n, and what is left to gain is the square of the step in standard errors.
+    return _Search(points, scatter, last).run(start, method, 1e-12 / min(len(points), 100))
+
+
+def failure(tried: list[Fitted]) -> EIVError:
+    best = min(tried, key=lambda each: each.chi_squared)
+    values = best.points.path.function.in_words(best.params)
+    if np.isfinite(best.chi_squared) and best.undetermined:
+        return EIVError(
+            f"The data do not determine {quoted(best.undetermined)}: the fit did not converge to "
+            f"one value, and ended at {values}. If those parameters do the same job, or run off to "
+            "infinity, fix or drop one. Otherwise give a start that is nearer the data."
+        )
+    return EIVError(
+        f"The fit did not converge, and its last values were {values}. Plot the curve at the start "
+        "over the data, and give a start that is nearer. If y has no error, each y must be a value "
+        "that the curve can reach."
+    )
