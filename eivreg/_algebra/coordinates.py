@@ -50,6 +50,11 @@ class Coordinates:
         return int(self.has_intercept)
 
     @property
+    def slopes(self) -> list[int]:
+        """The user's coefficients that are all zero if the regressors explain nothing."""
+        return list(range(self.has_intercept, len(self.names)))
+
+    @property
     def slope_names(self) -> list[str]:
         return self.names[self.n_free :]
 

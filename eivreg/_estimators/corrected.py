@@ -309,6 +309,6 @@ CORRECTED = Method(
     is_implied=is_described,
     read=_read,
     # Refusing the draws that lie just past the feasible limit would cut off one tail.
-    in_draws={"strict": False},
+    in_draws=lambda estimate: {"strict": False},
     statistics={"root_mse": "Stata's root MSE, the root of (y'y - b'(X'X - n Omega)b) / (n - k)."},
 )

@@ -17,6 +17,8 @@ from eivreg._estimators import (
 )
 from eivreg._estimators.censored import censored
 from eivreg._estimators.cumulant import cumulant
+from eivreg._estimators.curves.corrected import CORRECTED as CORRECTED_CURVE
+from eivreg._estimators.curves.odr import ODR
 from eivreg._estimators.kclass import kclass
 from eivreg._estimators.nonlinear.calibration import CALIBRATION
 from eivreg._estimators.nonlinear.corrected import CORRECTED, TILTED
@@ -61,6 +63,7 @@ PHREG_TABLE = (
     CALIBRATION,
     VALIDATION,
 )
+CURVE_TABLE = (CORRECTED_CURVE, ODR)
 # Of the linear model. The others have no method that needs no knowledge of the errors.
 DEFAULT = kclass.FULLER
 METHODS = {method.name: method for method in TABLE if not method.reported_as}
@@ -71,4 +74,9 @@ def _by_name(table: Sequence[Method]) -> dict[str, Method]:
 
 
 BY_NAME = _by_name(TABLE)
-BY_MODEL = {"EIV": BY_NAME, "GLM": _by_name(GLM_TABLE), "PHReg": _by_name(PHREG_TABLE)}
+BY_MODEL = {
+    "EIV": BY_NAME,
+    "GLM": _by_name(GLM_TABLE),
+    "PHReg": _by_name(PHREG_TABLE),
+    "Curve": _by_name(CURVE_TABLE),
+}

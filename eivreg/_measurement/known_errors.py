@@ -13,7 +13,7 @@ from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._measurement.class_errors import ClassErrors
 from eivreg._measurement.description import ErrorDescription, check_correlations
 from eivreg._measurement.replicates import Replicates, estimate_replicates
-from eivreg._rows.blocks import Block, Scorer
+from eivreg._rows.blocks import Block, Rows, Scorer
 from eivreg._rows.layout import RESPONSE
 from eivreg._table.matrices import require_semidefinite
 from eivreg._types import Array
@@ -201,6 +201,15 @@ def apply_errors(description: ErrorDescription, regression: Regression) -> Known
             mean[i, j] = mean[j, i] = pooled.mean
     deviations = regression.deviations() if shares else None
     return replace(errors, mean=mean, shares=shares, deviations=deviations, replicates=replicates)
+
+
+def of_bars(description: ErrorDescription, rows: Rows) -> KnownErrors:
+    """Errors whose size is stated outright, in the user's own units."""
+    constant = description.constant
+    errors = KnownErrors(description, np.ones(len(constant)), constant, constant)
+    if not description.is_per_row:
+        return errors
+    return replace(errors, mean=rows.sum(partial(_checked_total, errors)) / rows.nobs)
 
 
 def _checked_total(errors: KnownErrors, block: Block) -> Array:

@@ -83,8 +83,8 @@ class Method:
     corrects: bool = True
     # Whether a model without mismeasured regressors gets OLS instead of this estimator.
     is_ols_if_exact: bool = False
-    # Keywords that differ in a bootstrap or jackknife draw.
-    in_draws: Mapping[str, Any] = field(default_factory=dict)
+    # Keywords that differ in a bootstrap or jackknife draw, given the sample's own estimate.
+    in_draws: Callable[[Estimate], Options] = lambda estimate: {}
     # A quicker way to the same draws, where the fit allows one.
     from_sums: Callable[[Problem, Estimate, Options], FromSums | FromCounts | None] = lambda *_: (
         None

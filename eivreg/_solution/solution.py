@@ -104,7 +104,8 @@ class Solution:
     def resampler(self, cluster: str | None) -> Resampler:
         """What repeats the fit on other rows, or on other clusters under this key."""
         if cluster not in self._resamplers:
-            params = partial(_params, self.method, {**self.options, **self.method.in_draws})
+            options = self.options | self.method.in_draws(self.estimate)
+            params = partial(_params, self.method, options)
             self._resamplers[cluster] = Resampler.of(self.problem, self.estimate, params, cluster)
         return self._resamplers[cluster]
 

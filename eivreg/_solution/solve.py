@@ -81,7 +81,7 @@ def _use_t(
         use_t = bool(choice.groups or (method.uses_truth and layout.validated))
     elif call.use_t is None:
         # Absolute errors leave no variance to estimate, so their default has normal quantiles.
-        use_t = not (is_absolute and call.cov_type is None and choice.kind == "nonrobust")
+        use_t = not (is_absolute and call.cov_type is None and choice.kind in MODEL_BASED)
     else:
         use_t = _arguments.flag("use_t", call.use_t)
     if not is_absolute or sample.nobs != sample.layout.n_params:

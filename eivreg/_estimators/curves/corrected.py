@@ -1,0 +1,138 @@
+"""Orthogonal distance regression with intrinsic scatter, less its bias."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from eivreg._curves import least_squares
+from eivreg._curves.least_squares import Fitted
+from eivreg._curves.nearest import nearest
+from eivreg._curves.points import Points
+from eivreg._estimate.estimate import Estimate
+from eivreg._estimate.parts import OwnCovariance
+from eivreg._estimators.curves import fitting, options
+from eivreg._estimators.curves.equations import CurveEquations, curvature_term
+from eivreg._estimators.weighted.weighted import mswd_test
+from eivreg._exceptions import EIVError
+from eivreg._inference import scatter as equation
+from eivreg._measurement.description import ErrorDescription
+from eivreg._method.declaration import Method
+from eivreg._rows.problem import Problem
+from eivreg._types import Array
+
+_MOST_ROUNDS, _SETTLED = 60, 1e-7
+# As a share of the residuals' variance, a scatter that only keeps every weight finite.
+_NONE = 1e-9
+
+
+def corrected(
+    problem: Problem, *, model: options.Model, errors: ErrorDescription, start: Array | None = None
+) -> Estimate:
+    """Orthogonal distance regression with the intrinsic scatter that brings chi-squared to n - p,
+    less the bias that the curve's bend gives it (in the manner of Fuller 1987, section 3.2).
+
+    The manual derives the correction, which is our own.
+    """
+    (points, known), rows = model.on(problem), problem.rows.in_memory("")
+    fitted = _with_scatter(points, start)
+    has_scatter = fitted.scatter > 2 * _least(fitted)
+    equations, size = CurveEquations(rows, fitted, has_scatter), len(fitted.params)
+    score = equations.mean(equations.origin).take()[:size]
+    # Error bars that are larger than the residuals would overstate the bias.
+    score += equations.axes.T @ curvature_term(fitted) * min(fitted.mean_square, 1) / rows.nobs
+    bread = np.linalg.inv(equations.root.information)[:size, :size]
+    params = fitted.params + equations.axes @ bread @ score
+    if problem.is_draw:
+        return fitting.of_draw(rows, fitted, params)
+    if not np.isfinite(nearest(points, params, fitted.scatter).distances.sum()):
+        raise EIVError(
+            "The correction for the curve's bend takes a point out of its domain, at "
+            f"{points.path.function.in_words(params)}. Drop the points at its edge, or use "
+            "method='odr'."
+        )
+    estimate = fitting.estimate_at(
+        equations,
+        params,
+        known,
+        "errors of the stated size, a scatter in y that is about the same everywhere, and a curve "
+        "that bends gently within an error bar",
+        float(points.yy.mean()),
+    )
+    scatter = fitted.scatter**0.5 * has_scatter
+    details = (*estimate.words.details, ("Intrinsic scatter", f"{scatter:.4g}"))
+    return replace(
+        estimate.saying(details=details),
+        own_covariance=OwnCovariance(dict.fromkeys(("nonrobust", "linearized"), _NO_MODEL)),
+        statistics={**estimate.statistics, "scatter": scatter, **_mswd(fitted)},
+    )
+
+
+_NO_MODEL = "the correction changes the variance of the estimate"
+
+
+def _mswd(fitted: Fitted) -> dict[str, float]:
+    """Of the residuals against the error bars alone."""
+    stated, nobs = _stated(fitted), len(fitted.points)
+    if stated.min() <= 0:
+        return {}
+    total = float(np.square(fitted.near.residuals) @ (1 / stated))
+    pvalue = float(mswd_test(total / nobs, nobs, fitted.df).pvalue)
+    return {"mswd": total / fitted.df, "mswd_pvalue": pvalue}
+
+
+def _stated(fitted: Fitted) -> Array:
+    points, slopes = fitted.points, fitted.near.slopes
+    return np.maximum(points.yy + slopes * (slopes * points.xx - 2 * points.xy), 0)
+
+
+def _rounding(points: Points) -> float:
+    return 1e-20 * float(points.y @ points.y / len(points) or 1)
+
+
+def _least(fitted: Fitted) -> float:
+    """0, unless some y has no error of its own."""
+    points = fitted.points
+    if (points.yy - points.lean * points.xy > _NONE * points.yy).all():
+        return 0.0
+    return _NONE * float(_stated(fitted).mean() + _rounding(points))
+
+
+def _solved(residuals: Array, stated: Array, df: int) -> float:
+    return float(equation.solve(partial(equation.sums, residuals**2, stated), np.array([df]))[0])
+
+
+def _with_scatter(points: Points, start: Array | None) -> Fitted:
+    tried = []
+    for params, method in least_squares.starts(points, start):
+        # From above, since without any scatter a point may be out of the curve's reach.
+        residuals = points.y - points.path(params, points.x)
+        above = float(np.nan_to_num(residuals @ residuals) / len(points)) / 4
+        above += _rounding(points)
+        fitted = least_squares.minimised(points, above, params, method)
+        for _ in range(_MOST_ROUNDS):
+            if not np.isfinite(fitted.chi_squared):
+                break
+            found = _solved(fitted.near.residuals, _stated(fitted), fitted.df)
+            if least := _least(fitted):
+                found = max(found, least, fitted.scatter / 30)
+            if abs(found - fitted.scatter) <= _SETTLED * fitted.near.variances.min() * (found > 0):
+                if fitted.is_minimum:
+                    return fitted
+                break
+            fitted = least_squares.minimised(points, found, fitted.params, method, fitted)
+        tried.append(fitted)
+    raise least_squares.failure(tried)
+
+
+CORRECTED = Method(
+    "corrected",
+    "Corrected curve",
+    corrected,
+    options.BARS,
+    mistaken_as=("scatter",),
+    is_implied=lambda options, layout: True,
+    read=options.read,
+    covariance=lambda options, setting: "HC3",
+    in_draws=fitting.from_the_estimate,
+)
