@@ -11,6 +11,10 @@ from eivreg._solution.call import Call
 from eivreg._solution.solution import Plan, Solution
 from eivreg._solution.solve import prepare
 
+# On more rows, or on Dask, only the arguments of an advised call are tried: it would double the
+# wait.
+_MOST_TRIED = 20_000
+
 
 @dataclass(frozen=True)
 class Advice:
@@ -20,8 +24,6 @@ class Advice:
     wording: str
     # The arguments of `fit` in which that call differs from the user's own.
     changes: Mapping[str, Any] = field(default_factory=dict)
-    # Whether the check has itself run that estimator, so that only the arguments need trying.
-    has_run: bool = False
 
     def call(self, solution: Solution) -> Call:
         return solution.call.changed(self.changes, solution.problem.layout.kind.model)
@@ -33,8 +35,7 @@ class Advice:
         call = self.call(solution)
         try:
             run = prepare(solution.sample, call)
-            # On Dask a trial would cost passes over the data.
-            if solution.problem.rows.is_in_memory and not self.has_run:
+            if (rows := solution.problem.rows).is_in_memory and rows.nobs <= _MOST_TRIED:
                 run()
         except EIVError as error:
             return f"The usual cure is refused here: {error}"

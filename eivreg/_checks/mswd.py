@@ -8,13 +8,13 @@ LEVEL = 0.01
 
 
 def _applies(solution: Solution) -> bool:
-    errors = solution.options.get("errors")
-    if not (
-        errors and "mswd" in solution.estimate.statistics and solution.estimate.coordinates.df_resid
-    ):
+    errors, estimate = solution.options.get("errors"), solution.estimate
+    if not (errors and "error_scale" in estimate.statistics and estimate.coordinates.df_resid):
         return False
-    # Other errors are stated only up to a scale.
-    return solution.options.get("absolute_errors") or (errors.is_per_row and not errors.variation)
+    # Other errors are stated only up to a scale, unless they are those of a curve's x.
+    is_curve = bool(solution.problem.layout.kind.curve and errors.constant[0, 0])
+    is_per_row = errors.is_per_row and not errors.variation
+    return solution.options.get("absolute_errors") or is_per_row or is_curve
 
 
 @without_pass
@@ -23,10 +23,11 @@ def _plan(solution: Solution) -> Outcome:
     mswd = test.value / test.df
     finding = (
         f"The points scatter more than their stated errors allow (MSWD {mswd:.3g}, p = "
-        f"{test.pvalue:.2g}). If y has other causes, the slope is too steep and its interval too "
+        f"{test.pvalue:.2g}). If y has other causes, the fit is too steep and its intervals too "
         "short."
     )
-    advice = Advice("Use {}, which estimates that scatter.", {"method": "scatter"})
+    method = "corrected" if solution.problem.layout.kind.curve else "scatter"
+    advice = Advice("Use {}, which estimates that scatter.", {"method": method})
     return judge(test.pvalue < LEVEL, finding, advice, mswd, test.pvalue)
 
 

@@ -46,7 +46,7 @@ def _plan(solution: Solution) -> Outcome:
         f"{count:,} point(s) lie far from the line that the others follow, whose slope is "
         f"{other.params[1]:.4g} and not {estimate.params[1]:.4g}."
     )
-    advice = Advice("Look at them, and use {}.", {"method": "resistant"}, has_run=True)
+    advice = Advice("Look at them, and use {}.", {"method": "resistant"})
     return judge(size > 1, finding, advice, size)
 
 
