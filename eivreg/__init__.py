@@ -9,6 +9,7 @@ from eivreg._formula.row_wise import row_wise
 from eivreg._inference.prediction import Prediction
 from eivreg._instruments.anderson_rubin import ConfidenceSet
 from eivreg._measurement.revisions import ols_bias, revision_cov
+from eivreg._model.curve import Curve
 from eivreg._model.glm import GLM
 from eivreg._model.model import EIV
 from eivreg._model.phreg import PHReg
@@ -17,6 +18,7 @@ from eivreg._report.document import Document
 if TYPE_CHECKING:
     from eivreg import plots
     from eivreg._results.compare import Comparison, compare
+    from eivreg._results.curve import CurveResults
     from eivreg._results.hypothesis_test import HypothesisTest
     from eivreg._results.marginal_effects import MarginalEffects
     from eivreg._results.nonlinear import GLMResults, PHRegResults
@@ -32,6 +34,8 @@ __all__ = [
     "GLM",
     "Comparison",
     "ConfidenceSet",
+    "Curve",
+    "CurveResults",
     "Document",
     "EIVError",
     "EIVResults",
@@ -56,6 +60,7 @@ __all__ = [
 _ON_DEMAND = {
     "Comparison": "_results.compare",
     "compare": "_results.compare",
+    "CurveResults": "_results.curve",
     "EIVResults": "_results.results",
     "GLMResults": "_results.nonlinear",
     "PHRegResults": "_results.nonlinear",

@@ -91,7 +91,7 @@ class Answer:
             matrix[:, pivot] -= self.constant / self.constant[pivot]
             matrix = np.delete(matrix, pivot, axis=0)
         if not len(matrix):
-            raise NotAvailableError("There is no F test: the model has only a constant.")
+            raise NotAvailableError("There is no F test: the model has no slopes.")
         restrictions = hypotheses.Restrictions(matrix, np.zeros(len(matrix)), self.names)
         try:
             return hypotheses.wald_test(
@@ -106,7 +106,9 @@ class Answer:
 
     def zero_sum_test(self, chosen: Sequence[int], value: float) -> Statistic:
         if not chosen:
-            raise NotAvailableError("There are no slopes to sum: the model has only a constant.")
+            raise NotAvailableError(
+                "There are no slopes to sum: the model is a curve, or has only a constant."
+            )
         matrix = np.eye(len(self.names))[list(chosen)].sum(axis=0, keepdims=True)
         restrictions = hypotheses.Restrictions(matrix, np.array([value]), self.names)
         return hypotheses.wald_test(

@@ -78,8 +78,8 @@ def answer_of(
     use_t: bool,
 ) -> Answer:
     coordinates, linear, words = estimate.coordinates, estimate.linear, estimate.words
-    slopes = list(range(coordinates.has_intercept, len(coordinates.names)))
-    figures, constant, df_model, details = None, None, len(slopes), words.details
+    figures, constant, details = None, None, words.details
+    df_model = len(coordinates.names) - coordinates.has_intercept
     labels = {
         "cov_type": f"{choice.kind}, adjusted" if choice.adjusted else choice.kind,
         "mismeasured": "",
@@ -101,7 +101,7 @@ def answer_of(
         names=coordinates.names,
         params=estimate.params,
         covariance=covariance,
-        slopes=slopes,
+        slopes=coordinates.slopes,
         constant=constant,
         nobs=coordinates.nobs,
         df_resid=coordinates.df_resid,
@@ -161,7 +161,7 @@ def _notes(
             yield "This method does not use the outside instruments."
     if choice.kind not in MODEL_BASED and options.get("absolute_errors"):
         yield f"cov_type={choice.kind!r} follows the residuals, and not the errors' absolute size."
-    if choice.kind == "linearized":
+    if choice.kind == "linearized" and estimate.linear:
         yield (
             "Linearized standard errors are York's and ODRPACK's. They are too small unless the "
             "errors are slight next to the spread of the data; cov_type='nonrobust' corrects that."

@@ -137,7 +137,7 @@ def regressors(sample: Sample, data: Any) -> Regressors:
         leverage = rows.extras[LEVERAGE][:] / weights
         return replace(own, offset=before - after, leverage=leverage, levels=rows.extras[UNIT])
     factors = formula.regressor_factors
-    table = _table(sample, data)
+    table = as_table(sample, data)
     given = {factor: _version_in(table, factor, scope) for factor in factors}
     factors = list(given.values())
     scope = _scope_for(table, [*factors, *formula.absorbed_factors], scope)
@@ -238,7 +238,7 @@ def _scope_for(table: Table, factors: list[Factor], scope: Scope) -> Scope:
     return scope
 
 
-def _table(sample: Sample, data: Any) -> Table:
+def as_table(sample: Sample, data: Any) -> Table:
     if isinstance(data, pd.Series) and all(isinstance(label, str) for label in data.index):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, dict) and all(np.ndim(value) == 0 for value in data.values()):

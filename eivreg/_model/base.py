@@ -75,7 +75,8 @@ class Model:
     @property
     def exog_names(self) -> list[str]:
         """The names of all coefficients, in order."""
-        return self._sample.layout.named(self._sample.layout.coefficients)
+        layout = self._sample.layout
+        return list(dict(layout.kind.start)) or layout.named(layout.coefficients)
 
     @property
     def nobs(self) -> int:

@@ -20,6 +20,7 @@ _TITLES = {
     "probit": "Probit",
     "poisson": "Poisson",
     "cox": "Proportional Hazards",
+    "curve": "Curve",
 }
 _RATIOS = {"logit": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
@@ -146,6 +147,8 @@ def _roles(fit: Fit) -> Table:
         ("Mismeasured", _listed(layout.named(layout.mismeasured)) + answer.labels["mismeasured"]),
         ("Error-free", _listed(layout.named(tuple(v for v in layout.error_free if v != ONES)))),
     ]
+    # A curve's roles follow from the errors that the fit was given, so its details have them.
+    rows = [] if layout.kind.curve else rows
     if effects:
         rows.append(("Absorbed", "; ".join(effects)))
     rows += answer.details

@@ -191,7 +191,7 @@ class EIVResults(Results):
     def scatter_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The interval for `scatter`: the same sum solved at two quantiles of chi-squared.
 
-        Heavy-tailed residuals lower its degrees of freedom, to 2 `df_resid` / (kurtosis - 1).
+        Heavy-tailed residuals lower its degrees of freedom, to `df_resid` / (1 + excess kurtosis).
         """
         low, high = scatter.standard_deviations(self._fit, _arguments.probability("alpha", alpha))
         return float(low), float(high)

@@ -19,23 +19,24 @@ from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
 from eivreg._statistic import critical_value
 from eivreg._table.names import locate
-from eivreg._types import Array, Indices, Mask
+from eivreg._types import Array, Mask
+from eivreg.plots import _curves
 from eivreg.plots._axes import axes, legend_above, text
 from eivreg.plots._outcomes import curve_of_means
+from eivreg.plots._points import MOST_POINTS, draw_errors, draw_points, spread_over
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.path import Path
 
-_MOST_POINTS, _MOST_BARS = 5000, 100
-
 
 def _fit_of(results: Results, plot: str, models: tuple[str, ...] = ("EIV",)) -> Fit:
-    if not isinstance(results, Results) or not results._fit.sample.layout.mismeasured:
+    layout = results._fit.sample.layout if isinstance(results, Results) else None
+    if layout is None or not (layout.mismeasured or layout.kind.curve):
         raise SpecificationError(
             f"plots.{plot} needs an eivreg result with a mismeasured regressor."
         )
-    if (model := results._fit.sample.layout.kind.model) not in models:
+    if (model := layout.kind.model) not in models:
         raise SpecificationError(
             f"plots.{plot} is for a fit of {' or '.join(models)}, and this one is of {model}. Use "
             "plots.coefficients."
@@ -43,16 +44,6 @@ def _fit_of(results: Results, plot: str, models: tuple[str, ...] = ("EIV",)) -> 
     if model == "EIV":
         results._answer.require_linear()
     return results._fit
-
-
-def _spread_over(count: int, most: int) -> Indices:
-    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
-
-
-def _points(ax: "Axes", x: Array, y: Array) -> None:
-    chosen = _spread_over(len(x), _MOST_POINTS)
-    size = 4 if len(x) < 300 else 2
-    ax.plot(x[chosen], y[chosen], "o", color="0.35", markersize=size, alpha=0.6, markeredgewidth=0)
 
 
 def fit(
@@ -69,11 +60,12 @@ def fit(
     standard deviation, stated or implied; correlated errors are drawn as ellipses of that size.
     Outliers are ringed, and limits are arrows. At most 5,000 points and 100 bars are drawn.
 
-    For a GLM: the mean of y in bins of the readings, with the naive and the corrected curve.
+    For a GLM: the mean of y in bins of the readings, with the naive and the corrected curve. For a
+    `Curve`, the other columns are held at their medians, or at their most common labels.
 
     Parameters
     ----------
-    results : EIVResults or GLMResults
+    results : EIVResults, GLMResults or CurveResults
     variable : str, optional
         The mismeasured regressor on the horizontal axis; by default the first.
     alpha : float
@@ -82,8 +74,13 @@ def fit(
         Also draw y = x.
     ax : Axes, optional
     """
-    fitted, level = _fit_of(results, "fit", ("EIV", "GLM")), _arguments.probability("alpha", alpha)
+    fitted, level = (
+        _fit_of(results, "fit", ("EIV", "GLM", "Curve")),
+        _arguments.probability("alpha", alpha),
+    )
     answer, layout = fitted.answer, fitted.sample.layout
+    if layout.kind.curve:
+        return _curves.fit(fitted, variable, level, _arguments.flag("identity", identity), ax)
     names = layout.named(layout.mismeasured)
     chosen = layout.mismeasured[
         locate(variable or names[0], names, "variable", "a mismeasured regressor")
@@ -93,16 +90,16 @@ def fit(
     position, rows = layout.coefficients.index(chosen), fitted.sample.rows.in_memory("plots.fit")
     totals = rows.raw().sum(lambda block: block.weighted(block.values()).sum(axis=1))
     means = totals[list(layout.coefficients)] / rows.nobs
-    values = rows.thinned(_MOST_POINTS).raw().collect(Block.values)
+    values = rows.thinned(MOST_POINTS).raw().collect(Block.values)
     others = np.delete(np.arange(len(means)), position)
     deviations = values[list(layout.coefficients)][others].T - means[others]
     x, y = values[chosen], values[RESPONSE] - deviations @ answer.params[others]
 
     ax = axes(ax)
     is_plain = _marks(ax, x, y, fitted)
-    _points(ax, x[is_plain], y[is_plain])
+    draw_points(ax, x[is_plain], y[is_plain])
     with suppress(NotAvailableError):
-        _errors(ax, x[is_plain], y[is_plain], _covariances(fitted, chosen)[is_plain])
+        draw_errors(ax, x[is_plain], y[is_plain], _covariances(fitted, chosen)[is_plain])
     grid = np.tile(means, (100, 1))
     grid[:, position] = across = np.linspace(x.min(), x.max(), len(grid))
     if _arguments.flag("identity", identity):
@@ -130,7 +127,7 @@ def fit(
 
 def _marks(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
     """Ring the outliers, and draw limits as arrows. Gives the points that are no limits."""
-    estimate, drawn = fitted.solution.estimate, _spread_over(fitted.sample.nobs, _MOST_POINTS)
+    estimate, drawn = fitted.solution.estimate, spread_over(fitted.sample.nobs, MOST_POINTS)
     if (outliers := estimate.found(Outliers)) and (flags := outliers.flags[drawn]).any():
         ax.scatter(x[flags], y[flags], 90, facecolors="none", edgecolors="C3", label="outliers")
     if (limits := estimate.found(Limits)) is None:
@@ -165,34 +162,9 @@ def _covariances(fitted: Fit, variable: int) -> Array:
         matrix = known.of_rows(block) if known else mean[..., None]
         return np.broadcast_to(matrix[np.ix_(chosen, chosen)], (2, 2, block.size))
 
-    rows = regression.rows.in_memory("plots.fit").thinned(_MOST_POINTS)
+    rows = regression.rows.in_memory("plots.fit").thinned(MOST_POINTS)
     units = regression.units[chosen]
     return rows.collect(covariances).transpose(2, 0, 1) * np.outer(units, units)
-
-
-def _errors(ax: "Axes", x: Array, y: Array, covariances: Array) -> None:
-    from matplotlib.collections import PolyCollection
-
-    chosen = _spread_over(len(x), _MOST_BARS)
-    x, y, covariances = x[chosen], y[chosen], covariances[chosen]
-    across, up = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0)).T
-    if not covariances[:, 0, 1].any():
-        yerr, xerr = (bar if bar.any() else None for bar in (up, across))
-        ax.errorbar(x, y, yerr, xerr, fmt="none", color="0.7", linewidth=0.7, zorder=1)
-        return
-    # Drawn from points, since the axes' units differ and an angle would mean nothing.
-    angles = np.linspace(0, 2 * np.pi, 60)
-    lags = np.arccos(np.clip(covariances[:, 0, 1] / np.maximum(across * up, 1e-300), -1, 1))
-    outlines = [
-        x[:, None] + np.outer(across, np.cos(angles)),
-        y[:, None] + up[:, None] * np.cos(angles - lags[:, None]),
-    ]
-    ax.add_collection(
-        PolyCollection(
-            list(np.stack(outlines, axis=-1)), facecolors="none", edgecolors="0.6", linewidths=0.7
-        )
-    )
-    ax.autoscale_view()
 
 
 def difference(
@@ -216,7 +188,7 @@ def difference(
     sample = _fit_of(results, "difference").sample
     table, (x, y) = results.agreement(percent, alpha), agreement.readings(results._fit)
     ax = axes(ax)
-    _points(ax, (x.means + y.means) / 2, (y.means - x.means) * agreement.scales(x, y, percent))
+    draw_points(ax, (x.means + y.means) / 2, (y.means - x.means) * agreement.scales(x, y, percent))
     mean, *limits = table.estimate[:3]
     labels = f"mean {mean:.3g}", f"limits of agreement {limits[0]:.3g} and {limits[1]:.3g}", None
     for row, style, label in zip(table.itertuples(), ("-", "--", "--"), labels, strict=False):
@@ -234,7 +206,7 @@ def difference(
     return ax
 
 
-def residuals(results: EIVResults, *, ax: "Axes | None" = None) -> "Axes":
+def residuals(results: Results, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the fitted values at the estimated true regressors.
 
     Against those at the observed regressors they would slope even if the model were right, since
@@ -242,10 +214,13 @@ def residuals(results: EIVResults, *, ax: "Axes | None" = None) -> "Axes":
 
     Parameters
     ----------
-    results : EIVResults
+    results : EIVResults or CurveResults
+        A curve's residuals are drawn against the estimated true x.
     ax : Axes, optional
     """
-    fitted = _fit_of(results, "residuals")
+    fitted = _fit_of(results, "residuals", ("EIV", "Curve"))
+    if not isinstance(results, EIVResults):
+        return _curves.residuals(fitted, ax)
     across, up, label = results.fittedvalues.to_numpy(), results.resid.to_numpy(), "residual"
     linear = fitted.solution.linear
     regression, known, at = linear.regression, linear.errors, "fitted value"
@@ -263,7 +238,7 @@ def residuals(results: EIVResults, *, ax: "Axes | None" = None) -> "Axes":
         up = up / np.sqrt(np.maximum(variances, 1e-300))
         label = "residual over its standard deviation"
     ax = axes(ax)
-    _points(ax, across, up)
+    draw_points(ax, across, up)
     ax.axhline(0, color="C0", linewidth=1.2)
     ax.set(xlabel=at, ylabel=label)
     return ax
