@@ -16,6 +16,7 @@ nav:
   - error-bars.md
   - glm.md
   - survival.md
+  - curves.md
   - checks.md
   - inference.md
   - coverage.md

@@ -30,7 +30,7 @@ from common import (
     print_table,
     ten_times,
 )
-from speed_lines import line_draws, lines, outliers_and_limits, weighted
+from speed_lines import curves, line_draws, lines, outliers_and_limits, weighted
 from threadpoolctl import threadpool_limits
 from timing import MILLION, at_most, checked, faster, fit, missed, now_and_at, seconds
 
@@ -350,6 +350,7 @@ CASES = {
         wide,
         others,
         lines,
+        curves,
         line_draws,
         outliers_and_limits,
         validation,

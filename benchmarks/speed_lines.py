@@ -1,4 +1,4 @@
-"""The cases of speed.py that fit lines."""
+"""The cases of speed.py that fit lines and curves."""
 
 import warnings
 from functools import partial
@@ -156,3 +156,39 @@ def outliers_and_limits():
     scatter = partial(line, data.copy(), "scatter")
     censored = partial(line, data, "censored", **designs.with_limits(data, "upper", y=0.4))
     yield at_most("`censored`, 1,000 rows, against `scatter`", *times(censored, scatter), 100)
+
+
+def curves():
+    designs, random = of_the_tests("curve_designs"), np.random.default_rng(0)
+
+    def ours(shape, data):
+        with warnings.catch_warnings(action="ignore"):
+            result = shape.model(data).fit("odr", **designs.BARS)
+        assert result.bse.gt(0).all()
+        return result
+
+    def both(nobs, rounds, repeats):
+        for shape in designs.SHAPES.values():
+            data = shape.draw(random, nobs)
+            calls = (
+                (partial(ours, shape, data), repeats),
+                (partial(shape.by_odrpack, data), repeats),
+            )
+            (time, result), (theirs, peer) = in_turns(rounds, *calls)
+            # On a parabola or a peak, odrpack leaves some points short of their nearest one.
+            is_lower = result.mswd * result.df_resid < peer.sum_square - 0.01
+            assert is_lower or (np.abs(result.params - peer.beta) < result.bse / 100).all()
+            yield time, theirs
+
+    large = sorted(both(100_000, 2, 1), key=lambda pair: pair[1] / pair[0])
+    case = "`odr`, 100,000 rows, against odrpack: the median of six curves"
+    yield faster(case, *np.prod(large[2:4], axis=0) ** 0.5, 2)
+    yield faster("the same, the worst of them", *large[0])
+    small = sorted(both(100, 5, 10), key=lambda pair: pair[0] / pair[1])
+    yield at_most("the same on 100 rows: the median", *np.prod(small[2:4], axis=0) ** 0.5, 10)
+    yield ["the same, the worst of them", *at_most("", *small[-1], np.inf)[1:4], ""]
+    shape = designs.SHAPES["logistic"]
+    times = ten_times(
+        partial(ours, shape), shape.draw(random, MILLION), shape.draw(random, 10**5), 1
+    )
+    yield at_most("the logistic curve on 1,000,000 rows, against 100,000", *times, 13)
