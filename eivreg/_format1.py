@@ -281,6 +281,7 @@ def _answer(old: Any, call: Call) -> Answer:
         statistics = adjusted_rsquared(regression, was.coefficients)
     errors: Any = known and SimpleNamespace(
         description=SimpleNamespace(variation={}),
+        replicates=None,
         mean=known.mean,
         scale=known.scale,
         is_reliability=bool(known.description.reliability),

@@ -261,3 +261,10 @@ def growing_bars(random, is_broken):
     return line(random.normal(true, bars), y.clip(0.7)).fit(
         error_sd=bars, upper_limits={"y": y < 0.7}
     )
+
+
+@of_check("normal scatter")
+def outliers_beside_limits(random, is_broken):
+    true = random.normal(size=150)
+    y = random.normal(true, 0.36) + 6 * is_broken * (np.arange(150) < 5)
+    return line(random.normal(true, 0.2), y.clip(0)).fit(error_sd=0.2, upper_limits={"y": y < 0})

@@ -7,6 +7,8 @@ about twice the squared share.
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._inference import implied
+from eivreg._measurement.points import Points
 from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
 from eivreg._rows.tally import Tally
@@ -18,6 +20,8 @@ from eivreg._types import Array
 _STEADY, _STEADIER = 0.02, 0.2
 # The bias that is allowed, in standard errors.
 _SLIGHT = 0.3
+# Against the residuals: the fewest rows, the z value, and the bias in standard errors.
+_FEWEST, _CLEAR, _MATERIAL = 30, 3.5, 0.7
 
 
 def _applies(solution: Solution) -> bool:
@@ -58,9 +62,11 @@ def _plan(solution: Solution) -> Tally[Outcome]:
             if i
         }
         if not shares:
-            return Outcome("passed")
+            return _against_residuals(solution)
         name, stderrs = max(shares, key=shares.__getitem__), solution.get(covariance).stderrs()
         size = 2 * shares[name] ** 2 * np.abs(solution.estimate.params / stderrs).max()
+        if size <= _SLIGHT:
+            return _against_residuals(solution)
         finding = (
             f"The error bars of {name!r} are {shares[name]:.1%} of each reading. Low readings then "
             "weigh more, which biases the line."
@@ -68,9 +74,34 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         advice = Advice("Compute the bars from fitted values instead, or take logarithms.")
         if len(shares) == len(errors.names) and not errors.has_covariances:
             advice = Advice("Use {}.", {"error_cv": shares})
-        return judge(size > _SLIGHT, finding, advice, size)
+        return judge(True, finding, advice, size)
 
     return Tally(rows, sums, finish)
+
+
+def _against_residuals(solution: Solution) -> Outcome:
+    """For bars that follow the readings less plainly: given the true x, do they follow y?"""
+    linear = solution.linear
+    regression, known = linear.regression, linear.errors
+    is_one = len(linear.slopes) == 1 and regression.rows.is_in_memory and regression.nobs >= _FEWEST
+    if not (known and is_one) or solution.method.label not in ("weighted", "scatter"):
+        return Outcome("passed")
+    points, (slope,) = Points.of(regression, known), linear.slopes
+    variances = points.stated(slope) + max(implied.equation_variance(linear), 0)
+    ratios = (points.y - slope * points.x - linear.coefficients[0]) / variances
+    true = points.x + (slope * points.xx - points.xy) * ratios
+    levels = np.vander(np.tanh(true / 2), 4)
+    logs, distances = np.log(variances), ratios * np.sqrt(variances)
+    logs -= levels @ np.linalg.lstsq(levels.T @ levels, logs @ levels, rcond=None)[0]
+    products = logs * distances / distances.std()
+    # The weights' part in the line's level, in standard errors.
+    size, zvalue = products.sum() / len(logs) ** 0.5, products.sum() / np.linalg.norm(products)
+    finding = (
+        "The error bars follow the readings' own errors, as when they are computed from them. The "
+        f"weights then move the line by about {abs(size):.1f} standard errors."
+    )
+    advice = Advice("Compute the bars from fitted values instead, or take logarithms.")
+    return judge(abs(zvalue) > _CLEAR and abs(size) > _MATERIAL, finding, advice, size)
 
 
 CHECK = Check("bars from the readings", _applies, _plan, is_guard=True)

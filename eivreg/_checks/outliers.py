@@ -9,6 +9,8 @@ from eivreg._solution.solution import Solution
 
 # Of the resistant line's steps, in standard errors.
 _ROUGH = 1e-2
+# The move of the line's level that matters, in standard deviations of a residual.
+_SHIFT = 0.4
 
 
 def _applies(solution: Solution) -> bool:
@@ -37,14 +39,15 @@ def _plan(solution: Solution) -> Outcome:
             return Outcome("passed", statistic=0.0)
         other = found.estimate()
     assert other.leave_out.scores is not None
-    stderr = (
-        np.linalg.norm(regression.rows.in_memory("").collect(other.leave_out.scores(None))[1])
-        / nobs
-    )
-    size = abs(other.slopes[0] - linear.slopes[0]) / max(float(stderr), 1e-12)
+    scores = regression.rows.in_memory("").collect(other.leave_out.scores(None))
+    stderrs = np.maximum(np.linalg.norm(scores, axis=1) / nobs, 1e-12)
+    level, size = np.abs(other.coefficients - linear.coefficients) / stderrs
+    # A skewed scatter moves the resistant line's level too, but by less than this.
+    size = max(size, level / max(2, _SHIFT * nobs**0.5))
     finding = (
         f"{count:,} point(s) lie far from the line that the others follow, whose slope is "
-        f"{other.params[1]:.4g} and not {estimate.params[1]:.4g}."
+        f"{other.params[1]:.4g} and not {estimate.params[1]:.4g}, and whose intercept is "
+        f"{other.params[0]:.4g} and not {estimate.params[0]:.4g}."
     )
     advice = Advice("Look at them, and use {}.", {"method": "resistant"})
     return judge(size > 1, finding, advice, size)

@@ -16,9 +16,8 @@ def _plan(solution: Solution) -> Outcome:
         note = f"{_FINDING}, {chance}." if room.limits else ""
         return Outcome("passed", note, room.ratio, room.pvalue, could_fail=not room.is_required)
     if room.moves_slopes:
-        advice = Advice(
-            "If they are overstated, the slopes are too steep; see model.sensitivity()."
-        )
+        further = "" if solution.problem.layout.kind.curve else "; see model.sensitivity()"
+        advice = Advice(f"If they are overstated, the slopes are too steep{further}.")
     else:
         advice = Advice("The slopes do not depend on the error of y; check its size and units.")
     return judge(True, f"{_FINDING}. {room.limits}", advice, room.ratio, room.pvalue)

@@ -15,6 +15,7 @@ from eivreg._exceptions import EIVError
 from eivreg._inference import leave_out
 from eivreg._inference import scatter as equation
 from eivreg._measurement.description import ErrorDescription
+from eivreg._measurement.feasibility import Room
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.points import Points, require_bars
 from eivreg._method.declaration import Method, Options, Setting
@@ -29,6 +30,10 @@ CUT, _KAPPA = 4.685, 0.828073
 _EFFICIENCY = 0.7
 # The lines tried for a start, and the points on which.
 _STARTS = 500
+# An x is far beyond so many robust standard deviations; and lines disagree by so many standard
+# errors.
+# Since leaving out high readings of x biases a slope a little, they must differ by this share too.
+_FAR_X, _DISAGREES, _SHARE = 3.5, 2.8, 0.25
 FEWEST, _MAX_STEPS, _MOST_LEVERAGE = 5, 1000, 0.99
 # In working units: the least variance of a residual, and what rounding does to one.
 _TINY, _ROUNDING = 1e-20, 1e-14
@@ -94,9 +99,9 @@ def _start(points: Points) -> tuple[Array, float]:
     return np.array([intercepts[best], slopes[best]]), max(float(scatter), 0)
 
 
-def _settle(points: Points, tolerance: float) -> tuple[Array, float]:
+def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tuple[Array, float]:
     """The line and its scatter. The tolerance is in standard errors."""
-    (line, scatter), last, damping = _start(points), np.inf, 1.0
+    (line, scatter), last, damping = start, np.inf, 1.0
     for _ in range(_MAX_STEPS):
         rows = _Rows.at(points, line, scatter)
         if np.count_nonzero(rows.weights) < 3 or not np.ptp(rows.true[rows.weights > 0]):
@@ -113,6 +118,33 @@ def _settle(points: Points, tolerance: float) -> tuple[Array, float]:
         "The resistant line did not settle: too few of the points agree on one line. Look at "
         "them, and check the error bars."
     )
+
+
+def _without_far_x(
+    points: Points, line: Array, scatter: float, tolerance: float
+) -> tuple[Points, Array, float] | None:
+    """The others' line, if the points far out in x have pulled this one away from it.
+
+    Where the correlation is modest, a flat line through such points leaves no large residual.
+    """
+    gaps = np.abs(points.x - np.median(points.x))
+    is_far, masses = (
+        gaps > _FAR_X * 1.4826 * np.median(gaps),
+        _Rows.at(points, line, scatter).weights * gaps**2,
+    )
+    near = Points(*(each[~is_far] for each in points))
+    if masses @ is_far <= masses.sum() / 4 or is_far.mean() > 1 / 3 or len(near.x) < 2 * FEWEST:
+        return None
+    try:
+        own = _settle(near, tolerance, _start(near))
+    except (EIVError, np.linalg.LinAlgError):
+        return None
+    stderr = _Rows.at(near, *own).axes()[0][1, 1]
+    if not abs(own[0][1] - line[1]) > max(_DISAGREES * stderr, _SHARE * abs(own[0][1])):
+        return None
+    # Put out of reach, they have no weight.
+    points = points._replace(y=np.where(is_far, 1e50, points.y))
+    return points, *_settle(points, tolerance, own)
 
 
 @dataclass(frozen=True)
@@ -181,7 +213,10 @@ class Line(NamedTuple):
                 f"Outliers cannot be told among fewer than {FEWEST} points. Use method='york'."
             )
         points = Points.of(regression, known)
-        return cls(regression, known, points, *_settle(points, tolerance))
+        found = _settle(points, tolerance, _start(points))
+        return cls(
+            regression, known, *(_without_far_x(points, *found, tolerance) or (points, *found))
+        )
 
     @property
     def outliers(self) -> Mask:
@@ -232,13 +267,19 @@ def _estimate(
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
         leave_out=LeaveOut(lambda: (effective, gram)),
-        evidence=(Outliers(rows.weights == 0),),
+        evidence=(Outliers(rows.weights == 0), *([] if scatter else _room(rows, points, df))),
     )
 
     def scores(key: str | None) -> Scorer:
         return left_out if key is None else leave_out.left_out_scores(estimate, key)
 
     return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
+
+
+def _room(rows: _Rows, points: Points, df: float) -> list[Room]:
+    squares = rows.weights @ (rows.residuals**2 / rows.variances)
+    ratio = float(squares / _KAPPA / max(rows.weights.sum() - 2, 0.5))
+    return [Room.of_residuals(ratio, df)] if points.xx.any() else []
 
 
 def _read(options: Options, setting: Setting) -> Options:

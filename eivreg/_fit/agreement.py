@@ -1,5 +1,6 @@
 """How far single readings of two methods agree (Bland and Altman 1986, 1999; Lin 1989)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,24 +70,34 @@ def scales(x: Readings, y: Readings, percent: bool) -> Array | float:
     return 100 / levels
 
 
-def agreement(x: Readings, y: Readings, percent: bool, alpha: float) -> pd.DataFrame:
+def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
+    x, y = readings(fit)
     scale, count = scales(x, y, percent), len(x.means)
-    gaps, critical = (y.means - x.means) * scale, critical_value(alpha, count - 1)
+    gaps, signs = (y.means - x.means) * scale, _LIMIT * np.array([0, -1, 1])
+    lost = [each.averaged_out(scale) for each in (x, y)]
     # The parts of a single difference's variance, each with its degrees of freedom.
-    parts = np.array([gaps.var(ddof=1), *(each.averaged_out(scale).mean() for each in (x, y))])
-    of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / max(parts.sum(), 1e-300)
-    estimates = gaps.mean() + _LIMIT * np.sqrt(parts.sum()) * np.array([0, -1, 1])
-    halves = critical * np.sqrt(parts[0] / count + np.array([0, 2, 2]) * of_sd)
+    parts = np.array([gaps.var(ddof=1), *(each.mean() for each in lost)])
+    sd = max(np.sqrt(parts.sum()), 1e-150)
+    of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / sd**2
+    z, of_z = _concordance(x, y)
+    estimates, df = np.append(gaps.mean() + sd * signs, z), count - 1
+    variances = np.append(parts[0] / count + np.array([0, 2, 2]) * of_sd, of_z @ of_z / count / df)
+    if fit.answer.covariance.clusters or fit.answer.cov_type == "HAC":
+        centred, problem = gaps - gaps.mean(), fit.solution.problem
+        squares = centred**2 + sum(lost)
+        influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
+        rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
+        spread = problem.dependence.spread(rows, lambda block: influence[:, block.span], 1)
+        variances, df = spread.matrix.diagonal() / count, min(spread.clusters or (count,)) - 1
+    halves = critical_value(alpha, df) * np.sqrt(variances)
     table = np.column_stack([estimates, estimates - halves, estimates + halves])
-    return pd.DataFrame(
-        np.vstack([table, _concordance(x, y, float(critical))]),
-        ["bias", "lower limit", "upper limit", "concordance"],
-        ["estimate", "lower", "upper"],
-    )
+    table[-1] = np.tanh(table[-1])
+    names = ["bias", "lower limit", "upper limit", "concordance"]
+    return pd.DataFrame(table, names, ["estimate", "lower", "upper"])
 
 
-def _concordance(x: Readings, y: Readings, critical: float) -> Array:
-    """2 cov / (2 cov + the mean of (y - x)^2). The interval is a jackknife of Fisher's z."""
+def _concordance(x: Readings, y: Readings) -> tuple[float, Array]:
+    """Fisher's z of 2 cov / (2 cov + the mean of (y - x)^2), and each row's jackknife influence."""
     centre, count = x.means.mean(), len(x.means)
     a, b = x.means - centre, y.means - centre
     terms = np.array([a, b, a * b, (a - b) ** 2 + x.averaged_out() + y.averaged_out()])
@@ -96,5 +107,4 @@ def _concordance(x: Readings, y: Readings, critical: float) -> Array:
         return np.arctanh(np.clip(twice / (twice + means[3]), 1e-15 - 1, 1 - 1e-15))
 
     without = of((terms.sum(axis=1, keepdims=True) - terms) / (count - 1))
-    half = critical * without.std() * np.sqrt(count - 1)
-    return np.tanh(of(terms.mean(axis=1)) + np.array([0, -half, half]))
+    return float(of(terms.mean(axis=1))), (count - 1) * (without.mean() - without)

@@ -1,6 +1,7 @@
 """What a fitted curve predicts, of y from x and of x from y."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from eivreg._curves.least_squares import Fitted, evaluated
 from eivreg._curves.points import Path
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._fit.fit import Fit
-from eivreg._fit.inverse import COLUMNS, new_readings
+from eivreg._fit.inverse import COLUMNS, new_readings, warn_if_uneven
 from eivreg._inference.prediction import Prediction, as_table
 from eivreg._sample.curves import column_key, columns_of
 from eivreg._statistic import critical_value
@@ -101,6 +102,10 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
             f"{quoted(others)}. Fit each of their settings by itself."
         )
     index, readings, stated = new_readings(values, error_sd)
+    if stated is None:
+        with suppress(EIVError):
+            points = at_the_estimate(fit).points
+            warn_if_uneven(points.x, points.yy + figures["scatter"])
     variances = figures["scatter"] + (figures["of y"] if stated is None else stated)
     variances, found = variances * np.ones(len(index)), np.full((len(index), 4), np.nan)
     known = np.flatnonzero(~np.isnan(readings + variances))

@@ -1,20 +1,23 @@
 """The true x behind new readings of y."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._fit import scatter
 from eivreg._fit.bias import require_one_regressor
 from eivreg._fit.fit import Fit
 from eivreg._fit.linear_figures import required
 from eivreg._statistic import critical_value
-from eivreg._table.dtypes import require_numbers
+from eivreg._table.dtypes import as_numbers, require_numbers
 from eivreg._table.table import Table, index_of
 from eivreg._types import Array
 
+# The ratio of the mean variances in two thirds of the rows, in the order of x.
+_UNEVEN = 2.5
 COLUMNS = ["x", "stderr", "lower", "upper"]
 
 
@@ -22,7 +25,8 @@ def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | N
     """Their labels, their values, and the variances of their errors if those are given."""
     values = [values] if np.ndim(values) == 0 else values
     table = Table(index_of([values]))
-    readings = require_numbers(table.align(values, "values"), "values")
+    if (readings := as_numbers(table.align(values, "values"), "values")) is None:
+        raise EIVError("The new readings must be numbers. For a limit, give its bare value.")
     if np.isinf(readings).any():
         raise EIVError("A new reading is infinite. Correct it, or set it to NaN.")
     if error_sd is None:
@@ -33,6 +37,30 @@ def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | N
     return table.index, readings, sds**2
 
 
+def warn_if_uneven(x: Array, variances: Array) -> None:
+    """If the variance of the sample's y follows x, its mean does not serve a new reading."""
+    thirds = [each.mean() for each in np.array_split(variances[np.argsort(x)], min(3, len(x)))]
+    if max(thirds) > _UNEVEN * min(thirds) and len(x) > 5:
+        warn(
+            "The error of y changes along the fit, and the intervals take its average. Give each "
+            "new reading its own error_sd, after a fit that states y's errors."
+        )
+
+
+def _look_at_the_errors(fit: Fit) -> None:
+    figures, linear = fit.answer.require_linear(), fit.solution.linear
+    rows, known = linear.regression.rows.in_memory(""), linear.errors
+    if figures.response_cv or not (rows.is_weighted or figures.is_uneven):
+        return
+    whole, unit = rows.whole(), linear.regression.units[-1] ** 2
+    variances = np.full(rows.nobs, required(figures.scatter_about_truth))
+    if known and known.is_per_row:
+        variances += (known.of_rows(whole)[-1, -1] - known.mean[-1, -1]) * known.scale * unit
+    elif rows.weights is not None:
+        variances /= rows.weights
+    warn_if_uneven(whole.values()[fit.sample.layout.coefficients[-1]], variances)
+
+
 def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     """With Fieller's limits: all x at which the prediction interval holds the reading."""
     answer, figures = fit.answer, fit.answer.require_linear()
@@ -41,7 +69,9 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         raise NotAvailableError(answer.covariance.lacking)
     index, readings, stated = new_readings(values, error_sd)
     if stated is None:
-        variances = scatter.of_new_reading(figures, readings)
+        variances = scatter.of_new_reading(figures, readings) + figures.averaged_out
+        with suppress(EIVError):
+            _look_at_the_errors(fit)
     else:
         own = figures.equation_variance
         variances = stated + (

@@ -35,6 +35,8 @@ class LinearFigures:
     scatter_df: float | None = None
     # The CV of a new reading of y, if its error is in proportion to it.
     response_cv: float = 0.0
+    # What the variance of a single reading of y has beyond that of a mean of replicates.
+    averaged_out: float = 0.0
     # What predictions need of the rows, in results that were stored without them.
     uncertainty: UncertainScatter | None = None
 
@@ -67,6 +69,7 @@ class LinearFigures:
             response_line=linear.response_line,
             scatter_df=linear.scatter_df,
             response_cv=linear.response_cv or stated_cv,
+            averaged_out=_averaged_out(linear) * unit,
         )
 
     def details(self, linear: Linear) -> Iterator[tuple[str, str]]:
@@ -79,6 +82,12 @@ class LinearFigures:
             yield "Within R-squared", f"{self.rsquared_within:.3f}"
         if self.stated_variance is not None and not self.is_scatter_solved:
             yield "Equation variance", f"{self.equation_variance:.4g}"
+
+
+def _averaged_out(linear: Linear) -> float:
+    replicates, last = linear.errors and linear.errors.replicates, len(linear.slopes)
+    pooled = replicates.pooled.get((last, last)) if replicates else None
+    return float(pooled.covariance - pooled.mean) if pooled else 0.0
 
 
 def required(figure: T | str) -> T:

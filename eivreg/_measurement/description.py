@@ -135,9 +135,9 @@ def describe_errors(
     absent = [n for i, n in enumerate(names[:-1]) if (i, i) not in entries and i not in replicated]
     if absent:
         raise SpecificationError(
-            f"No error is described for {_arguments.quoted(absent)}. Give reliability=, error_cov= "
-            f"or error_sd=, such as error_sd={{{absent[0]!r}: 0.5}}. A reliability of 1 or a "
-            "variance of 0 says that it is exact."
+            f"No error is described for {_arguments.quoted(absent)}. Give it, as in "
+            f"error_sd={{{absent[0]!r}: 0.5}}, or as error_cov= or, for corrected, reliability=. "
+            "A variance of 0 says that it is exact."
         )
     last = len(names) - 1
     names_response = (last, last) in entries or last in replicated

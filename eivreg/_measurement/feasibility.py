@@ -30,6 +30,14 @@ class Room(NamedTuple):
     limits: str = ""
     is_within_chance: bool = True
 
+    @classmethod
+    def of_residuals(cls, ratio: float, freedom: float) -> "Room":
+        """For a fit without scatter, whose residuals have this share of their stated variance."""
+        if (pvalue := _pvalue(ratio, freedom)) >= LEVEL:
+            return cls(ratio, pvalue, True, False)
+        limits = f"The residuals are only {math.sqrt(ratio):.0%} of the size that the bars imply."
+        return cls(ratio, pvalue, True, False, limits, False)
+
 
 def _room(factor: Array, errors: Array) -> tuple[float, Array]:
     """The largest t for which factor'factor - t errors is positive semi-definite, and the

@@ -50,6 +50,8 @@ class EIVResults(Results):
     @property
     def resid(self) -> pd.Series:
         """``y - fittedvalues``. It includes the measurement errors times their slopes."""
+        if self.method == "censored":
+            raise NotAvailableError("A limit has no residual, so this fit has no resid.")
         figures, sample, layout = (
             self._answer.require_linear(),
             self._fit.sample,
@@ -225,7 +227,8 @@ class EIVResults(Results):
         either side (Bland and Altman 1986). With ``replicates()``, s gains what averaging took away
         (1999). The intervals use t on n - 1, with standard errors s / sqrt(n) and s sqrt(3 / n) for
         single readings. Lin's (1989) concordance is 2 cov / (var x + var y + bias^2), with a
-        jackknife interval. Only the fit's rows matter, not its line or its weights.
+        jackknife interval. The fit's line and weights do not matter. If it has clusters or lags,
+        the intervals allow for them.
 
         Parameters
         ----------
@@ -241,7 +244,7 @@ class EIVResults(Results):
             ``estimate``, ``lower`` and ``upper``.
         """
         percent, alpha = _arguments.flag("percent", percent), _arguments.probability("alpha", alpha)
-        return agreement.agreement(*agreement.readings(self._fit), percent, alpha)
+        return agreement.of_fit(self._fit, percent, alpha)
 
     def inverse_predict(
         self, values: Any, error_sd: Any = None, alpha: float = 0.05
@@ -255,7 +258,8 @@ class EIVResults(Results):
         values : float, sequence or Series
             The readings, on the scale of the formula's left side.
         error_sd : float or sequence, optional
-            Their standard deviation. By default the fit's own error of y, on average.
+            Their standard deviation. By default the fit's own error of a single reading of y, on
+            average. The equation's error is added, and is the whole residual if y's was not stated.
         alpha : float
             One minus the confidence level.
 

@@ -164,13 +164,17 @@ def refuse_numeric_text(variable: Levels, name: str) -> None:
         return
     text = [value for value in values if isinstance(value, str)]
     unreadable = [value for value in text if pd.isna(pd.to_numeric(value, errors="coerce"))]
-    if limits := [value for value in unreadable if value.strip()[:1] in "<>"]:
-        sign = limits[0].strip()[0]
+    if limits := [value for value in unreadable if value.strip()[:1] in ("<", ">")]:
+        signs = {"<": "upper", ">": "lower"}
+        flags = ", ".join(
+            f"{side}_limits={{{name!r}: text.str.startswith({sign!r})}}"
+            for sign, side in signs.items()
+            if any(value.strip()[0] == sign for value in limits)
+        )
         raise EIVError(
-            f"{name!r} holds numbers as text, such as {limits[0]!r}, which is a limit. Flag those "
-            f"rows with flag = data[{name!r}].astype(str).str.contains({sign!r}), put the bare "
-            f"numbers in the column with pd.to_numeric, and fit with "
-            f"{'upper' if sign == '<' else 'lower'}_limits={{{name!r}: flag}}."
+            f"{name!r} holds numbers as text, such as {limits[0]!r}, which is a limit. To fit it "
+            f"as one, take text = data[{name!r}].astype(str).str.strip(), make the column "
+            f"pd.to_numeric(text.str.lstrip('<>= ')), and give EIV.fit {flags}."
         )
     raise EIVError(
         f"{name!r} holds numbers as text, such as {(unreadable or text or values)[0]!r}. Convert "

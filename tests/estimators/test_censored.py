@@ -100,7 +100,7 @@ def test_limits_are_never_dropped_or_taken_for_readings():
     flags = {"upper_limits": {"y": DATA.y < 0}}
     with refused("have no value"):
         line(DATA.assign(y=DATA.y.where(DATA.y > 0))).fit(**flags)
-    with refused(r"'<0.5', which is a limit.*upper_limits=\{'y': flag\}"):
+    with refused(r"'<0.5', which is a limit.*upper_limits=\{'y': text"):
         line(DATA.assign(y=DATA.y.round(2).astype(str).where(DATA.y > 0.5, "<0.5")))
     result = line(DATA).fit(**flags)
     for member in (
@@ -110,3 +110,17 @@ def test_limits_are_never_dropped_or_taken_for_readings():
     ):
         with refused("limit"):
             member()
+
+
+@pytest.mark.parametrize(
+    ("formula", "changes", "message"),
+    [
+        ("np.log(y) ~ x", {"y": lambda d: np.exp(d.y).mask(d.low, -1)}, "have no value"),
+        ("y ~ x", {"low": lambda d: d.low.where(d.low | (d.index < 30))}, "missing in"),
+        ("y ~ x", {"x": lambda d: d.x.mask(d.low)}, "lack another value"),
+    ],
+)
+def test_rows_are_not_dropped_by_whether_they_are_limits(formula, changes, message):
+    data = DATA.eval("low = y < 0.5").assign(**changes)
+    with refused(message):
+        EIV.from_formula(formula, data).fit(upper_limits={formula.split()[0]: "low"})

@@ -74,3 +74,23 @@ def test_what_it_cannot_take_is_refused():
     with refused("fewer than 5"):
         line(DATA[:4]).fit("resistant", **BARS)
     assert not hasattr(line(DATA).fit("scatter", **BARS), "outliers")
+
+
+def test_far_x_that_pull_a_weak_line_flat_are_outliers():
+    random = np.random.default_rng(0)
+    true = random.normal(size=200)
+    x, y = random.normal(true, 0.2) + 999 * (np.arange(200) < 20), random.normal(true / 2)
+    result = line({"x": x, "y": y}).fit("resistant", error_sd=0.2)
+    assert np.flatnonzero(result.outliers).tolist() == list(range(20))
+    close(result.params.x, 0.5, 0, 2 * result.bse.x)
+
+
+def test_outliers_that_move_only_the_intercept_warn():
+    data = DATA[8:].assign(y=lambda each: each.y + 4 * (each.x.rank() % 8 == 4))
+    with pytest.warns(EIVWarning, match="lie far"):
+        line(data).fit("scatter", **BARS)
+
+
+def test_overstated_error_bars_warn():
+    with pytest.warns(EIVWarning, match="residuals are only"):
+        line(DATA.eval("sx = 3 * sx").eval("sy = 3 * sy")[8:]).fit("resistant", **BARS)

@@ -123,3 +123,14 @@ def test_heavy_tails_widen_the_interval_of_the_scatter(method, tmp_path):
     close(result.scatter_interval(), expected)
     if method == "corrected":
         close(type(result).load(tmp_path / "result").scatter_interval(), expected)
+
+
+@quiet
+def test_bars_that_follow_the_readings_loosely_warn():
+    random = np.random.default_rng(0)
+    true = random.uniform(2, 10, 200)
+    y = random.normal(true, np.hypot(0.2 * true, 0.5))
+    for source in true, y:
+        bars = {"x": 0.1, "y": np.hypot(0.2 * source, 0.3)}
+        result = fit({"x": random.normal(true, 0.1), "y": y}, "scatter", "y ~ x", error_sd=bars)
+        assert result.checks.passed["bars from the readings"] == (source is true)

@@ -55,3 +55,13 @@ def test_the_intervals_cover():
     tables = [agreement("replicates(d, e) ~ replicates(a, b, c)", DATA[i::200]) for i in range(200)]
     covered = np.mean([(each.lower < true) & (true < each.upper) for each in tables], axis=0)
     assert ((covered >= 0.91) & (covered < 0.99)).all()
+
+
+@quiet
+def test_the_intervals_follow_the_fits_clusters():
+    data = DATA[:40].assign(patient=range(40))
+    repeated = EIV.from_formula("d ~ a", pd.concat([data] * 5, ignore_index=True))
+    table = repeated.fit("ols", cov_type="cluster", cov_kwds={"groups": "patient"}).agreement()
+    widths = [each.upper - each.lower for each in (table, agreement("d ~ a", data))]
+    close(widths[0]["bias"], widths[1]["bias"])
+    close(widths[0], widths[1], 0.3)

@@ -4,7 +4,7 @@ import pytest
 from line_designs import BARS, line, points
 from support import close, quiet, refused
 
-from eivreg import EIV
+from eivreg import EIV, EIVWarning
 
 DATA = points(np.random.default_rng(0), 25)
 
@@ -40,3 +40,19 @@ def test_what_cannot_be_inverted_is_refused():
         line(DATA).fit("passing-bablok").inverse_predict(1)
     with refused("negative"):
         line(DATA).fit("ols").inverse_predict(1, -1)
+
+
+def test_after_replicates_a_reading_is_a_single_one():
+    random, true = np.random.default_rng(0), np.linspace(1, 10, 400)
+    data = {name: random.normal(true, 0.3) for name in "abcde"}
+    result = EIV.from_formula("replicates(a, b, c) ~ replicates(d, e)", data).fit("deming")
+    close(result.inverse_predict(5).stderr, 0.3, 0.05)
+
+
+@quiet
+def test_errors_that_grow_along_the_line_need_their_own_size():
+    data = DATA.assign(sy=np.exp(DATA.x), weight=np.exp(-2 * DATA.x))
+    weighted = EIV.from_formula("y ~ x", data, weights="weight").fit("ols")
+    for result in weighted, line(data).fit("york", **BARS):
+        with pytest.warns(EIVWarning, match="changes along the fit"):
+            result.inverse_predict(1)

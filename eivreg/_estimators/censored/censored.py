@@ -19,7 +19,7 @@ from eivreg._estimators.censored.likelihood import Likelihood, Parameters
 from eivreg._exceptions import EIVError
 from eivreg._measurement.description import ErrorDescription
 from eivreg._measurement.expansion import Variables
-from eivreg._measurement.feasibility import require_true_variance
+from eivreg._measurement.feasibility import Room, require_true_variance
 from eivreg._measurement.known_errors import KnownErrors, apply_errors
 from eivreg._measurement.points import Points
 from eivreg._method.declaration import Method
@@ -34,6 +34,8 @@ class Limits(NamedTuple):
     """For x and y in each row: 1 for an upper limit, -1 for a lower one, and 0 for a reading."""
 
     signs: Array
+    # The means of z, z^2, z^3 and z^4 in each row, where z is y's normal score given x.
+    moments: Array
 
 
 def censored(
@@ -69,6 +71,9 @@ def censored(
     (root,) = stacked([likelihood], [point])
     covariance = np.linalg.inv(root.information) / (rows.nobs - 3)
     nonrobust = "weights change the variance of the scores" if rows.is_weighted else None
+    moments, room = likelihood.moments(point.coefficients), []
+    if known.mean[0, 0] and at.scatter[0] ** 2 < 1e-12:
+        room = [Room.of_residuals(float(moments[1].mean()), rows.nobs)]
     return Estimate(
         regression,
         at.line,
@@ -78,7 +83,7 @@ def censored(
         own_covariance=OwnCovariance(
             {"nonrobust": nonrobust or (lambda: covariance[:size, :size])}, df=measured - size
         ),
-        evidence=(Limits(signs),),
+        evidence=(Limits(signs, moments), *room),
     )
 
 

@@ -5,7 +5,7 @@ and a limited one the chance of lying beyond its limit.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,6 +137,24 @@ class Likelihood(Equations):
             ]
         )
         return top + np.log(total), scores + self._penalty(vector)[1][:, None]
+
+    def moments(self, vector: Array) -> Array:
+        """The first four of each y's normal score given x, which a limit only bounds."""
+        from scipy import special
+
+        of_x, sign = self.signs
+        below, above = (
+            replace(self, signs=np.array([of_x, np.full(len(sign), side)])).of_rows(vector)[0]
+            for side in (1.0, -1.0)
+        )
+        tail = np.minimum(below, above) - np.logaddexp(below, above)
+        z = np.sign(above - below) * special.ndtri_exp(tail)
+        # Those of a truncated normal, by their recursion.
+        edge = sign * np.exp(-z * z / 2 - _LOG_ROOT - special.log_ndtr(sign * z))
+        found = [np.ones(len(z)), -edge]
+        for k in 2, 3, 4:
+            found.append((k - 1) * found[k - 2] - z ** (k - 1) * edge)
+        return np.where(sign == 0, z ** np.arange(1, 5)[:, None], found[1:])
 
     def _penalty(self, vector: Array) -> tuple[float, Array]:
         """For each row, with its gradient. It keeps a component from shrinking to a point."""

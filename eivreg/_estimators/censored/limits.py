@@ -12,12 +12,15 @@ from eivreg._method.options import read_errors
 from eivreg._rows.blocks import MemoryRows
 from eivreg._rows.layout import ONES, RESPONSE
 from eivreg._sample.sample import Request
+from eivreg._sample.screening import evaluate
 from eivreg._table.dtypes import as_flags, is_missing
 from eivreg._table.names import locate
 from eivreg._types import Array
 
 # So many exact columns are taken however few the rows are.
 _MOST_CONTROLS = 10
+# Most of the limited rows may be dropped only if this share of the others is too.
+_SELDOM = 0.2
 OPTIONS = (
     Option(
         "upper_limits",
@@ -73,20 +76,34 @@ def read(options: Options, setting: Setting) -> Options:
 
 
 def _require_values(setting: Setting, j: int, key: str, bars: list[Request]) -> None:
-    """To drop the limited rows for what they naturally lack would bias the line."""
+    """To drop rows by whether they are limits would bias the line."""
     sample = setting.sample.in_memory("method='censored'")
-    table, formula = sample.table, sample.recipe.formula
-    is_flagged = as_flags(table.per_row(setting.requests[key].value, key), key) == 1
+    table, formula, positions = sample.table, sample.recipe.formula, sample.rows.positions
+    flags = as_flags(table.per_row(setting.requests[key].value, key), key)
+    is_flagged, is_dropped = flags == 1, np.full(len(table), positions is not None)
+    is_dropped[slice(0) if positions is None else positions] = False
+    if count := np.count_nonzero(np.isnan(flags) & ~is_dropped):
+        raise EIVError(
+            f"{key} must be boolean, but it is missing in {count:,} row(s). If those are measured, "
+            "fill it in with False; otherwise drop them."
+        )
     factors = (formula.mismeasured[0], (formula.response,))[j]
-    columns = [name for factor in factors for name in sample.recipe.scope.columns(factor)]
-    for what, inputs in ("value", columns), ("error bar", [each.value for each in bars]):
-        for each in inputs:
-            if count := np.count_nonzero(is_flagged & is_missing(table.per_row(each, key), key)):
-                raise EIVError(
-                    f"{count:,} row(s) that {key} marks have no {what}, and to drop them would "
-                    "bias the line. Give each its limit as the value, and the error bar that a "
-                    "reading would have had."
-                )
+    known = evaluate(factors, table, sample.recipe.scope, learn=False).keep
+    lacking = [("value", None if known is None else ~known)]
+    lacking += [("error bar", is_missing(table.per_row(each.value, key), key)) for each in bars]
+    for what, is_lacking in lacking:
+        if is_lacking is not None and (count := np.count_nonzero(is_flagged & is_lacking)):
+            raise EIVError(
+                f"{count:,} row(s) that {key} marks have no {what}, and to drop them would bias "
+                "the line. Give each its limit as the value, and the error bar that a reading "
+                "would have had."
+            )
+    count, of_others = np.count_nonzero(is_flagged & is_dropped), is_dropped[flags == 0]
+    if count > max(2, is_flagged.sum() / 2) and len(of_others) and of_others.mean() < _SELDOM:
+        raise EIVError(
+            f"{count:,} of the rows that {key} marks lack another value, which the measured rows "
+            "have, and to drop them would bias the line. Fill those values in."
+        )
 
 
 def signs_of(rows: MemoryRows, flags: Mapping[tuple[int, int], str], names: list[str]) -> Array:

@@ -17,6 +17,7 @@ from eivreg._estimators.weighted.weighted import mswd_test
 from eivreg._exceptions import EIVError
 from eivreg._inference import scatter as equation
 from eivreg._measurement.description import ErrorDescription
+from eivreg._measurement.feasibility import Room
 from eivreg._method.declaration import Method
 from eivreg._rows.problem import Problem
 from eivreg._types import Array
@@ -61,8 +62,11 @@ def corrected(
     )
     scatter = fitted.scatter**0.5 * has_scatter
     details = (*estimate.words.details, ("Intrinsic scatter", f"{scatter:.4g}"))
+    is_generous = points.xx.any() and not (has_scatter or fitted.is_exact)
+    room = [Room.of_residuals(fitted.mean_square, fitted.df)] if is_generous else []
     return replace(
         estimate.saying(details=details),
+        evidence=(*estimate.evidence, *room),
         own_covariance=OwnCovariance(dict.fromkeys(("nonrobust", "linearized"), _NO_MODEL)),
         statistics={**estimate.statistics, "scatter": scatter, **_mswd(fitted)},
     )
