@@ -18,10 +18,11 @@ FORMULA = "y ~ x1 + x2 + x3 | exog(w1 + w2)"
 
 
 def make_data(nobs, seed=0, mismeasured=3, error_free=2):
-    """Chi-squared(4) true regressors with reliability 0.8, and every slope 1."""
+    """Chi-squared(4) true regressors with reliability 0.8, related controls, and every slope 1."""
     random = np.random.default_rng(seed)
     true = random.chisquare(4, (mismeasured, nobs))
     exact = random.normal(size=(error_free, nobs))
+    exact += (true[np.arange(error_free) % mismeasured] - 4) / 6
     y = 1 + true.sum(axis=0) + exact.sum(axis=0) + 3 * random.normal(size=nobs)
     observed = true + np.sqrt(2) * random.normal(size=true.shape)
     columns = {f"x{j}": column for j, column in enumerate(observed, 1)}

@@ -86,9 +86,6 @@ def million():
 
     runs = in_turns(3, (partial(fit, data, "cumulant"), 1), (partial(fit, data), 5))
     yield at_most("`cumulant`, order 5, against our `fuller`", *(time for time, _ in runs), 20)
-    related = data.assign(x1=data["x1"] + data["w1"], y=data["y"] + data["w1"])
-    slower, _ = best_time(lambda: fit(related), 5)
-    yield ["`fuller` with a control that is related to x", seconds(slower), "", "", ""]
 
     used, peak = data.memory_usage(index=False).sum(), peak_memory(lambda: fit(data).summary())
     share = f"{peak / used:.1%} of the columns used"
