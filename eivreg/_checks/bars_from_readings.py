@@ -4,9 +4,12 @@ A reading that is too low then has a small bar and a large weight, which pulls t
 about twice the squared share.
 """
 
+from itertools import accumulate
+
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._curves.least_squares import Fitted
 from eivreg._inference import implied
 from eivreg._measurement.points import Points
 from eivreg._rows.blocks import Block
@@ -27,7 +30,7 @@ _FEWEST, _CLEAR, _MATERIAL = 30, 3.5, 0.7
 def _applies(solution: Solution) -> bool:
     is_weighted = solution.method.label in ("weighted", "scatter", "resistant", "censored")
     if (
-        not is_weighted
+        not (is_weighted or solution.problem.layout.kind.curve)
         or solution.estimate.coordinates.is_exact
         or not solution.estimate.slopes.size
     ):
@@ -36,6 +39,8 @@ def _applies(solution: Solution) -> bool:
 
 
 def _plan(solution: Solution) -> Tally[Outcome]:
+    if solution.estimate.found(Fitted):
+        return Tally.without_pass(lambda: _against_residuals(solution))
     errors, rows, layout = (
         solution.options["errors"],
         solution.problem.rows,
@@ -81,24 +86,32 @@ def _plan(solution: Solution) -> Tally[Outcome]:
 
 def _against_residuals(solution: Solution) -> Outcome:
     """For bars that follow the readings less plainly: given the true x, do they follow y?"""
+    if (fitted := solution.estimate.found(Fitted)) is not None:
+        return _related(fitted.near.true, fitted.near.distances, fitted.near.variances)
     linear = solution.linear
     regression, known = linear.regression, linear.errors
-    is_one = len(linear.slopes) == 1 and regression.rows.is_in_memory and regression.nobs >= _FEWEST
+    is_one = len(linear.slopes) == 1 and regression.rows.is_in_memory
     if not (known and is_one) or solution.method.label not in ("weighted", "scatter"):
         return Outcome("passed")
     points, (slope,) = Points.of(regression, known), linear.slopes
     variances = points.stated(slope) + max(implied.equation_variance(linear), 0)
     ratios = (points.y - slope * points.x - linear.coefficients[0]) / variances
     true = points.x + (slope * points.xx - points.xy) * ratios
-    levels = np.vander(np.tanh(true / 2), 4)
-    logs, distances = np.log(variances), ratios * np.sqrt(variances)
-    logs -= levels @ np.linalg.lstsq(levels.T @ levels, logs @ levels, rcond=None)[0]
+    return _related(true, ratios * np.sqrt(variances), variances)
+
+
+def _related(true: Array, distances: Array, variances: Array) -> Outcome:
+    if len(true) < _FEWEST or not np.ptp(true) or np.ptp(variances) < 1e-9 * variances.max():
+        return Outcome("passed")
+    level, logs = np.tanh((true - true.mean()) / true.std() / 2), np.log(variances)
+    powers = np.array([np.ones(len(true)), *accumulate([level] * 5, np.multiply)])
+    logs -= np.linalg.lstsq(powers @ powers.T, powers @ logs, rcond=None)[0] @ powers
     products = logs * distances / distances.std()
-    # The weights' part in the line's level, in standard errors.
+    # The weights' part in the fit's level, in standard errors.
     size, zvalue = products.sum() / len(logs) ** 0.5, products.sum() / np.linalg.norm(products)
     finding = (
         "The error bars follow the readings' own errors, as when they are computed from them. The "
-        f"weights then move the line by about {abs(size):.1f} standard errors."
+        f"weights then move the fit by about {abs(size):.1f} standard errors."
     )
     advice = Advice("Compute the bars from fitted values instead, or take logarithms.")
     return judge(abs(zvalue) > _CLEAR and abs(size) > _MATERIAL, finding, advice, size)

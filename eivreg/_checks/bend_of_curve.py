@@ -5,6 +5,8 @@ the median errors: the curvature, where the errors measure distance. The correct
 bias that is linear in it, and leaves a part that more rows do not shrink.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
@@ -44,8 +46,11 @@ def _sharpness(fitted: Fitted) -> tuple[float, float]:
     count = _SETTINGS if points.path.others else 1
     rows = np.linspace(0, len(points) - 1, count).astype(np.intp).repeat(_GRID)
     x, (xx, yy, xy) = np.tile(x, count), np.tile(errors, count)
-    grid, yy = Points(points.path.part(rows), x, x, xx, yy, xy, points.span), yy + fitted.scatter
-    slopes, bends = grid.derivatives(fitted.params, x, grid.path(fitted.params, x))
+    grid, yy = (
+        Points(points.path.part(rows), x, x, xx, yy, xy, points.span, points.rounding),
+        yy + fitted.scatter,
+    )
+    slopes, bends = grid.over_an_error(partial(grid.path, fitted.params), x)
     variances = yy + slopes * (slopes * xx - 2 * xy)
     sizes = np.nan_to_num(np.abs(bends) * (xx * yy - xy**2) / variances**1.5)
     return float(sizes.max()), float(x[sizes.argmax()])

@@ -20,6 +20,7 @@ from eivreg._checks import (
     identification,
     implied_reliability,
     influential_rows,
+    lack_of_fit,
     lagged_outcome,
     lagged_regressor,
     lasting_errors,
@@ -37,6 +38,7 @@ from eivreg._checks import (
     reliability_under_weights,
     room_for_errors,
     rounding,
+    set_values,
     shared_readings,
     size_of_approximation,
     sizes_related_to_outcome,
@@ -102,4 +104,6 @@ TABLE = (
     bend_of_curve.CHECK,
     bias_of_odr.CHECK,
     far_point_of_curve.CHECK,
+    lack_of_fit.CHECK,
+    set_values.CHECK,
 )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from eivreg._types import Array
 PILOT, _FOR_STEPS = 2000, 500
 # The evaluations that a search may take, times its rows; and the least and the most of them.
 _WORK, _FEWEST, _MOST = 4_000_000, 60, 3000
-# In standard errors: the step that may be left at the minimum, as at a kink of the curve.
-_LEFT = 0.1
+# Those of a search with errors in x, which begins near its end.
+_MOST_ACROSS = 300
+# In standard errors: the step that may be left at the minimum, and if a point is on a kink.
+_LEFT, _AT_KINK = 0.1, 1.0
 # A singular value below this share of the largest is lost in the noise of the differences.
 _SINGULAR = 1e-8
 # Stands for a distance that is not finite, so that the search turns back.
@@ -49,13 +51,20 @@ class Fitted:
     def df(self) -> int:
         return len(self.points) - len(self.params)
 
+    @cached_property
+    def bends(self) -> Array:
+        """The curve's second derivative at each true x, over the width of x's error."""
+        with np.errstate(all="ignore"):
+            curve = partial(self.points.path, self.params)
+            return self.points.over_an_error(curve, self.near.true)[1]
+
     @property
     def mean_square(self) -> float:
         return self.chi_squared / self.df
 
     @property
     def is_exact(self) -> bool:
-        return self.mean_square <= self.noise**2
+        return self.mean_square <= (10 * self.noise) ** 2
 
     @cached_property
     def _decomposed(self) -> tuple[Array, Array, Array]:
@@ -79,14 +88,16 @@ class Fitted:
     @cached_property
     def noise(self) -> float:
         """The distance that rounding alone may give a point."""
-        return 1e-11 * float(np.abs(self.points.y / np.sqrt(self.near.variances)).max())
+        return 1e-14 * float(np.abs(self.points.y / np.sqrt(self.near.variances)).max())
 
     @property
     def is_minimum(self) -> bool:
         if self.undetermined or not np.isfinite(self.chi_squared):
             return False
         step = np.linalg.norm(self.root.T @ (self.scaled @ self.near.distances))
-        return bool(step <= _LEFT * self.mean_square**0.5 + self.noise)
+        turns = np.abs(self.near.bends) * self.points.across
+        left = _AT_KINK if (turns > 0.05 * np.abs(self.near.slopes).max()).any() else _LEFT
+        return bool(step <= left * self.mean_square**0.5 + 100 * self.noise)
 
 
 class _Search:
@@ -131,6 +142,7 @@ class _Search:
     def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> Fitted:
         from scipy import optimize
 
+        most = _MOST_ACROSS if self.points.xx.any() else _MOST
         found = optimize.least_squares(
             self._distances,
             start,
@@ -140,7 +152,7 @@ class _Search:
             ftol=tolerance,
             xtol=1e-15,
             gtol=1e-15 if method == "trf" else tolerance**0.5 / 10,
-            max_nfev=int(np.clip(_WORK // len(self.points), _FEWEST, _MOST)),
+            max_nfev=int(np.clip(_WORK // len(self.points), _FEWEST, most)),
         )
         return self.at(found.x)
 

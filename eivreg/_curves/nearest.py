@@ -47,7 +47,8 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
     x, xx, lean = points.x, points.xx, points.lean
     # y's variance, less what x's error explains of it.
     own = np.maximum(points.yy + scatter - lean * points.xy, 0)
-    values, least = points.path(params, true), _SETTLED * points.sx + 4e-16 * np.abs(x)
+    values = points.path(params, true)
+    least = (_SETTLED + 1e3 * points.rounding) * points.sx + 4e-16 * np.abs(x)
     for left in range(steps, -1, -1):
         slopes, bends = points.derivatives(params, true, values)
         u, m = x - true, slopes - lean
@@ -61,7 +62,9 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
         # A longer step would leap over a peak.
         most = (points.sx + np.abs(u)) / 2
         step = np.where(is_moving, np.minimum(np.maximum(step, -most), most), 0)
-        true, values = _downhill(points, params, own, true, step, own * u * u + xx * r * r)
+        moved, values = _downhill(points, params, own, true, step, own * u * u + xx * r * r)
+        # A point that no step helps, as on a kink, stays where it is.
+        true, least = moved, np.where(moved == true, np.inf, least)
     found = Nearest(true.copy(), r - m * u, variances, slopes, bends)
     if count and left:
         chosen = np.flatnonzero(is_moving)
@@ -76,12 +79,12 @@ def _downhill(
 ) -> tuple[Array, Array]:
     """The new true x and the curve there, with each long step halved while it does harm."""
     moved = true + step
-    values, is_long = points.path(params, moved), np.abs(step) > _LONG * points.sx
+    values, is_long = points.path(params, moved), np.abs(step) > _LONG * points.sx * (not tries)
     if not is_long.any() and np.isfinite(values.sum()):
         return moved, values
     u = points.x - moved
     new = own * u * u + points.xx * np.square(points.y - values - points.lean * u)
-    chosen = np.flatnonzero((is_long & (new > loss)) | (np.isnan(new) & (step != 0)))
+    chosen = np.flatnonzero((is_long & (new >= loss)) | (np.isnan(new) & (step != 0)))
     if len(chosen):
         half = step[chosen] / 2 * (tries < _MOST_HALVINGS)
         values = values.copy()

@@ -1,6 +1,6 @@
 """The points of a curve's fit, and the curve's derivatives at them by central differences."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -79,15 +79,16 @@ class Points:
     xx: Array
     yy: Array
     xy: Array
-    # The range of all the sample's x.
+    # The range of all the sample's x, and the rounding of its y as a share of their range.
     span: float
+    rounding: float
 
     def __len__(self) -> int:
         return len(self.x)
 
     def part(self, chosen: slice | Indices) -> "Points":
         x, y, xx, yy, xy = (each[chosen] for each in (self.x, self.y, self.xx, self.yy, self.xy))
-        return Points(self.path.part(chosen), x, y, xx, yy, xy, self.span)
+        return Points(self.path.part(chosen), x, y, xx, yy, xy, self.span, self.rounding)
 
     def thinned(self, size: int) -> "Points":
         if len(self) <= size:
@@ -117,7 +118,10 @@ class Points:
     @cached_property
     def across(self) -> Array:
         """The step in x: a small part of its error, unless rounding would swamp that."""
-        step = np.maximum(1e-3 * self.sx, 1e-5 * np.minimum(np.abs(self.x), self.span))
+        share = max(1e-5, self.rounding ** (1 / 3))
+        step = np.maximum(
+            max(1e-3, 10 * share) * self.sx, share * np.minimum(np.abs(self.x), self.span)
+        )
         return np.where(self.xx > 0, (self.x + step) - self.x, 0.0)
 
     @cached_property
@@ -133,3 +137,15 @@ class Points:
             up, down = np.where(np.isfinite(up), up, down), np.where(np.isfinite(down), down, up)
             slope = (up + down) * self.per_step / 2
         return slope, (up - down) * self.per_step * self.per_step
+
+    def over_an_error(self, function: Callable[[Array], Array], true: Array) -> tuple[Array, Array]:
+        """A function's first two derivatives in x, by differences as wide as x's error.
+
+        A kink then counts for what an error makes of it. They are 0 at the edge of the domain.
+        """
+        step = np.maximum(self.sx, self.across)
+        centre, inverse = function(true), 1 / np.where(step > 0, step, np.inf)
+        up, down = function(true + step) - centre, centre - function(true - step)
+        found = np.array([(up + down) * inverse / 2, (up - down) * inverse * inverse])
+        found[~np.isfinite(found)] = 0
+        return found[0], found[1]

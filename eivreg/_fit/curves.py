@@ -1,6 +1,6 @@
 """What a fitted curve predicts, of y from x and of x from y."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -39,9 +39,8 @@ def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, Path, Array]:
         rows.guard.verify()
         columns = {each: rows.extras[column_key(each)] for each in function.columns}
         return index, np.ones(len(index), bool), Path(function, name, columns), columns[name]
-    if isinstance(exog, np.ndarray | list | tuple | int | float) or (
-        isinstance(exog, pd.Series) and not all(isinstance(label, str) for label in exog.index)
-    ):
+    is_row = isinstance(exog, pd.Series) and name in exog.index
+    if not (is_row or isinstance(exog, Mapping) or hasattr(exog, "columns")):
         if len(function.columns) > 1 or np.ndim(exog) > 1:
             raise SpecificationError(
                 f"To predict, pass a DataFrame or a dict with {quoted(function.columns)}."
@@ -154,6 +153,11 @@ class _Inverse:
         goes_on = np.isfinite(changes) & (changes * changes[0] >= 0)
         return x[2:][np.logical_and.accumulate(goes_on[1:])]
 
+    def _end(self, side: int) -> float:
+        """The limit where the band never leaves a reading: infinite, unless the domain ends."""
+        last, before = self.grid[::-side][:2]
+        return last if np.isnan(self.at(np.array([2 * last - before]))[0]) else side * np.inf
+
     def of(self, readings: Array, variances: Array) -> Array:
         grid, gaps = self.grid, self.values - readings[:, None]
         crosses = (gaps[:, :-1] > 0) != (gaps[:, 1:] > 0)
@@ -179,7 +183,7 @@ class _Inverse:
         for side in -1, 1:
             beyond = (outside & (side * (grid - x[:, None]) > 0))[:, ::side]
             limits = _bisected(is_outside, x, grid[::side][beyond.argmax(axis=1)])
-            found.append(np.where(beyond.any(axis=1), limits, side * np.inf))
+            found.append(np.where(beyond.any(axis=1), limits, self._end(side)))
         if (np.isinf(found[2]) & np.isinf(found[3]) & crosses.any(axis=1)).any():
             raise EIVError(
                 "The curve's slope is too near zero to invert: the interval of x would have no "

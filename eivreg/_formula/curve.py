@@ -80,7 +80,7 @@ def _check_names(
             f"The parameter {left[0]!r} stands left of '~'. Solve the equation for y."
         )
     for name in curve.uses.values():
-        if name not in columns and name not in known:
+        if name not in columns and name not in known and name not in ("int", "float"):
             hint = _arguments.suggestion(name, [*columns, *names])
             hint = f" Did you mean np.{name}?" if name in ("pi", "e") else hint
             raise SpecificationError(

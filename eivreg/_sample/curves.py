@@ -69,17 +69,17 @@ def _require_finite(function: Function, columns: dict[str, Any], values: Any) ->
 
 
 def _require_row_wise(function: Function, columns: dict[str, Any], values: Any) -> None:
-    some = slice(None, None, -max(2, len(values) // 100))
-    for params in function.start, 1.1 * function.start + 0.1 * (function.start == 0):
-        # At the start, a parameter of 0 may hide a term.
-        whole = values if params is function.start else function(params, columns)
+    """A row alone must have the value that it has among the others."""
+    # At the start, a parameter of 0 may hide a term.
+    params = 1.1 * function.start + 0.1 * (function.start == 0)
+    if not np.isfinite(whole := function(params, columns)).all():
+        params, whole = function.start, values
+    for row in {0, len(whole) // 2, len(whole) - 1}:
         try:
-            part = function(params, {name: each[some] for name, each in columns.items()})
+            (alone,) = function(params, {name: each[[row]] for name, each in columns.items()})
         except SpecificationError:
-            part = np.full(len(whole[some]), np.inf)
-        if (np.abs(part - whole[some]) > 1e-9 * np.abs(part).max()).any() or (
-            np.isinf(part) & np.isfinite(whole[some])
-        ).any():
+            alone = np.nan
+        if not abs(alone - whole[row]) <= 1e-9 * np.ptp(whole) + 1e-13 * abs(alone):
             raise SpecificationError(
                 "The curve's value in a row depends on the other rows, as with x.mean() or an "
                 "array of yours. It is evaluated at each row's true x, so write such a figure as a "

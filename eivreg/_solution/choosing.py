@@ -88,6 +88,8 @@ def _unknown_option(option: str, name: str, layout: Layout) -> SpecificationErro
         )
     if option in ("groups", "maxlags", "reps", "seed", "adjusted", "workers"):
         hint = f" It belongs in cov_kwds={{{option!r}: ...}}."
+    elif option == "error_cv":
+        hint = " For errors in proportion to a value, fit its logarithm, with the CV as error_sd."
     elif option == "weights":
         hint = " Weights are given when the model is built."
     elif option in ("offset", "exposure", "family", "status", "entry", "strata", "ties", "start"):

@@ -17,6 +17,10 @@ from eivreg import Curve, CurveResults, EIVWarning, compare, plots
 
 SHAPE = SHAPES["exponential"]
 DATA = SHAPE.draw(np.random.default_rng(0), 60).assign(z=lambda each: each.index % 3.0)
+COUNTS = pd.DataFrame({"x": np.linspace(0, 3, 300), "sx": 0.001})
+COUNTS = COUNTS.assign(y=np.random.default_rng(0).poisson(3 * SHAPE.at(COUNTS.x))).eval(
+    "sy = y**0.5"
+)
 FORMULA = "y ~ a * np.exp(-b * x)"
 both_methods = pytest.mark.parametrize("method", ["odr", "corrected"])
 
@@ -139,6 +143,28 @@ def test_the_intervals_cover_on_a_parabola_with_scatter():
     assert 0.9 <= np.mean(hits) < 1
 
 
+@quiet
+@pytest.mark.parametrize("baseline", [1e7, 1e9])
+def test_a_large_baseline_in_y_changes_nothing(baseline):
+    first, second = (
+        model(f"{FORMULA} + c", DATA.assign(y=DATA.y + each), a=9, b=1, c=each).fit(**BARS)
+        for each in (0, baseline)
+    )
+    close((second.params - [0, 0, baseline] - first.params) / first.bse, 0, 0, 0.01)
+    close(second.bse, first.bse, 0.02)
+
+
+@quiet
+@pytest.mark.parametrize("seed", [5, 16, 26, 47])
+def test_a_point_on_a_kink_does_no_harm(seed):
+    random, true = np.random.default_rng(seed), np.linspace(0, 10, 60)
+    data = {"x": random.normal(true, 0.2), "y": random.normal(1 + 2 * (true - 5).clip(0), 0.3)}
+    built = model("y ~ a + b * np.maximum(x - c, 0)", data, a=1.1, b=2.2, c=5.5)
+    result = built.fit(error_sd={"x": 0.2, "y": 0.3})
+    close(result.params, [1, 2, 5], 0, 0.35)
+    assert (result.bse < 0.2).all()
+
+
 def decay(x, size, rate):
     return size * np.exp(-rate * x)
 
@@ -191,6 +217,8 @@ def test_predictions_and_their_inverse():
     at, (a, b) = result.get_prediction(x), result.params
     gradient = np.exp(-b * x) * np.array([[1, 1], -a * x])
     close(at.predicted_mean, a * np.exp(-b * x))
+    for each in np.int64(3), range(3, 4), pl.Series([3]), pd.Series([3], ["one"]), {"x": 3}:
+        close(result.predict(each), at.predicted_mean[1])
     close(at.se_mean**2, (gradient.T @ result.cov_params().to_numpy() @ gradient).diagonal(), 1e-7)
     found = result.inverse_predict(at.predicted_mean)
     close([found.x, found.stderr], [x, at.se_obs / (b * at.predicted_mean)], 1e-7)
@@ -251,6 +279,10 @@ def test_the_shared_tools(method):
             ),
             None,
         ),
+        ("influential rows", lambda: model(data=DATA.eval("y = y + 4 * (index >= 58)")), None),
+        ("shape of the curve", lambda: model("y ~ a + b * x"), None),
+        ("set values of x", lambda: model(data=DATA.round({"x": 0})), None),
+        ("bars from the readings", lambda: model(data=COUNTS), None),
         ("determined parameters", lambda: model(f"{FORMULA} + c", DATA[:22], a=9, b=1, c=1), None),
         (
             "bend of the curve",
@@ -282,6 +314,9 @@ def overwriting(x):
         (lambda: model("y ~ a * math.exp(b * x)"), "write np.exp for math.exp"),
         (lambda: model("y ~ a * overwriting(x) + b"), "may not change"),
         (lambda: model("y ~ a * (x - x.mean()) + b", a=0, b=1), "depends on the other rows"),
+        (lambda: model("y ~ a * x / x.max() + b", DATA.sort_values("x")), "on the other rows"),
+        (lambda: model(data=DATA.assign(x=2)).fit(**BARS), "'x' is constant"),
+        (lambda: model().fit(error_cv=0.1), "fit its logarithm"),
         (lambda: model("y ~ a * x + b * y"), "both sides"),
         (lambda: model("y ~ a * x + b | exog(z)"), "no bar"),
         (lambda: model("y ~ a + b"), "reads no column"),

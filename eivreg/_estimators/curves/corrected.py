@@ -22,7 +22,7 @@ from eivreg._method.declaration import Method
 from eivreg._rows.problem import Problem
 from eivreg._types import Array
 
-_MOST_ROUNDS, _SETTLED = 60, 1e-7
+_MOST_ROUNDS, _SETTLED = 25, 1e-7
 # As a share of the residuals' variance, a scatter that only keeps every weight finite.
 _NONE = 1e-9
 
@@ -44,14 +44,15 @@ def corrected(
     score += equations.axes.T @ curvature_term(fitted) * min(fitted.mean_square, 1) / rows.nobs
     bread = np.linalg.inv(equations.root.information)[:size, :size]
     params = fitted.params + equations.axes @ bread @ score
+    distances = nearest(points, params, fitted.scatter, fitted.near.true).distances
+    if not (fitted.is_exact or distances @ distances < 3 * fitted.chi_squared):
+        raise EIVError(
+            "The correction for the curve's bend takes it away from the points, or a point out of "
+            f"its domain, at {points.path.function.in_words(params)}. It bends too sharply for "
+            "these errors: use method='odr', and read its warnings."
+        )
     if problem.is_draw:
         return fitting.of_draw(rows, fitted, params)
-    if not np.isfinite(nearest(points, params, fitted.scatter).distances.sum()):
-        raise EIVError(
-            "The correction for the curve's bend takes a point out of its domain, at "
-            f"{points.path.function.in_words(params)}. Drop the points at its edge, or use "
-            "method='odr'."
-        )
     estimate = fitting.estimate_at(
         equations,
         params,
@@ -91,7 +92,7 @@ def _stated(fitted: Fitted) -> Array:
 
 
 def _rounding(points: Points) -> float:
-    return 1e-20 * float(points.y @ points.y / len(points) or 1)
+    return 1e-28 * float(points.y @ points.y / len(points) or 1)
 
 
 def _least(fitted: Fitted) -> float:
@@ -114,13 +115,15 @@ def _with_scatter(points: Points, start: Array | None) -> Fitted:
         above = float(np.nan_to_num(residuals @ residuals) / len(points)) / 4
         above += _rounding(points)
         fitted = least_squares.minimised(points, above, params, method)
-        for _ in range(_MOST_ROUNDS):
+        for turn in range(_MOST_ROUNDS):
             if not np.isfinite(fitted.chi_squared):
                 break
             found = _solved(fitted.near.residuals, _stated(fitted), fitted.df)
             if least := _least(fitted):
                 found = max(found, least, fitted.scatter / 30)
-            if abs(found - fitted.scatter) <= _SETTLED * fitted.near.variances.min() * (found > 0):
+            # Rounding or a kink can keep it from settling as closely.
+            allowed = min(_SETTLED * 10 ** max(turn - 6, 0), 1e-2) * fitted.near.variances.min()
+            if abs(found - fitted.scatter) <= allowed * (found > 0):
                 if fitted.is_minimum:
                     return fitted
                 break

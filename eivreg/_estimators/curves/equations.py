@@ -4,22 +4,22 @@ With F the curve's derivative in the parameters, e a point's residual and v its 
 is F e / v. An estimated scatter adds e^2 / v - (n - p) / n.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from eivreg._curves.least_squares import Fitted
 from eivreg._curves.nearest import nearest
-from eivreg._equations.equations import Equations, Point
+from eivreg._equations.equations import STEP, Equations, Point
 from eivreg._equations.stacking import Root, stacked
 from eivreg._rows.blocks import Block, MemoryRows, Scorer
 from eivreg._types import Array
 
 # From so many rows, the score is freed from a scatter that is the same in all of them.
 _MANY = 100
-# The scores are themselves differences, so theirs take a longer step than is usual.
-_LONGER = 100
+# The scores are themselves differences, so theirs take longer steps than is usual.
+_FINE, _COARSE = 1e-3, 0.2
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,12 @@ class CurveEquations(Equations):
     fitted: Fitted
     has_scatter: bool = False
 
+    # The step of the Jacobian's differences, in standard deviations of a residual.
+    step: float = _FINE
+
     @cached_property
     def _unit(self) -> float:
-        fitted = self.fitted
-        return (fitted.mean_square**0.5 + 1e6 * fitted.noise) or 1.0
+        return 1.0 if self.fitted.is_exact else self.fitted.mean_square**0.5
 
     @cached_property
     def axes(self) -> Array:
@@ -45,11 +47,17 @@ class CurveEquations(Equations):
 
     @cached_property
     def root(self) -> Root:
+        size, step = len(self.axes), max(_FINE, (self.fitted.noise / self._unit) ** (1 / 3))
         with np.errstate(all="ignore"):
-            return stacked([self], [self.origin])[0]
+            (found,) = stacked([replace(self, step=min(step, _COARSE))], [self.origin])
+            # But for the curve's bend it is the identity. A point on a kink can make it anything.
+            excess = found.information[:size, :size] / self._unit**2 - np.eye(size)
+            if not np.abs(excess).max() < 0.5:
+                (found,) = stacked([replace(self, step=_COARSE)], [self.origin])
+        return found
 
     def directions(self, point: Point) -> Array:
-        return _LONGER * np.eye(len(point.coefficients))
+        return self.step / STEP * np.eye(len(point.coefficients))
 
     def scores(self, point: Point) -> Scorer:
         fitted, size = self.fitted, len(self.axes)
@@ -67,12 +75,9 @@ class CurveEquations(Equations):
                 if self.has_scatter and self.rows.nobs >= _MANY and points.xx.any():
                     # How far a unit of the residual moves the estimated true x.
                     pull = (near.slopes * points.xx - points.xy) / near.variances
-                    up, down = (
-                        points.gradient(params, near.true + each, fitted.steps)
-                        for each in (points.across, -points.across)
-                    )
-                    turn = np.nan_to_num((up - down) * points.per_step / 2)
-                    found -= (turn - 2 * near.bends * pull * gradient) * pull * excess
+                    at = partial(points.gradient, params, steps=fitted.steps)
+                    turn, bends = points.over_an_error(at, near.true)[0], fitted.bends[block.span]
+                    found -= (turn - 2 * bends * pull * gradient) * pull * excess
             found = self.axes.T @ found
             return np.vstack([found, excess + size / self.rows.nobs]) if self.has_scatter else found
 
@@ -86,7 +91,7 @@ def curvature_term(fitted: Fitted) -> Array:
     """The sum of F k / v, where -k = -f'' var(x) V / (2 v) is the mean residual on a bend."""
     points, near = fitted.points, fitted.near
     area = points.xx * (points.yy + fitted.scatter) - points.xy**2
-    return fitted.gradient @ (near.bends * area / (2 * near.variances**2))
+    return fitted.gradient @ (fitted.bends * area / (2 * near.variances**2))
 
 
 def bias(fitted: Fitted) -> Array:

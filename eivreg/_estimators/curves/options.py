@@ -39,7 +39,13 @@ class Model(NamedTuple):
         x, errors = others.pop(name), known.of_rows(whole)[[0, 1, 0], [0, 1, 1]]
         xx, yy, xy = errors * np.ones(rows.nobs)
         path = Path(function, name, others)
-        return Points(path, x, whole.response(), xx, yy, xy, float(np.ptp(x))), known
+        y, span = whole.response(), float(np.ptp(x))
+        if not (span or others or len(function.names) == 1):
+            raise EIVError(
+                f"{name!r} is constant in the rows used, so no curve can be fitted to it."
+            )
+        rounding = float(np.spacing(np.abs(y).max()) / (np.ptp(y) or np.inf))
+        return Points(path, x, y, xx, yy, xy, span, rounding), known
 
 
 def read(options: Options, setting: Setting) -> Options:
