@@ -44,9 +44,20 @@ class Table:
     def _cells(self) -> list[Sequence[str]]:
         return [self.header, *self.rows] if self.header else list(self.rows)
 
+    @property
+    def _has_exponent(self) -> bool:
+        cells = (cell for row in self.rows for cell in row if isinstance(cell, Number))
+        return bool(self.header) and any("e-" in cell or "e+" in cell for cell in cells)
+
     def _widths(self) -> list[int]:
         columns = zip(self.align, zip(*self._cells, strict=True), strict=True)
-        return [0 if side == "p" else max(map(len, cells)) for side, cells in columns]
+        widths = [0 if side == "p" else max(map(len, cells)) for side, cells in columns]
+        if not self._has_exponent:
+            return widths
+        # One long number would set its own column apart from the others.
+        pairs = list(zip(self.align, widths, strict=True))
+        most = max(size for side, size in pairs if side == "r")
+        return [most if side == "r" else size for side, size in pairs]
 
     @property
     def width(self) -> int:
@@ -55,7 +66,10 @@ class Table:
     def _text_lines(self, width: int) -> list[str]:
         widths, lines = self._widths(), []
         gaps = [i for i, side in enumerate(self.align) if side == "r"]
-        for turn in range(width - self.width if gaps else 0):
+        spare = width - self.width if gaps else 0
+        if self._has_exponent:
+            widths[0], spare = widths[0] + spare % len(gaps), spare - spare % len(gaps)
+        for turn in range(spare):
             widths[gaps[turn % len(gaps)]] += 1
         rules = {rule + bool(self.header) for rule in self.rules} | ({1} if self.header else set())
         for position, row in enumerate(self._cells):

@@ -1,10 +1,11 @@
 import csv
 import io
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
 
-import numpy as np  # noqa: F401  (statsmodels looks for it here)
+import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from support import FITS, fit, make_data
@@ -93,3 +94,11 @@ def test_other_table_tools(data, tool):
     for result in results:
         assert f"{result.params['x1']:.3f}" in text
         assert f"({result.bse['w']:.3f})" in text
+
+
+def test_an_exponent_leaves_the_columns_evenly_spaced(data):
+    lines = str(fit(data.eval("x1 = 1e6 * x1"), "ols").summary()).splitlines()
+    (row,) = [line for line in lines if line.startswith("x1 ")]
+    ends = [cell.end() for cell in re.finditer(r"\S+", row)][1:]
+    assert "e-0" in row
+    assert len(set(np.diff(ends))) == 1
