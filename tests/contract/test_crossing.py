@@ -1,5 +1,6 @@
 """Every pair of choices that a user can make. benchmarks/crossing.py runs their whole product."""
 
+import capabilities
 import dask
 import pytest
 from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered
@@ -27,3 +28,7 @@ def test_a_combination_is_right_or_refused_with_a_reason(case):
     assert reason is not None or is_offered(case)
     # A cause, and then a cure.
     assert reason is None or any(mark in reason for mark in (". ", ": ", "? ", " needs "))
+
+
+def test_the_manual_says_what_each_method_takes():
+    assert capabilities.table() in capabilities.PAGE.read_text(encoding="utf-8")
