@@ -6,11 +6,17 @@ from eivreg._checks import identification
 from eivreg._checks.check import Check, Outcome
 from eivreg._checks.table import TABLE
 from eivreg._exceptions import EIVError
+from eivreg._rows.tally import Tally
 from eivreg._solution.solution import Solution
 
 
+def _applying(solution: Solution) -> Tally[list[Check]]:
+    found = [check for check in TABLE if check.applies(solution)]
+    return Tally.without_pass(lambda: found)
+
+
 def applicable(solution: Solution) -> list[Check]:
-    return [check for check in TABLE if check.applies(solution)]
+    return solution.get(_applying)
 
 
 def outcomes(solution: Solution) -> dict[str, Outcome]:

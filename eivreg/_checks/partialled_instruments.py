@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eivreg._algebra.regression import direction
 from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._instruments import higher_moments
 from eivreg._instruments.higher_moments import POWERS
@@ -51,9 +50,7 @@ class _Comparison:
         regression, higher = system.regression, system.higher
         assert higher is not None
         layout, n_free, count = regression.layout, regression.n_free, regression.n_mismeasured
-        first = system.means[:, :-1]
-        solver = np.linalg.solve(first.T @ first, first.T)
-        coefficients = regression.with_slopes(solver @ system.means[:, -1])
+        solver, coefficients, on_slopes = system.two_stage
         residual = regression.residual(coefficients)
         written = system.recipes @ solver.T
         written, outside = written[-len(higher.names) :], written[: -len(higher.names)]
@@ -76,25 +73,29 @@ class _Comparison:
         combined = np.hstack([instruments, higher.adjustment(residual, polynomials) @ written]).T
         variables = np.column_stack([regression.variables[:, :-1], residual])[:width]
         of_free = regression.scorer(np.column_stack([regression.free, residual]))
-        on_slopes = system.scorer(direction(coefficients)[:, None], solver.T, False)
         mapping = np.eye(width)
         mapping[chosen] = partialled[:width].T
 
         @shared
         def built(block: Block) -> Array:
+            """The instruments, and then what estimating their moments adds to their scores."""
             values = np.empty((features.size, block.size))
             np.matmul(mapping, features(block)[:width], out=values[:width])
             features.multiply(values)
-            return values
+            return combined @ values
 
         def products(block: Block) -> Array:
-            values, own = features(block)[:width], block.weighted(instruments.T @ built(block))
-            return np.array([np.dot(values, each) for each in own]) @ variables
+            own = block.weighted(built(block)[:count])
+            return np.dot(own, features(block)[:width].T) @ variables
 
         def scores(block: Block) -> Array:
-            own, free = combined @ built(block), of_free(block)
-            partialled = own[:count] * free[-1] + own[count:]
-            return np.vstack([partialled, free[:-1] * free[-1], on_slopes(block)])
+            own, free = built(block), of_free(block)
+            found = np.empty((n_free + 2 * count, block.size))
+            np.multiply(own[:count], free[-1], out=found[:count])
+            found[:count] += own[count:]
+            np.multiply(free[:-1], free[-1], out=found[count:-count])
+            found[-count:] = on_slopes(block)
+            return found
 
         return cls(products, scores)
 

@@ -6,7 +6,6 @@ squares, allowing for that estimate and for the means inside z2.
 
 import numpy as np
 
-from eivreg._algebra.regression import direction
 from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._exceptions import NotAvailableError
 from eivreg._rows.blocks import Block, shared
@@ -36,10 +35,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     system = tests.instruments_for("", solution)
     regression, count = system.regression, system.regression.n_mismeasured
     assert system.higher is not None
-    first = system.means[:, :-1]
-    solver = np.linalg.solve(first.T @ first, first.T)
-    slopes = solver @ system.means[:, -1]
-    coefficients = regression.with_slopes(slopes)
+    _, coefficients, on_slopes = system.two_stage
+    slopes = coefficients[regression.n_free :]
     residual, partialled = (
         regression.residual(coefficients),
         regression.variables[:, regression.n_free :],
@@ -51,25 +48,30 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     )
     # The coefficients of many columns are not estimated well enough for their effect to matter.
     free = regression.free[:, :0] if solution.problem.is_crowded else regression.free
-    of_factors = shared(regression.scorer(np.column_stack([factors, residual])))
-    of_regressors = shared(regression.scorer(np.hstack([free, partialled[:, :-1]])))
-    on_slopes = system.scorer(direction(coefficients)[:, None], solver.T, False)
+    # Each row's [x, y, residual, W, X], of which the last three are needed with z2.
+    vectors = np.column_stack([factors, residual, free, partialled[:, :-1]])
+    of_rows, end = shared(regression.scorer(vectors)), count + 2 + free.shape[1]
+    # What the means inside z2 add to its score, as combinations of x and y.
+    gains = -np.column_stack([leaks[-1] * np.eye(count), leaks[:-1]])
 
     @shared
     def instruments(block: Block) -> Array:
-        values = of_factors(block)
-        return values[:count] * values[count] - means[:, None]
+        values = of_rows(block)
+        found = values[:count] * values[count]
+        found -= means[:, None]
+        return found
 
     def products(block: Block) -> tuple[Array, Array]:
-        own = block.weighted(instruments(block))
-        return np.dot(own, of_regressors(block).T), own @ of_factors(block)[-1]
+        found = np.dot(block.weighted(instruments(block)), of_rows(block)[count + 1 :].T)
+        return found[:, 1:], found[:, 0]
 
     def scores(block: Block) -> Array:
-        values = of_factors(block)
-        own = instruments(block) * values[-1]
-        own -= leaks[-1] * values[:count] + leaks[:-1, None] * values[count]
-        of_free = of_regressors(block)[: free.shape[1]] * values[-1]
-        return np.vstack([own, of_free, on_slopes(block)])
+        values, found = of_rows(block), np.empty((end - 2 + count, block.size))
+        np.multiply(instruments(block), values[count + 1], out=found[:count])
+        found[:count] += gains @ values[: count + 1]
+        np.multiply(values[count + 2 : end], values[count + 1], out=found[count:-count])
+        found[-count:] = on_slopes(block)
+        return found
 
     def finish(totals: tuple[tuple[tuple[Array, Array], Spread], list[int]]) -> Outcome:
         ((derivatives, gaps), spread), (distinct,) = totals

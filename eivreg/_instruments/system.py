@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from eivreg._algebra.moments import Features, lengths, triangular
 from eivreg._algebra.partialling import share_in_rows
-from eivreg._algebra.regression import Regression, regress, require_rows
+from eivreg._algebra.regression import Regression, direction, regress, require_rows
 from eivreg._arguments import quoted
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._instruments import higher_moments
 from eivreg._instruments.higher_moments import POWERS, HigherMoments
 from eivreg._instruments.lewbel import Lewbel
-from eivreg._rows.blocks import Block, Scorer
+from eivreg._rows.blocks import Block, Scorer, shared
 from eivreg._rows.dependence import Dependence, Spread
 from eivreg._rows.layout import ONES, Layout
 from eivreg._rows.problem import Problem
@@ -22,6 +23,16 @@ from eivreg._types import Array
 
 _REDUNDANT = 1e-9
 SPANNED = 1e-7
+
+
+class TwoStage(NamedTuple):
+    """Two-stage least squares, which checks compare other instruments with."""
+
+    # From the conditions to the slopes.
+    solver: Array
+    coefficients: Array
+    # On the slopes.
+    influence: Scorer
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,14 @@ class InstrumentSystem:
         means = np.zeros((n_free + len(self.means), n_free + self.means.shape[1]))
         means[:n_free, :n_free], means[n_free:, n_free:] = np.eye(n_free), self.means
         return means
+
+    @cached_property
+    def two_stage(self) -> "TwoStage":
+        first = self.means[:, :-1]
+        solver = np.linalg.solve(first.T @ first, first.T)
+        coefficients = self.regression.with_slopes(solver @ self.means[:, -1])
+        influence = shared(self.scorer(direction(coefficients)[:, None], solver.T, False))
+        return TwoStage(solver, coefficients, influence)
 
     def all_scorer(
         self, directions: Array, mix: Array, adjusted: bool, centred: bool = False

@@ -22,8 +22,10 @@ T = TypeVar("T")
 
 VALIDATED = "has the true values"
 _PILOT_ROWS = 2048
-# Enough to make numpy's cost per call negligible, and few enough to stay in cache.
-_BLOCK_VALUES, _LONGEST = 115_000, 16_384
+# Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
+# such small products in one thread, which a busy machine cannot hold up.
+_BLOCK_VALUES, _LONGEST = 115_000, 6144
+_FEW_VARIABLES, _LONG = 16, 1000
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,14 @@ def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | 
 
 def cross_products(values: Array) -> Array:
     """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
-    return np.dot(values, values.T)
+    if not (1 < len(values) <= _FEW_VARIABLES and values.shape[1] > _LONG):
+        return np.dot(values, values.T)
+    # For a few long rows BLAS's symmetric routine is three times slower than its general one, which
+    # numpy uses only if the two arrays differ.
+    found = np.empty((len(values),) * 2)
+    found[1:] = np.dot(values[1:], values.T)
+    found[0, 1:], found[0, 0] = found[1:, 0], np.dot(values[0], values[0])
+    return found
 
 
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
