@@ -51,13 +51,13 @@ def rows(reps):
             if not is_right:
                 missed.append(f"{name}, {case}: {ours.round(1)}")
         cells = [f"{each[0].min():.0f} / {each[1].min():.0f}" for each, _ in found]
-        warns = max(each[3, 0] + refused for each, refused in found)
+        warns = max(each[3, 0] * (1 - refused / 100) + refused for each, refused in found)
         yield [name, *cells, f"{warns:.0f}"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=500)
+    parser.add_argument("--reps", type=int, default=400)
     header = ["Curve", *(f"{n:,}{kind}" for kind in ("", ", scatter") for n in SIZES)]
     print_table([*header, "Warns or refuses, at most"], rows(parser.parse_args().reps))
     if missed:

@@ -14,9 +14,11 @@ import pandas as pd
 from common import print_table
 from designs import SECTIONS
 from joblib import Parallel, delayed
+from silent import SILENT
 
 from eivreg import EIV, EIVError, EIVWarning
 
+SECTIONS["silent"] = SILENT
 # Each has mean 0 and variance 1.
 SHAPES = {
     "normal": lambda random, n: random.normal(size=n),

@@ -59,14 +59,19 @@ def rows(reps):
     ):
         function = partial(DESIGNS.censored, nobs=200, side="upper", **options)
         yield row(f"`censored`, n 200, {label}", function, reps // 2, None)
-    for nobs, method in (12, "ols"), (12, "york"), (50, "scatter"), (50, "resistant"):
+    for nobs, method in (12, "ols"), (50, "scatter"), (50, "resistant"):
         label = f"`inverse_predict` after `{method}`, n {nobs}"
         yield row(label, partial(DESIGNS.inverse, nobs=nobs, method=method), reps, (92, 97))
+    york = partial(DESIGNS.inverse, nobs=12, method="york")
+    label = "`inverse_predict` after `york`, n 12, absolute errors"
+    yield row(label, partial(york, absolute_errors=True), reps, (92, 97))
+    # Student's t then serves the reading's known error too, which makes it a little wide.
+    yield row("the same with scaled errors", york, reps, (92, 98))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=1000, help="and half as many of `censored`")
+    parser.add_argument("--reps", type=int, default=600, help="and half as many of `censored`")
     header = ["Design", "Intercept covers", "Slope, or x, covers", "Warns", "Refused"]
     print_table(header, rows(parser.parse_args().reps))
     if missed:

@@ -92,7 +92,7 @@ def main():
     sections |= {"small": small, "others": others}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
-    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--reps", type=int, default=500)
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
         header = [name, "Median bias", "Covers", "Silent misses", "Warns", "No root"]

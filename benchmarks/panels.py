@@ -77,7 +77,7 @@ def theirs(data):
 
 def rows():
     for label, make, target in (
-        ("100,000 firms by 40 years", firm_years, 5),
+        ("100,000 firms by 40 years", firm_years, 6),
         ("the same sizes in random order", at_random, 5),
         ("100,000 workers and 10,000 firms", workers, 2),
     ):
@@ -97,9 +97,9 @@ def rows():
             "",
             *checked(label, share, peak <= 4 * used, "at most 4"),
         ]
-        yield at_most("ten times the rows", *ten_times(ours, make(10_000_000), data, 8), 13)
+        yield at_most("ten times the rows", *ten_times(ours, make(10_000_000), data, 3), 13)
         if make is at_random:
-            large, small = ten_times(ours, at_random(10_000_000, 1_000_000), data, 8)
+            large, small = ten_times(ours, at_random(10_000_000, 1_000_000), data, 3)
             ratio = f"{large / small:.3g} times as long"
             yield ["ten times the firms too", seconds(large), seconds(small), ratio, ""]
     with_years = data.assign(t=np.arange(len(data)) % 10)

@@ -1,9 +1,9 @@
 """Fits on Parquet files through Dask: python benchmarks/scale.py [--rows N] [--folder PATH]
 
 Memory is the peak resident size of a fresh process and all of its workers, Python included.
-Exits with 1 if it passes 1.5 GB, or if `fuller` takes over 6 times as long as reading the files
-once. The 50,000,000 rows take 2.6 GB of temporary disk. With --made, the partitions are made on the
-fly instead, and only `fuller` is run.
+Exits with 1 if it passes 1.5 GB, or if `fuller`, with clusters or without, takes over 6 times as
+long as reading the files once. The 50,000,000 rows take 2.6 GB of temporary disk. With --made, the
+partitions are made on the fly instead, and only `fuller` is run.
 """
 
 import argparse
@@ -34,6 +34,7 @@ CASES = {
     "`corrected`": {"method": "corrected", "error_cov": ERRORS},
     "`weighted`": {"method": "weighted", "error_cov": {**ERRORS, "y": 9.0}},
 }
+HELD = "`fuller`", "`fuller`, 10,000 clusters"
 
 
 def write(folder, nobs):
@@ -94,7 +95,7 @@ def measure(label, reading, *arguments):
     return [
         label,
         f"{elapsed:.0f} s",
-        f"{elapsed / reading:.1f}" + " MISSED" * (label == "`fuller`" and elapsed > 6 * reading)
+        f"{elapsed / reading:.1f}" + " MISSED" * (label in HELD and elapsed > 6 * reading)
         if reading
         else "",
         passes or "",

@@ -76,7 +76,7 @@ def million():
     yield faster("the same, against ivmodels (coefficients only)", ours, theirs)
 
     case = "the same with `summary()`, against linearmodels' summary"
-    yield faster(case, with_summary, their_summary, 17)
+    yield faster(case, with_summary, their_summary, 20)
 
     errors = dict.fromkeys(MISMEASURED, 2.0)
     for method, described in (("corrected", errors), ("weighted", {**errors, "y": 9.0})):

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from eivreg._results.results import EIVResults
     from eivreg._simulation.study import Simulation, simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _format1.install()
 

@@ -3,6 +3,7 @@ import os
 # Each test process has a core to itself, so BLAS threads would only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 from pathlib import Path
 
 import pandas as pd
@@ -18,6 +19,11 @@ from eivreg._sample import partitions
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The libraries and the collected tests stay to the end, so the collector need not walk them.
+    gc.freeze()
 
 
 @pytest.fixture

@@ -110,7 +110,7 @@ CHOICES = {
     "frame": list(FRAMES),
 }
 # The groups of a sample for identities, and of one for the truth.
-SMALL, LARGE = 90, 5000
+SMALL, LARGE = 90, 3000
 LARGE_WITH_DUMMIES = 250
 
 

@@ -54,7 +54,7 @@ def censored(random, nobs, side, correlation=0.0, **shares):
     return line(data).fit(**BARS, **limits, error_corr=correlation or None)
 
 
-def inverse(random, nobs, method):
+def inverse(random, nobs, method, **options):
     """The limits for a new reading at a true x of 1."""
     data, reading = points(random, nobs), random.normal(2, np.hypot(0.3, 0.2))
     if method == "york":
@@ -63,4 +63,4 @@ def inverse(random, nobs, method):
         return (
             line(data.assign(x=data.true)).fit("ols", cov_type="nonrobust").inverse_predict(reading)
         )
-    return line(data).fit(method, **BARS).inverse_predict(reading, 0.2)
+    return line(data).fit(method, **BARS, **options).inverse_predict(reading, 0.2)

@@ -47,7 +47,9 @@ class Table:
     @property
     def _has_exponent(self) -> bool:
         cells = (cell for row in self.rows for cell in row if isinstance(cell, Number))
-        return bool(self.header) and any("e-" in cell or "e+" in cell for cell in cells)
+        # A comparison, which has rules, is as narrow as it can be.
+        is_summary = bool(self.header) and not self.rules
+        return is_summary and any("e-" in cell or "e+" in cell for cell in cells)
 
     def _widths(self) -> list[int]:
         columns = zip(self.align, zip(*self._cells, strict=True), strict=True)

@@ -24,7 +24,7 @@ VALIDATED = "has the true values"
 _PILOT_ROWS = 2048
 # Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
 # such small products in one thread, which a busy machine cannot hold up.
-_BLOCK_VALUES, _LONGEST = 115_000, 6144
+_BLOCK_VALUES, _LONGEST = 115_000, 5120
 _FEW_VARIABLES, _LONG = 16, 1000
 
 

@@ -46,7 +46,7 @@ from eivreg._table import levels
 from eivreg._table.pickles import columns_of, left_out, size_of, take_apart
 from eivreg._table.plain import as_pickle, to_plain
 from eivreg._table.table import Table, unknown_column
-from eivreg._types import Array
+from eivreg._types import Array, Labels
 
 T = TypeVar("T")
 
@@ -95,7 +95,18 @@ class _Reader:
             for key, request in self.requests.items()
             if request.kind == "label"
         }
-        return rows.nobs, Signature.of(table, self.recipe, screened, labels), rows.sum(function)
+        signature = Signature.of(table, self.recipe, screened, labels)
+        if len(labels) == 1:
+            rows = _by_cluster(rows, *labels.values())
+        return rows.nobs, signature, rows.sum(function)
+
+
+def _by_cluster(rows: MemoryRows, keys: Labels) -> MemoryRows:
+    """Sums over runs of rows are quicker than scattered ones, and let other threads work."""
+    codes, distinct = pd.factorize(keys)
+    if (codes[1:] >= codes[:-1]).all() or 4 * len(distinct) > rows.nobs:
+        return rows
+    return rows.part(np.argsort(codes.astype(np.min_scalar_type(len(distinct))), kind="stable"))
 
 
 @dataclass(eq=False)
