@@ -77,6 +77,14 @@ def fit(source, options, workers):
     return elapsed, len(passes)
 
 
+def timed(source, options, workers):
+    """The best of two fits, its passes, and the best of the readings in turn with them."""
+    if isinstance(source, int):
+        return *fit(source, options, workers), None
+    runs = [(read(source), fit(source, options, workers)) for _ in range(1 if workers else 2)]
+    return *min(each for _, each in runs), min(read(source), *(each for each, _ in runs))
+
+
 def resident(processes):
     total = 0
     for process in processes:
@@ -85,13 +93,13 @@ def resident(processes):
     return total
 
 
-def measure(label, reading, *arguments):
+def measure(label, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        job, peak = pool.submit(fit, *arguments), 0
+        job, peak = pool.submit(timed, *arguments), 0
         while not job.done():
             peak = max(peak, resident(psutil.Process().children(recursive=True)))
             time.sleep(0.05)
-        elapsed, passes = job.result()
+        elapsed, passes, reading = job.result()
     return [
         label,
         f"{elapsed:.0f} s",
@@ -111,13 +119,12 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     describe_machine("dask", "pyarrow")
     if arguments.made:
-        rows = [measure("`fuller`, made on the fly", None, arguments.rows // FILE_ROWS, {}, 0)]
+        rows = [measure("`fuller`, made on the fly", arguments.rows // FILE_ROWS, {}, 0)]
     else:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             write(folder, arguments.rows)
-            reading = min(read(folder) for _ in range(3))
-            rows = [measure(label, reading, folder, given, 0) for label, given in CASES.items()]
-            rows.append(measure("`fuller`, two-worker LocalCluster", reading, folder, {}, 2))
+            rows = [measure(label, folder, given, 0) for label, given in CASES.items()]
+            rows.append(measure("`fuller`, two-worker LocalCluster", folder, {}, 2))
     header = [f"{arguments.rows:,} rows", "Time", "Over reading once", "Passes", "Peak memory"]
     print_table(header, rows)
     sys.exit("MISSED" in str(rows))

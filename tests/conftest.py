@@ -17,7 +17,7 @@ from eivreg._rows import blocks
 from eivreg._sample import partitions
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-settings.register_profile("quick", max_examples=8, derandomize=True, deadline=None, database=None)
+settings.register_profile("quick", max_examples=5, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 

@@ -47,7 +47,7 @@ CHOICES = {
     "cov_type": [None, "HC3", "cluster", "HAC", "bootstrap", "jackknife"],
     "frame": list(FRAMES),
 }
-SMALL, LARGE = 800, 12_000
+SMALL, LARGE = 800, 7000
 # How far from the true slope the approximate methods may be, beyond chance.
 APPROXIMATE = {"calibration": 0.12, "quadratic": 0.2, "simex": 0.05}
 

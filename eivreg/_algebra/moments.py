@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from eivreg._exceptions import EIVError
-from eivreg._rows.blocks import Block, Rows, Scorer, cross_products
+from eivreg._rows.blocks import Block, Rows, Scorer, cross_products, mapped
 from eivreg._rows.tally import Tally, together
 from eivreg._types import Array
 
@@ -68,8 +68,10 @@ class Features:
 
     def scorer(self, vectors: Array) -> Scorer:
         """Each row's values of some variables."""
-        mapping = vectors.T.copy()
-        return lambda block: mapping @ self(block)
+        # Most are made of the sample's own variables, which come first.
+        count = self.size if vectors[self.variables :].any() else self.variables
+        mapping = vectors[:count].T.copy()
+        return lambda block: mapped(mapping, self(block)[:count])
 
     def products_of(self, left: Array, right: Array, shift: Array | None = None) -> Scorer:
         """Score a row by each variable in `left` times each in `right`, plus those in `shift`."""
@@ -78,7 +80,7 @@ class Features:
         mapping = np.concatenate(parts, axis=1).T.copy()
 
         def score(block: Block) -> Array:
-            values = mapping @ self(block)
+            values = mapped(mapping, self(block))
             if width == 1:
                 scores = values[:count]
                 scores *= values[count]

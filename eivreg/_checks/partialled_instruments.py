@@ -13,7 +13,7 @@ from eivreg._checks.check import Advice, Check, Outcome, judge
 from eivreg._instruments import higher_moments
 from eivreg._instruments.higher_moments import POWERS
 from eivreg._instruments.system import InstrumentSystem
-from eivreg._rows.blocks import Block, Scorer, shared
+from eivreg._rows.blocks import Block, Scorer, mapped, shared
 from eivreg._rows.dependence import Spread, whitener
 from eivreg._rows.layout import ONES, RESPONSE
 from eivreg._rows.tally import Tally
@@ -82,7 +82,7 @@ class _Comparison:
             values = np.empty((features.size, block.size))
             np.matmul(mapping, features(block)[:width], out=values[:width])
             features.multiply(values)
-            return combined @ values
+            return mapped(combined, values)
 
         def products(block: Block) -> Array:
             own = block.weighted(built(block)[:count])

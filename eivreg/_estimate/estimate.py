@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 from eivreg._algebra.coordinates import Coordinates
@@ -60,6 +61,11 @@ class Estimate:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     # What the estimator found on its way and a check would need, each of a class of its own.
     evidence: tuple[object, ...] = ()
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """What has been made of this estimate, for several checks to share."""
+        return {}
 
     @property
     def scores(self) -> Scorer:

@@ -9,7 +9,7 @@ from eivreg._algebra.regression import Regression
 from eivreg._effects.sweeping import LEVERAGE
 from eivreg._estimate.estimate import Estimate
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._rows.blocks import Block, MemoryRows, Scorer, cross_products
+from eivreg._rows.blocks import Block, MemoryRows, Scorer, cross_products, shared
 from eivreg._rows.dependence import Dependence, Spread, require_clusters
 from eivreg._rows.tally import Tally
 from eivreg._types import Array, Indices
@@ -75,6 +75,8 @@ def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
 
     Also gives L, for which those are L^-1 times the effective regressors.
     """
+    if _whitened in estimate.derived:
+        return estimate.derived[_whitened]
     effective, coordinates = estimate.leave_out.effective, estimate.coordinates
     if callable(effective):
         own, gram = effective()
@@ -93,7 +95,7 @@ def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
         values, weights = scorer(block), block.weights
         return values if weights is None else values * np.sqrt(weights)
 
-    return whitened, lower
+    return estimate.derived.setdefault(_whitened, (shared(whitened), lower))
 
 
 def _times(matrix: Array, scorer: Scorer) -> Scorer:

@@ -21,7 +21,7 @@ from eivreg._inference.own_dummies import Estimator, absorb_own_columns
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
 from eivreg._rows.blocks import VALIDATED, Scorer
-from eivreg._rows.group_sums import NumberedSums
+from eivreg._rows.group_sums import Groups, NumberedSums
 from eivreg._rows.problem import Problem
 from eivreg._types import Array, Indices
 
@@ -82,9 +82,9 @@ class Resampler:
             return replace(self, shortcut=lambda counts: from_sums.params(counts.take(codes, 1)))
         if (from_sums.size + 2 * _BATCH) * len(self.units) > _MOST_SUMS:
             return self
-        sums = NumberedSums(codes)
+        sums = NumberedSums(Groups(codes))
         for block in rows.blocks():
-            sums.add(codes[block.span], block.weighted(from_sums.terms(block)))
+            sums.add(block.span, block.weighted(from_sums.terms(block)))
         totals, sizes = sums.result(), self.units.sizes
         return replace(
             self, shortcut=lambda counts: from_sums.params(totals, counts, counts @ sizes)

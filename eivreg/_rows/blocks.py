@@ -179,6 +179,19 @@ def cross_products(values: Array) -> Array:
     return found
 
 
+def mapped(matrix: Array, values: Array) -> Array:
+    """matrix @ values. BLAS is quicker on each quarter of a long block than on the whole."""
+    if values.shape[1] <= 2 * _LONGEST or values.shape[1] % 4:
+        return matrix @ values
+    found = np.empty((len(matrix), values.shape[1]))
+    np.matmul(matrix, _quarters(values), out=_quarters(found))
+    return found
+
+
+def _quarters(values: Array) -> Array:
+    return values.reshape(len(values), 4, values.shape[1] // 4).swapaxes(0, 1)
+
+
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
     """(left * weights) @ right.T, in runs that stay in the cache."""
     runs = (slice(start, start + _LONGEST) for start in range(0, len(weights), _LONGEST))
@@ -308,6 +321,8 @@ class MemoryRows(Rows):
     effects: "Effects | None" = None
     # The same columns from the true values, which the rows flagged under VALIDATED have.
     truth: tuple[Columns, ...] = ()
+    # Whether other threads run beside these rows' sums, as for a partition on Dask.
+    is_threaded: bool = False
 
     def __post_init__(self) -> None:
         scale = self.origin.scale[1:, None]
@@ -319,7 +334,9 @@ class MemoryRows(Rows):
 
     def blocks(self) -> Iterator[Block]:
         self.guard.verify()
+        # Threads take turns between numpy's calls, so there fewer and longer ones are quicker.
         size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), _LONGEST)
+        size *= 4 if self.is_threaded else 1
         # Variables that lie a power of two apart would compete for the same lines of the cache.
         size += 8 - size % 16
         notes: dict[Any, Any] = {}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from eivreg._exceptions import EIVError
 from eivreg._rows.blocks import Block, MemoryRows, Rows, Scorer, cross_products
-from eivreg._rows.group_sums import KeyedSums, NumberedSums
+from eivreg._rows.group_sums import Groups, KeyedSums, NumberedSums
 from eivreg._rows.tally import Tally
 from eivreg._types import Array, Indices, Labels
 
@@ -85,6 +85,13 @@ class Serial(Dependence):
         return Spread(np.asarray(total) / window / (rows.nobs - lost))
 
 
+def _factorized(labels: Labels) -> tuple[Indices, Labels]:
+    """Only the first of each run of equal labels is looked up."""
+    starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+    codes, distinct = pd.factorize(labels[starts])
+    return codes.repeat(np.diff(starts, append=len(labels))), distinct
+
+
 @dataclass(frozen=True, eq=False)
 class _ClusterSums:
     """The scores' sums in each way of clustering, and with two ways in their intersection.
@@ -95,24 +102,24 @@ class _ClusterSums:
     keys: tuple[str, ...]
     scorer: Scorer
 
-    def _coded(self, rows: MemoryRows) -> list[tuple[Indices, Labels]]:
+    def _coded(self, rows: MemoryRows) -> list[tuple[Groups, Labels]]:
         labels, half = [rows.extras[key] for key in self.keys], np.uint64(32)
         if len(labels) == 2:
             labels.append((labels[0] << half | labels[0] >> half) ^ labels[1])
-        return [pd.factorize(each) for each in labels]
+        return [(Groups(codes), keys) for codes, keys in map(_factorized, labels)]
 
     def __call__(self, block: Block) -> tuple[KeyedSums, ...] | None:
         notes = block.notes
         if self.keys not in notes:
             notes[self.keys] = self._coded(block.rows)
         if self not in notes:
-            notes[self] = [(NumberedSums(codes), codes, keys) for codes, keys in notes[self.keys]]
+            notes[self] = [(NumberedSums(groups), keys) for groups, keys in notes[self.keys]]
         scores = block.weighted(self.scorer(block))
-        for sums, codes, _ in notes[self]:
-            sums.add(codes[block.span], scores)
+        for sums, _ in notes[self]:
+            sums.add(block.span, scores)
         if block.span.stop < block.rows.nobs:
             return None
-        return tuple(KeyedSums([(keys, sums.result())], len(keys)) for sums, _, keys in notes[self])
+        return tuple(KeyedSums([(keys, sums.result())], len(keys)) for sums, keys in notes[self])
 
 
 @dataclass(frozen=True)
@@ -129,12 +136,16 @@ class Clustered(Dependence):
         """The weighted sums in each cluster: for each way, and with two for their intersection."""
         keys = self.keys
         if isinstance(rows, MemoryRows) and len(keys) == 1:
-            numbered = NumberedSums(rows.extras[keys[0]])
-            return Tally(
-                rows,
-                lambda block: numbered.add(block.extra(keys[0]), block.weighted(scorer(block))),
-                lambda _: [numbered.result()],
-            )
+            numbered: list[NumberedSums] = []
+
+            def add(block: Block) -> None:
+                if keys[0] not in block.notes:
+                    block.notes[keys[0]] = Groups(block.rows.extras[keys[0]])
+                if not numbered:
+                    numbered.append(NumberedSums(block.notes[keys[0]]))
+                numbered[0].add(block.span, block.weighted(scorer(block)))
+
+            return Tally(rows, add, lambda _: [numbered[0].result()])
         return Tally(
             rows, _ClusterSums(keys, scorer), lambda found: [each.result()[1] for each in found]
         )

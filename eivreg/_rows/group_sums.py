@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from eivreg._types import Array, Labels
+from eivreg._types import Array, Indices, Labels
 
 
 class KeyedSums:
@@ -32,29 +32,44 @@ class KeyedSums:
         return (self._merge() if len(self._parts) > 1 else self)._parts[0]
 
 
-class NumberedSums:
-    """For groups in memory that are numbered from 0. Each block is added in place."""
+class Groups:
+    """Rows in memory, in groups that are numbered from 0. All sums of a pass share one of these."""
 
     def __init__(self, codes: Labels) -> None:
-        self._is_used = np.bincount(codes.view(np.int64)) > 0
-        self._sums: Array = np.zeros((0, 0))
-        self._waiting: list[tuple[Labels, Array]] = []
+        self.codes = codes.view(np.int64)
+        self.is_used = np.bincount(self.codes) > 0
+        self._last: tuple[slice, tuple[Indices, slice | Indices] | None] | None = None
 
-    def add(self, codes: Labels, values: Array) -> None:
-        codes = codes.view(np.int64)
+    def runs(self, span: slice) -> tuple[Indices, slice | Indices] | None:
+        """If these rows are in order: where each group starts, and its number."""
+        if self._last is None or self._last[0] != span:
+            codes, found = self.codes[span], None
+            if (codes[1:] >= codes[:-1]).all():
+                starts = np.concatenate([[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1])
+                has_gaps = codes[-1] - codes[0] >= len(starts)
+                found = starts, codes[starts] if has_gaps else slice(codes[0], codes[-1] + 1)
+            self._last = span, found
+        return self._last[1]
+
+
+class NumberedSums:
+    """For such groups. Each block is added in place."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+        self._sums: Array = np.zeros((0, 0))
+        self._waiting: list[tuple[Indices, Array]] = []
+
+    def add(self, span: slice, values: Array) -> None:
+        count = len(self._groups.is_used)
         if not len(self._sums):
-            self._sums = np.zeros((len(values), len(self._is_used)))
-        steps = np.diff(codes, prepend=-1)
-        if steps.min() >= 0:
-            starts = np.flatnonzero(steps)
-            where = (
-                codes[starts] if steps[1:].max(initial=0) > 1 else slice(codes[0], codes[-1] + 1)
-            )
-            self._sums[:, where] += np.add.reduceat(values, starts, axis=1)
+            self._sums = np.zeros((len(values), count))
+        if runs := self._groups.runs(span):
+            self._sums[:, runs[1]] += np.add.reduceat(values, runs[0], axis=1)
             return
         # With as many rows as groups at hand, one row of sums at a time stays in the cache.
-        self._waiting.append((codes, values.copy()))
-        if len(self._waiting) * len(codes) >= len(self._is_used):
+        self._waiting.append((self._groups.codes[span], values.copy()))
+        if len(self._waiting) * values.shape[1] >= count:
             self._catch_up()
 
     def _catch_up(self) -> None:
@@ -65,4 +80,5 @@ class NumberedSums:
 
     def result(self) -> Array:
         self._catch_up()
-        return self._sums if self._is_used.all() else self._sums[:, self._is_used]
+        is_used = self._groups.is_used
+        return self._sums if is_used.all() else self._sums[:, is_used]

@@ -43,10 +43,11 @@ from eivreg._sample.survey import (
     survey_of,
 )
 from eivreg._table import levels
+from eivreg._table.dtypes import Levels
 from eivreg._table.pickles import columns_of, left_out, size_of, take_apart
 from eivreg._table.plain import as_pickle, to_plain
 from eivreg._table.table import Table, unknown_column
-from eivreg._types import Array, Labels
+from eivreg._types import Array
 
 T = TypeVar("T")
 
@@ -66,13 +67,16 @@ class _Reader:
     # Extras that are computed from the rows, with their own means.
     columns: tuple[tuple[Scorer, Sequence[str], GroupMeans | None], ...] = ()
 
-    def _rows(self, table: Table, screened: Screened, keys: Any) -> MemoryRows:
+    def _rows(self, table: Table, screened: Screened, keys: Any) -> tuple[MemoryRows, list[Levels]]:
+        """With the columns that the clusters are made of."""
         rows = rows_of(screened, self.design, len(table))
+        clusters: list[Levels] = []
         extras = {} if keys is None else {UNIT: keys}
         for key, request in self.requests.items():
             named = request.combines(table) or [request.value]
             read = [read_input(table.column(name), request, key, rows) for name in named]
             extras[key] = levels.keys(read) if request.kind == "label" else read[0]
+            clusters += read if request.kind == "label" else ()
         rows = replace(rows.with_extras(extras), origin=self.origin, mean_weight=self.mean_weight)
         if self.effects:
             rows = self.effects[0].sweep(rows, self.effects[1])
@@ -80,7 +84,7 @@ class _Reader:
             values = rows.collect(scorer)
             values = means.swept(values, rows) if means else values
             rows = rows.with_extras(dict(zip(names, values, strict=True)))
-        return rows
+        return rows, clusters
 
     def sum(self, function: Callable[[Block], Any], partition: pd.DataFrame) -> Any:
         if not len(partition):
@@ -89,21 +93,21 @@ class _Reader:
         screened, keys = screen_partition(table, self.recipe, self.singletons)
         if screened.keep is not None and not screened.keep.any():
             return None
-        rows = self._rows(table, screened, keys)
+        rows, clusters = self._rows(table, screened, keys)
         labels = {
             str(request.value): rows.extras[key]
             for key, request in self.requests.items()
             if request.kind == "label"
         }
         signature = Signature.of(table, self.recipe, screened, labels)
-        if len(labels) == 1:
-            rows = _by_cluster(rows, *labels.values())
-        return rows.nobs, signature, rows.sum(function)
+        if len(clusters) == 1:
+            rows = _by_cluster(rows, clusters[0])
+        return rows.nobs, signature, replace(rows, is_threaded=True).sum(function)
 
 
-def _by_cluster(rows: MemoryRows, keys: Labels) -> MemoryRows:
+def _by_cluster(rows: MemoryRows, clusters: Levels) -> MemoryRows:
     """Sums over runs of rows are quicker than scattered ones, and let other threads work."""
-    codes, distinct = pd.factorize(keys)
+    codes, distinct = clusters.codes, clusters.levels
     if (codes[1:] >= codes[:-1]).all() or 4 * len(distinct) > rows.nobs:
         return rows
     return rows.part(np.argsort(codes.astype(np.min_scalar_type(len(distinct))), kind="stable"))

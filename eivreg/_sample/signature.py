@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,18 +35,20 @@ class Signature:
         sums, response, previous = {}, None, None
         with np.errstate(all="ignore"):
             for name, values in _of_model(screened):
-                response = values if response is None else response
-                sums[name] = _sums(values, response, response if previous is None else previous)
-                previous = values
+                own = _Column.of(values)
+                response = response or own
+                sums[name], previous = _sums(own, response, previous or response), own
             assert response is not None
             # These come and go with the options of a fit, so none is another's neighbour.
             for name in recipe.needed:
                 column = table.column(name)
                 numbers = as_numbers(column, name)
                 values = _as_numbers(as_levels(column, name) if numbers is None else numbers)
-                sums[f"column {name}"] = _sums(values[kept(screened)], response, response)
+                sums[f"column {name}"] = _sums(
+                    _Column.of(values[kept(screened)]), response, response
+                )
             for name, keys in labels.items():
-                sums[f"labels {name}"] = _sums(_uniform(keys), response, response)
+                sums[f"labels {name}"] = _sums(_Column.of(_uniform(keys)), response, response)
         return cls(sums)
 
     def __add__(self, other: "Signature") -> "Signature":
@@ -61,11 +64,20 @@ class Signature:
         return True
 
 
-def _sums(values: Array, response: Array, previous: Array) -> Array:
+class _Column(NamedTuple):
+    values: Array
+    squares: float
+
+    @classmethod
+    def of(cls, values: Array) -> "_Column":
+        return cls(values, float(np.dot(values, values)))
+
+
+def _sums(own: _Column, response: _Column, previous: _Column) -> Array:
     """The products, and under them the sums of squares of their other factors."""
-    own = values @ values
-    products = [own, values.sum(), values @ response, values @ previous]
-    return np.array([products, [own, len(values), response @ response, previous @ previous]])
+    values, others = own.values, (response, previous)
+    products = [own.squares, values.sum(), *(np.dot(values, each.values) for each in others)]
+    return np.array([products, [own.squares, len(values), *(each.squares for each in others)]])
 
 
 def _uniform(keys: Labels) -> Array:

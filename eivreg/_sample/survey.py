@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -134,7 +134,8 @@ def survey_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> Surve
     sums = None
     if not any(isinstance(shape, Categories) for shape in shapes.values()):
         design = build_design(recipe.formula, recipe.scope, shapes)
-        sums = first_sums(recipe, design, rows_of(screened, design, len(table)))
+        rows = replace(rows_of(screened, design, len(table)), is_threaded=True)
+        sums = first_sums(recipe, design, rows)
     weight = nobs if screened.weights is None else float(screened.weights.sum())
     return Survey(
         len(table),

@@ -51,7 +51,8 @@ def keys(labels: Sequence[Levels], as_printed: bool = False) -> Labels:
     """
     found = np.zeros(1, np.uint64)
     for each in labels:
-        text = [*map(_as_printed if as_printed else _identity, each.levels.tolist()), ""]
+        spell = str if each.levels.dtype.kind in "iu" else _as_printed if as_printed else _identity
+        text = [*map(spell, each.levels.tolist()), ""]
         of_levels = pd.util.hash_array(np.array(text, dtype=object), categorize=False)
         found = pd.util.hash_array(found) ^ of_levels[each.codes]
     return found

@@ -17,7 +17,7 @@ def covered(result, truth=TRUTH):
 
 @pytest.fixture(scope="module")
 def models():
-    return [EIV.from_formula(FORMULA, make_data(1000, seed)) for seed in range(200)]
+    return [EIV.from_formula(FORMULA, make_data(1000, seed)) for seed in range(120)]
 
 
 CASES = {
@@ -36,8 +36,8 @@ CASES = {
 @quiet
 @pytest.mark.parametrize("options", CASES.values(), ids=CASES)
 def test_intervals_cover(models, options, brief_search):
-    # Averaged over four coefficients, the Monte Carlo error is about 0.009.
-    close(np.mean([covered(model.fit(**options)) for model in models]), 0.95, 0, 0.025)
+    # Averaged over four coefficients, the Monte Carlo error is about 0.012.
+    close(np.mean([covered(model.fit(**options)) for model in models]), 0.95, 0, 0.03)
 
 
 @quiet

@@ -22,7 +22,7 @@ def test_every_method_and_every_way_is_really_fitted():
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_a_combination_is_right_or_refused_with_a_reason(case):
+def test_a_combination_is_right_or_refused_with_a_reason(case, brief_search):
     with dask.config.set(scheduler="synchronous"):
         reason = check(case)
     assert reason is not None or is_offered(case)
@@ -30,5 +30,5 @@ def test_a_combination_is_right_or_refused_with_a_reason(case):
     assert reason is None or any(mark in reason for mark in (". ", ": ", "? ", " needs "))
 
 
-def test_the_manual_says_what_each_method_takes():
+def test_the_manual_says_what_each_method_takes(brief_search):
     assert capabilities.table() in capabilities.PAGE.read_text(encoding="utf-8")
