@@ -24,6 +24,7 @@ settings.load_profile("quick")
 def pytest_collection_finish():
     # The libraries and the collected tests stay to the end, so the collector need not walk them.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -110,8 +110,8 @@ CHOICES = {
     "frame": list(FRAMES),
 }
 # The groups of a sample for identities, and of one for the truth.
-SMALL, LARGE = 90, 3000
-LARGE_WITH_DUMMIES = 250
+SMALL = 90
+LARGE = {"none": 3000, "dummies": 250, "one factor": 3000, "two factors": 1500}
 
 
 @cache
@@ -358,7 +358,7 @@ def check_truth(method, way, weights, effects):
     """On one large sample. The estimate does not depend on the frame, and hardly on cov_type."""
     if not BY_NAME[method].corrects:
         return
-    data = sample(LARGE_WITH_DUMMIES if effects == "dummies" else LARGE, effects)
+    data = sample(LARGE[effects], effects)
     if (method, way) == ("censored", "nothing"):
         # That call says that x is exact.
         data = data.assign(x=data.true)

@@ -106,10 +106,17 @@ def higher_moments(x, y, names, weights=None):
     return np.hstack([instruments[name] for name in names])
 
 
-def numerical_covariance(estimate, nobs, step=1e-4):
-    """White's covariance, from the derivative of `estimate(weights)` in each row's weight."""
-    rows = np.eye(nobs) * step
-    influence = np.array([estimate(1 + row) - estimate(1 - row) for row in rows]) / (2 * step)
+def numerical_covariance(estimate, nobs, step=1e-4, one_sided=False):
+    """White's covariance, from the derivative of `estimate(weights)` in each row's weight.
+
+    One side takes half the fits, and is right to about 5 digits.
+    """
+    if one_sided:
+        start = estimate(np.ones(nobs))
+        influence = np.array([estimate(1 + row) - start for row in np.eye(nobs) / 1e6]) * 1e6
+    else:
+        rows = np.eye(nobs) * step
+        influence = np.array([estimate(1 + row) - estimate(1 - row) for row in rows]) / (2 * step)
     return influence.T @ influence
 
 

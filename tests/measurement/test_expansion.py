@@ -107,7 +107,9 @@ def test_the_scores_are_the_derivative_in_the_row_weights(name):
     data = with_response(design(60, 3), true)
     options = {"formula": f"y ~ {observed}", "strict": False, **errors}
     expected = numerical_covariance(
-        lambda weights: fit(data, "eve", weights=weights, **options).params.to_numpy(), 60
+        lambda weights: fit(data, "eve", weights=weights, **options).params.to_numpy(),
+        60,
+        one_sided=True,
     )
     close(fit(data, "eve", **options).bse ** 2, expected.diagonal(), 1e-3)
 

@@ -41,7 +41,7 @@ def test_standard_errors_carry_everything_that_was_estimated(formula, options):
     def estimate(weights):
         return fit(data, formula=formula, weights=weights, **options).params.to_numpy()
 
-    expected = numerical_covariance(estimate, len(data))
+    expected = numerical_covariance(estimate, len(data), one_sided=True)
     close(fit(data, formula=formula, cov_type="robust", **options).cov_params(), expected, 1e-5)
 
 

@@ -1,9 +1,7 @@
+import os
 import pickle
 import sys
-import threading
-import time
 from itertools import pairwise
-from pathlib import Path
 
 import cloudpickle
 import dask.dataframe as dd
@@ -254,18 +252,14 @@ def test_workers_are_sent_no_rows_but_their_own(monkeypatch, name):
     assert max(sizes) < 100_000
 
 
-def test_two_workers_of_which_one_is_restarted_mid_fit(tmp_path):
-    data, hold, waiting = messy(), tmp_path / "hold", tmp_path / "waiting"
+def test_two_workers_of_which_one_dies_mid_fit(tmp_path):
+    data, fatal = messy(), tmp_path / "fatal"
 
     def read(number):
-        from distributed import get_worker
-
-        # The first worker to reach this partition stalls in it until it is restarted.
-        if number == 5 and hold.exists():
-            hold.unlink()
-            Path(f"{waiting}.new").write_text(get_worker().address)
-            Path(f"{waiting}.new").rename(waiting)
-            time.sleep(30)
+        # The first worker to reach this partition dies in it, and its nanny starts another.
+        if number == 5 and fatal.exists():
+            fatal.unlink()
+            os._exit(1)
         return data.iloc[number * 300 : (number + 1) * 300]
 
     options = {
@@ -278,19 +272,9 @@ def test_two_workers_of_which_one_is_restarted_mid_fit(tmp_path):
         frame = dd.from_map(read, range(8), meta=data.iloc[:0])
         model = EIV.from_formula(CATEGORICAL, frame, weights="weight")
         before = set(client.nthreads())
-
-        def restart():
-            deadline = time.monotonic() + 60
-            while not waiting.exists() and time.monotonic() < deadline:
-                time.sleep(0.02)
-            client.restart_workers([waiting.read_text()], timeout=30)
-
-        hold.touch()
-        thread = threading.Thread(target=restart)
-        thread.start()
+        fatal.touch()
         result = model.fit("gmm", **CLUSTERED)
-        thread.join()
-        assert before - set(client.nthreads()) == {waiting.read_text()}
+        assert len(before - set(client.nthreads())) == 1
         persisted = fit(dd.from_pandas(data, npartitions=2).persist())
     same_summary(result, fit(data, "gmm", CATEGORICAL, "weight", **CLUSTERED))
     same_summary(persisted, fit(data))

@@ -6,6 +6,7 @@ and a limited one the chance of lying beyond its limit.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,13 @@ class Parameters(NamedTuple):
     @classmethod
     def split(cls, vector: Array, n_free: int) -> "Parameters":
         count = (len(vector) - 2 * n_free) // 3
-        return cls(*np.split(vector, np.cumsum([n_free + 1, 1, n_free - 1, count, count])))
+        ends = accumulate([0, n_free + 1, 1, n_free - 1, count, count, count - 1])
+        return cls(*(vector[start:stop] for start, stop in pairwise(ends)))
 
     @property
     def shares(self) -> Array:
-        odds = np.exp(np.r_[0, self.logits] - self.logits.max(initial=0))
+        logits = np.concatenate([[0.0], self.logits])
+        odds = np.exp(logits - logits.max())
         return odds / odds.sum()
 
 
@@ -162,9 +165,10 @@ class Likelihood(Equations):
         gradient, count = np.zeros(len(vector)), len(at.means)
         if count == 1:
             return 0.0, gradient
-        precisions = np.exp(-at.log_variances)
-        gradient[1 - 2 * count :] = np.r_[(precisions - 1) / nobs, 1 - count * at.shares[1:]]
-        value = np.log(at.shares).sum() - (precisions + at.log_variances).sum() / nobs
+        precisions, shares = np.exp(-at.log_variances), at.shares
+        gradient[1 - 2 * count : 1 - count] = (precisions - 1) / nobs
+        gradient[1 - count :] = 1 - count * shares[1:]
+        value = np.log(shares).sum() - (precisions + at.log_variances).sum() / nobs
         return value / nobs, gradient / nobs
 
     def loss(self, vector: Array) -> tuple[float, Array]:
