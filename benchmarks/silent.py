@@ -37,6 +37,13 @@ def rare_class(random):
     return fit("y ~ validated(x, t)", {"y": random.normal(true), "x": label, "t": truth})
 
 
+def long_tail_of_counts(random):
+    true = 0.3 * random.lognormal(0, 0.8, 4000)
+    data = {"x": random.normal(true, 0.3), "y": random.poisson(np.exp(true - 0.4))}
+    data["t"] = np.where(np.arange(4000) < 200, true, np.nan)
+    return GLM.from_formula("y ~ validated(x, t)", data, "poisson").fit()
+
+
 def unnamed_firms(random):
     firm, year = np.divmod(np.arange(3000), 15)
     true, noise = random.normal(size=(2, 200))[:, firm] + random.normal(size=(2, 3000))
@@ -64,6 +71,7 @@ CASES = {
     "Cox, the same": lambda r: skewed_errors_of_stated_size(r, True),
     "`calibration_data` of 150 rows, whose x spreads a quarter less": another_population,
     "`validation`, a 3% class in 150 validated rows": rare_class,
+    "Poisson's `validation`, a lognormal x in 200 validated rows": long_tail_of_counts,
     "a panel whose formula absorbs years and names no firm": unnamed_firms,
     "`resistant`, a third of outliers": too_many_outliers,
     "a curve of 20 points, with two outliers at its end": outliers_at_the_end,

@@ -180,6 +180,13 @@ def rough_calibration(random, is_broken):
     return GLM.from_formula("y ~ validated(x, t)", data).fit("calibration")
 
 
+@of_check("extrapolation of SIMEX")
+def probit_on_two_humps(random, is_broken):
+    true, sd = random.normal(random.choice([-1.3, 1.3], 2000), 0.4), 1.4 if is_broken else 0.4
+    data = {"y": random.normal(true) > 0, "x": random.normal(true, sd)}
+    return GLM.from_formula("y ~ x", data, "probit").fit(error_sd=sd)
+
+
 @of_check("events for each coefficient")
 def few_events(random, is_broken):
     true, *others = random.normal(size=(4, 300))

@@ -36,7 +36,7 @@ def _plan(solution: Solution) -> Outcome:
         f"{sizes.max():.1f} standard errors."
     )
     cures = {
-        "poisson": "Put the largest factor in absorb().",
+        "poisson": "Put the largest factor in absorb(), and use method='corrected'.",
         "cox": "Give the largest factor as strata=.",
     }
     advice = Advice(cures.get(layout.kind.name, "Merge levels, or fit the linear model with EIV."))

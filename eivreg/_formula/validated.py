@@ -6,7 +6,7 @@ import numpy as np
 
 from eivreg import _limits
 from eivreg._arguments import quoted
-from eivreg._exceptions import EIVError
+from eivreg._exceptions import EIVError, warn
 from eivreg._table.dtypes import Levels, as_levels
 from eivreg._types import Array, Mask
 
@@ -17,6 +17,14 @@ class Validated:
     truth: Array | Levels
     # The rows that have a true value.
     known: Mask
+
+    def check_order(self, name: str) -> None:
+        has_proxy = has_value(self.proxy)
+        if self.known[has_proxy].all() and 2 * has_proxy.sum() < self.known.sum():
+            warn(
+                f"In {name} the first column is mostly missing and the second is not, so they seem "
+                "swapped. Write validated(proxy, truth)."
+            )
 
     def check_classes(self, name: str, keep: Mask | None, validated: Mask) -> None:
         """Both must have the same classes, if either has any."""

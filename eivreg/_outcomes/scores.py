@@ -89,7 +89,8 @@ def tilted(partialled: Scorer, cases: Cases, point: Point) -> Terms:
         own -= weighted_products(v, weights * h, w - tilt * m - (1 - tilt) ** 2 * s)
         return own + errors.total(weights * (tilt * g + (1 - tilt) * h)) if errors else own
 
-    return Terms(g * u - h * v, lambda: v * np.sqrt(h), jacobian)
+    # A far low reading weighs through g, as a far high one does through h.
+    return Terms(g * u - h * v, lambda: v * np.sqrt(tilt * g + (1 - tilt) * h), jacobian)
 
 
 def with_noise(multiple: float, cases: Cases, point: Point) -> Terms:

@@ -84,6 +84,6 @@ class Pairs(_ByLevel):
         return AllTerms(
             scores.sum(axis=1),
             jacobian,
-            lambda: scores / weights,
+            lambda: (self._sums(scores) / sizes)[:, levels],
             lambda: cases.design * np.sqrt((first + second) / (2 * weights)),
         )

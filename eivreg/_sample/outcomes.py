@@ -63,7 +63,12 @@ def _require_binary(values: Array, name: str) -> None:
     others = values[(values != 0) & (values != 1)]
     if len(others := others[~np.isnan(others)]):
         cure = "If that marks a missing value, set it to NaN. For counts use family='poisson'."
-        if len(distinct := np.unique(values[~np.isnan(values)])) == 2:
+        if ((others > 0) & (others < 1)).all():
+            cure = (
+                "For shares of trials, give each trial a row, or give the events and the others a "
+                "row each with their numbers as weights and their group as cluster."
+            )
+        elif len(distinct := np.unique(values[~np.isnan(values)])) == 2:
             cure = f"Say which value is the event, as in I(y == {distinct[1]:g})."
         raise EIVError(f"The outcome must be 0 or 1, but {name!r} holds {others[0]:g}. {cure}")
 

@@ -156,6 +156,7 @@ def _truth(screened: Screened, design: Design) -> tuple[Mask, tuple[Columns, ...
     known = np.logical_and.reduce([pair.known for pair in pairs.values()])
     known = known if screened.keep is None else known & screened.keep
     for factor, pair in pairs.items():
+        pair.check_order(factor.name)
         pair.check_classes(factor.name, screened.keep, known)
         if isinstance(pair.truth, np.ndarray):
             refuse_infinite(pair.truth, known, factor.versions[1].name)

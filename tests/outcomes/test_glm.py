@@ -432,3 +432,32 @@ def test_the_intervals_cover(case):
     limits = np.array([case.fit(seed).conf_int().iloc[-2] for seed in range(60)])
     assert np.mean((limits[:, 0] < case.slope) & (case.slope < limits[:, 1])) >= 0.88
     close(np.ptp(limits, axis=1).mean() / 3.92, limits.mean(axis=1).std(), 0.3)
+
+
+def test_a_far_low_reading_does_not_rule_a_tilted_fit_unseen():
+    data = DATA["poisson"].copy()
+    data.loc[data.y.eq(1).idxmax(), "x"] = -30
+    with pytest.warns(EIVWarning, match="A few rows"):
+        white = model("poisson", data=data).fit(error_sd=SD, tilted=True)
+    wide = model("poisson", data=data).fit(error_sd=SD, tilted=True, cov_type="HC3")
+    assert wide.bse["x"] > 2 * white.bse["x"]
+
+
+def test_rows_that_cancel_within_their_level_are_not_called_influential():
+    random, group = np.random.default_rng(0), np.arange(2000) // 4
+    for _ in range(5):
+        effect = random.normal(size=500)[group]
+        true = random.normal(effect)
+        data = {"y": random.poisson(np.exp(0.4 * true + effect)), "x": random.normal(true, 0.5)}
+        result = model("poisson", "y ~ x | absorb(g)", data | {"g": group}).fit(error_sd=0.5)
+        assert result.checks.passed["influential rows"]
+
+
+def test_a_proxy_and_its_truth_in_the_wrong_order_are_noticed():
+    with pytest.warns(EIVWarning, match="swapped"):
+        model(formula="y ~ validated(checked, x)")
+
+
+def test_shares_are_told_from_counts():
+    with refused("shares of trials"):
+        model(formula="I(y / 2 + 0.1) ~ x")

@@ -106,7 +106,8 @@ def _cure(problem: Problem, readings: Described, tilted: bool) -> str:
     if layout.kind.name == "poisson" and readings.has_sizes and not (tilted or layout.is_swept):
         others.append("tilted=True, which bears more")
     if not (readings.confusions or layout.is_swept):
-        others.append("method='calibration', which is approximate")
+        where = "" if problem.rows.is_in_memory else " on a frame in memory"
+        others.append(f"method='calibration'{where}, which is approximate")
     return f", or try {', or '.join(others)}" if others else ""
 
 
@@ -115,8 +116,8 @@ def _require_whole_levels(problem: Problem, pairs: Pairs) -> None:
     if not (clusters and all(is_nested(pairs.levels, each) for each in clusters)):
         raise SpecificationError(
             "With absorb(), the corrected score compares the rows of a level, so it needs "
-            "clusters that hold whole levels, and more than two. Leave out cov_type and groups; "
-            "or, if the levels are few and large, put the factor in exog() as C(name)."
+            "clusters that hold whole levels, and more than two. If the levels are few and large, "
+            "put the factor in exog() as C(name); else leave out cov_type and groups."
         )
 
 

@@ -153,7 +153,9 @@ def events(rows: Rows) -> Tally[float]:
 
 def _events_in_words(layout: Layout, count: float) -> Details:
     if layout.kind.is_binary:
-        return (("Events", f"{count:,.0f} rows with {layout.names[RESPONSE]} = {layout.event}"),)
+        proxy = "the proxy of " if RESPONSE in layout.validated else ""
+        event = f"{proxy}{layout.names[RESPONSE]} = {layout.event}"
+        return (("Events", f"{count:,.0f} rows with {event}"),)
     return (("Events", f"{count:,.0f}"),)
 
 

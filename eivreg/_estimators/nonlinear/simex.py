@@ -1,8 +1,9 @@
 """SIMEX (Cook and Stefanski 1994), with an integral in place of its simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +25,14 @@ from eivreg._types import Array
 
 # The multiples of the errors' covariance that are added.
 _GRIDS = {"rational": (0.0, 1.0, 2.0), "quadratic": (0.0, 0.5, 1.0, 1.5, 2.0)}
-
-
 # Where little flattening is left to extrapolate, r is mostly noise, and is held to this range.
 _BENDS = (0.4, 1.0)
+
+
+class Finer(NamedTuple):
+    """Marks a rational extrapolation. Gives the one from the multiples 0, 1/2 and 1."""
+
+    params: Callable[[], Array]
 
 
 def simex(
@@ -45,13 +50,17 @@ def simex(
     readings, variables = describe(problem, predictor_of(problem), errors, uncertainty)
     naive, grid = fitting.ordinary(readings.predictor.rows, readings), _GRIDS[extrapolation]
     stride = 0.25 if readings.confusions else 1.0
-    every = [RowWise(naive.rows, readings, partial(scores.with_noise, m), stride) for m in grid]
+    is_best = extrapolation == "rational" and problem.layout.kind.name == "probit"
+    multiples = (*grid, 0.5) if is_best and not problem.is_draw else grid
+    every = [
+        RowWise(naive.rows, readings, partial(scores.with_noise, m), stride) for m in multiples
+    ]
     start, *points = fitting.solve(naive, every, variables)
-    fits = np.array([point.coefficients for point in points])
+    fits = np.array([point.coefficients for point in points[: len(grid)]])
     if problem.is_draw and extrapolation == "quadratic":
         return fitting.of_draw(readings, _quadratic(fits, grid)[0])
     with np.errstate(all="ignore"):
-        count = 1 if problem.is_draw else len(every)
+        count = 1 if problem.is_draw else len(grid)
         found = stacked(every[:count], points[:count])
     if extrapolation == "rational":
         coefficients, derivatives = _with_poles(fits, found[0].information, readings)
@@ -64,11 +73,13 @@ def simex(
     )
     root = _combination(found, coefficients, derivatives)
     estimate = root.estimate(readings.predictor, words, stated.NO_MODEL)
-    better = better_than(problem, errors, uncertainty) if readings.has_sizes else None
-    is_best = better is None or (
-        better.changes["method"] == "simex" and extrapolation == "rational"
-    )
-    evidence = () if is_best else (better,)
+
+    def finer() -> Array:
+        closer = np.array([fits[0], points[-1].coefficients, fits[1]])
+        return readings.predictor.params(_in_two_steps(closer, found[0].information, readings))
+
+    other = Finer(finer) if is_best else better_than(problem, errors, uncertainty)
+    evidence = (other,) if readings.has_sizes else ()
     return stated.completed(estimate, start.coefficients, naive, readings, variables, *evidence)
 
 
@@ -90,18 +101,37 @@ def _quadratic(fits: Array, grid: tuple[float, ...]) -> tuple[Array, list[Array]
 
 
 def _with_poles(fits: Array, metric: Array, readings: Described) -> tuple[Array, list[Array]]:
+    """The rational extrapolation, and its derivative in each fit."""
+    undone, bends = _linear_corrections(readings, _GRIDS["rational"])
+    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, bends)
+    return coefficients, list(derivatives @ undone)
+
+
+def _in_two_steps(fits: Array, metric: Array, readings: Described) -> Array:
+    """The same from the fits at 0, 1/2 and 1, by way of -1/2."""
+    undone, bends = _linear_corrections(readings, (0.0, 0.5, 1.0))
+    fits = np.einsum("ijk,ik->ij", undone, fits)
+    halfway = _rational(fits, metric, bends)[0]
+    return _rational(np.array([halfway, *fits[:2]]), metric, bends)[0]
+
+
+def _linear_corrections(
+    readings: Described, multiples: tuple[float, ...]
+) -> tuple[Array, tuple[float, float] | None]:
     """Several errors have a pole each. So each fit is first corrected as a linear model's would be,
     which leaves only the flattening by the link, and that is the same in all directions.
+
+    Gives a matrix for each fit, and the bends that are then allowed.
     """
     predictor, slopes = readings.predictor, slice(readings.predictor.n_free, None)
+    undone = np.array([np.eye(len(predictor.basis))] * len(multiples))
     errors = mean_errors(readings)[slopes, slopes] if len(predictor.slope_names) > 1 else None
     if errors is None or np.linalg.matrix_rank(errors) < 2:
-        return _rational(fits, metric, None)
-    moments, undone = predictor.regression.moments[:-1, :-1], np.array([np.eye(len(metric))] * 3)
-    for matrix, multiple in zip(undone, _GRIDS["rational"], strict=True):
+        return undone, None
+    moments = predictor.regression.moments[:-1, :-1]
+    for matrix, multiple in zip(undone, multiples, strict=True):
         matrix[slopes, slopes] = np.linalg.solve(moments - errors, moments + multiple * errors)
-    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, _BENDS)
-    return coefficients, list(derivatives @ undone)
+    return undone, _BENDS
 
 
 def _rational(
