@@ -44,6 +44,17 @@ def long_tail_of_counts(random):
     return GLM.from_formula("y ~ validated(x, t)", data, "poisson").fit()
 
 
+def few_sampled_controls(random):
+    true = 0.7 * random.exponential(size=6000)
+    time, end = random.exponential(170 * np.exp(-true)), random.uniform(2, 8, 6000)
+    data = pd.DataFrame(
+        {"y": np.minimum(time, end), "d": time < end, "x": random.normal(true, 0.4)}
+    )
+    data["k"] = np.where(data.d, 1, 20)
+    sampled = data[random.random(6000) < 1 / data.k]
+    return PHReg.from_formula("y ~ x", sampled, "d", weights="k").fit(error_sd=0.4)
+
+
 def unnamed_firms(random):
     firm, year = np.divmod(np.arange(3000), 15)
     true, noise = random.normal(size=(2, 200))[:, firm] + random.normal(size=(2, 3000))
@@ -72,6 +83,7 @@ CASES = {
     "`calibration_data` of 150 rows, whose x spreads a quarter less": another_population,
     "`validation`, a 3% class in 150 validated rows": rare_class,
     "Poisson's `validation`, a lognormal x in 200 validated rows": long_tail_of_counts,
+    "Cox, a skewed x, and a twentieth of the controls sampled": few_sampled_controls,
     "a panel whose formula absorbs years and names no firm": unnamed_firms,
     "`resistant`, a third of outliers": too_many_outliers,
     "a curve of 20 points, with two outliers at its end": outliers_at_the_end,

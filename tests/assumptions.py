@@ -206,6 +206,24 @@ def dummies_in_poisson(random, is_broken):
     return model.fit(error_sd=0.25 if is_broken else 0.1)
 
 
+@of_check("far values of a control")
+def code_in_a_control(random, is_broken):
+    true, z = random.normal(size=(2, 500))
+    y = binary(random, true + 0.3 * z)
+    z[y.argmin()] = 99999 if is_broken else 3
+    data = {"y": y, "x": random.normal(true, 0.4), "z": z}
+    return GLM.from_formula("y ~ x | exog(z)", data).fit(error_sd=0.4)
+
+
+@of_check("heavy ties")
+def coarse_times(random, is_broken):
+    true = random.normal(0, 0.7, 1000)
+    time = np.ceil(random.exponential(5 * np.exp(-true)))
+    data = {"y": time.clip(0, 5), "died": time <= 5, "x": random.normal(true, 0.4)}
+    model = PHReg.from_formula("y ~ x", data, "died", ties="breslow" if is_broken else "efron")
+    return model.fit(error_sd=0.4)
+
+
 @of_check("small strata")
 def matched_pairs(random, is_broken):
     true = random.normal(size=(400, 2))

@@ -43,7 +43,10 @@ def _plan(solution: Solution) -> Outcome:
         f"The time of entry is related to {predictor.slope_names[sizes.argmax()]!r} (r = "
         f"{sizes.max():.2f}), and the calibration leaves it out, which biases the slope."
     )
-    advice = Advice("Put the entry's column in exog() as well.")
+    advice = Advice(
+        "Use {}; or, if the entries differ among rows at risk together, put them in exog() too.",
+        {"method": "validation" if solution.problem.layout.validated else "corrected"},
+    )
     zvalues = solution.estimate.params / solution.get(covariance).stderrs()
     bias = sizes**2 * zvalues[[predictor.names.index(name) for name in predictor.slope_names]]
     return judge(

@@ -57,7 +57,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
             f"{coordinates.slope_names[j]!r} is too short: leaving {units} out makes it "
             f"{ratio:.1f} times as wide."
         )
-        return judge(ratio > LIMIT, finding, _advice(solution), ratio)
+        return judge(ratio > LIMIT, finding, advice(solution), ratio)
 
     return (
         Tally(coordinates.rows, added, lambda extra: extra)
@@ -93,7 +93,7 @@ def _of_clusters(totals: Array, variances: Array, is_corrected: bool) -> Array:
     return np.sqrt(1 + np.maximum(extra, 0) / variances) * by_df
 
 
-def _advice(solution: Solution) -> Advice:
+def advice(solution: Solution) -> Advice:
     choice = solution.choice
     if choice.kind == "HAC" or len(choice.groups) > 1:
         return Advice("No covariance here allows for both: see how the fit moves without them.")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._checks.repeats import without_copies
 from eivreg._exceptions import NotAvailableError
 from eivreg._measurement.expansion import Expansion
 from eivreg._solution.solution import Solution
@@ -37,7 +38,7 @@ def _plan(solution: Solution) -> Outcome:
     assert described.errors.replicates is not None
     extras, found = solution.problem.rows.in_memory("The test of kurtosis").extras, []
     for j, key in described.errors.replicates.keys.items():
-        differences = _differences(extras[key])
+        differences = _differences(without_copies(solution, extras[key]))
         if (
             j < described.regression.n_mismeasured
             and len(differences) >= _FEWEST

@@ -135,3 +135,11 @@ def _some_units(units: Indices) -> Indices | slice:
     count = int(units.max()) + 1
     step = min(len(units) // _SCREENED_ROWS, count // _SCREENED_UNITS)
     return np.flatnonzero((np.arange(count) % step == 0)[units]) if step > 1 else slice(None)
+
+
+def without_copies(solution: Solution, readings: Array) -> Array:
+    """Replicates that a cluster's rows share, as a person's periods at risk do, count once."""
+    if (key := solution.choice.cluster) is None:
+        return readings
+    clusters = solution.problem.rows.in_memory("").extras[key]
+    return readings[~pd.DataFrame(readings).assign(cluster=clusters).duplicated().to_numpy()]

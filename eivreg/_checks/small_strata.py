@@ -18,7 +18,7 @@ def _plan(solution: Solution) -> Outcome:
     )
     finding = (
         "The rows of each of the many small strata are compared with each other, "
-        "so standard errors that take them as independent are too short."
+        "so standard errors that take them as independent are wrong."
     )
     advice = Advice("Leave out cov_type and groups, which makes those strata the clusters.")
     return judge(not is_allowed, finding, advice)

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from eivreg._exceptions import SpecificationError
-from eivreg._formula.parser import Formula
+from eivreg._formula.factor import Factor
+from eivreg._formula.parser import Formula, enclosing, term_name
 from eivreg._rows.kind import Kind
 
 # Functions of R's formulas, with what takes their place.
@@ -38,8 +39,31 @@ def of_kind(formula: Formula, kind: Kind) -> Formula:
         return replace(formula, kind=kind)
     if not (formula.mismeasured or formula.error_free):
         raise SpecificationError("Cox's model has no intercept, so it needs a regressor. Name one.")
+    _check_outcome_unused(formula, kind)
     # The baseline hazard takes the intercept's place, so dummies are coded as beside one.
     return replace(formula, kind=kind, intercept="Intercept")
+
+
+def _check_outcome_unused(formula: Formula, kind: Kind) -> None:
+    """A row's time and status are known only at its end, so nothing before may rest on them."""
+    read = list(formula.response.uses.values())
+    # Of a time such as I(exit - start), a part may well be a regressor.
+    columns = read if len(read) == 1 else []
+    outcomes = [formula.response, *map(Factor.of_column, columns)]
+    terms = formula.mismeasured + formula.error_free
+    for _, term in enclosing([(each,) for each in outcomes], terms):
+        raise SpecificationError(
+            f"{term_name(term)!r} is built from the time of the event, so it would predict that "
+            "event from the future. For an effect that changes with time, split each row into "
+            "periods with entry=, cluster on the person, and interact with the period's start."
+        )
+    known_late = {*columns, *(each.column for each in kind.of_role("status"))}
+    for each in kind.of_role("strata"):
+        if each.column in known_late:
+            raise SpecificationError(
+                f"The strata must be known at the start, and {each.column!r} is the outcome. "
+                "Leave it out of strata=."
+            )
 
 
 def _check_absorbed(formula: Formula, kind: Kind) -> None:

@@ -96,7 +96,8 @@ def _slopes(result: Any) -> Array:
 def _add_statistics(column: Column, result: Any) -> None:
     statistics = column.statistics
     slopes = _slopes(result)
-    if slopes.any() and hasattr(result, "bse"):
+    is_linear = not isinstance(result, Results) or result._fit.sample.layout.kind.is_linear
+    if is_linear and slopes.any() and hasattr(result, "bse"):
         total = slopes @ column.terms["estimate"]
         stderr = np.sqrt(max(slopes @ np.asarray(result.cov_params()) @ slopes, 0))
         if isinstance(result, Results):

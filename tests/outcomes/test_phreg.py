@@ -1,4 +1,5 @@
 import io
+import itertools
 
 import dask.dataframe as dd
 import numpy as np
@@ -266,3 +267,44 @@ def test_true_values_beside_the_proxy_are_not_ignored_silently():
     result = Design("cox", "validated").fit(0)
     with pytest.warns(EIVWarning, match="drop the proxy's column"):
         result.predict_survival({"x": [0, 0], "checked": [-1, 1], "z": [0, 0]}, 0.5)
+
+
+@pytest.mark.parametrize("time", ["y", "I(y / 12)"])
+@pytest.mark.parametrize("terms", ["x | exog(z + z:np.log(y))", "x + x:y", "x | exog(I(y > 3))"])
+def test_a_regressor_built_from_the_time_is_refused(time, terms):
+    with refused("from the future"):
+        model(f"{time} ~ {terms}")
+
+
+def test_a_part_of_the_time_may_be_a_regressor_but_the_status_is_no_stratum():
+    assert "entry" in model("I(y - entry) ~ x | exog(entry)").exog_names
+    with refused("is the outcome"):
+        model(strata="status")
+
+
+def test_a_cohort_that_was_enrolled_by_a_reading_warns():
+    design = Design("cox", "replicates", 3000)
+    data = design.draw(0)
+    with pytest.warns(EIVWarning, match="enrolled"):
+        design.model(data[data.x > 0.5]).fit()
+    other_device = data.assign(again=data.true + 2 * (data.again - data.true) - 1)
+    for sound in data[data.true > 0.5], other_device:
+        assert design.model(sound).fit().checks.passed["choice of the replicated rows"]
+
+
+def test_the_readings_of_a_person_with_many_rows_are_tested_once():
+    data = Design("cox", "replicates", 300).draw(0).assign(person=np.arange(300))
+    edges = np.linspace(0, data.y.max(), 9)
+    split = pd.concat(
+        [
+            data.assign(entry=a, status=data.status & (data.y <= b), y=data.y.clip(0, b))[
+                data.y > a
+            ]
+            for a, b in itertools.pairwise(edges)
+        ]
+    )
+    formula, clustered = "y ~ replicates(x, again)", {"cov_kwds": {"groups": "person"}}
+    whole = model(formula, data).fit()
+    parts = model(formula, split, entry="entry").fit(cov_type="cluster", **clustered)
+    name = "normality of the replicates"
+    close(parts.checks.pvalue[name], whole.checks.pvalue[name])

@@ -1,0 +1,54 @@
+"""Whether a few far values, such as a code for a missing one, set the slope of an exact regressor.
+
+A GLM or Cox's model can fit such a row perfectly. White's standard error is then tiny.
+"""
+
+import numpy as np
+
+from eivreg._checks import influential_rows
+from eivreg._checks.check import Check, Outcome, judge
+from eivreg._inference import leave_out
+from eivreg._rows.blocks import Block
+from eivreg._rows.tally import Tally
+from eivreg._solution.covariance import covariance
+from eivreg._solution.solution import Solution
+from eivreg._types import Array
+
+LIMIT = 3
+
+
+def _controls(solution: Solution) -> list[int]:
+    layout = solution.problem.layout
+    exact = set(layout.error_free) - set(layout.dummies)
+    return [j for j, v in enumerate(layout.coefficients) if v and v in exact]
+
+
+def _applies(solution: Solution) -> bool:
+    kind = solution.problem.layout.kind
+    if kind.is_linear or kind.curve or solution.problem.is_crowded:
+        return False
+    return bool(_controls(solution)) and influential_rows.CHECK.applies(solution)
+
+
+def _plan(solution: Solution) -> Tally[Outcome]:
+    estimate, chosen = solution.estimate, _controls(solution)
+    coordinates, inflation = estimate.coordinates, leave_out.inflation(estimate)
+
+    def added(block: Block) -> Array:
+        squares = np.square(block.weighted(coordinates.basis[chosen] @ estimate.scores(block)))
+        return squares @ (np.square(inflation(block)) - 1)
+
+    def finish(extra: Array) -> Outcome:
+        variances = np.square(solution.get(covariance).stderrs()[chosen] * coordinates.nobs)
+        ratios = np.sqrt(1 + np.maximum(extra, 0) / np.maximum(variances, 1e-300))
+        finding = (
+            f"A few far values of {coordinates.names[chosen[ratios.argmax()]]!r} set its slope: "
+            f"leaving rows out makes its interval {ratios.max():.3g} times as wide. If they are a "
+            "code such as 99999, set them to NaN."
+        )
+        return judge(ratios.max() > LIMIT, finding, influential_rows.advice(solution), ratios.max())
+
+    return Tally(coordinates.rows, added, finish)
+
+
+CHECK = Check("far values of a control", _applies, _plan, is_guard=True)
