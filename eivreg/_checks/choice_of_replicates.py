@@ -61,7 +61,7 @@ def _plan(solution: Solution) -> Outcome:
         fullest = int(np.isnan(readings).sum(axis=0).argmin())
         readings = readings[~np.isnan(readings[:, fullest])]
         first, others = readings[:, fullest], np.delete(readings, fullest, axis=1)
-        again = ~np.isnan(others).all(axis=1)
+        again = np.asarray(~np.isnan(others).all(axis=1))
         if again.sum() < _FEWEST:
             continue
         pair = np.array([first[again], others[again, np.isnan(others[again]).argmin(axis=1)]])

@@ -25,6 +25,7 @@ def model(formula=FORMULA, data=DATA, status="status", **options):
     return PHReg.from_formula(formula, data, status, **options)
 
 
+@quiet
 @both_ties
 @pytest.mark.parametrize("inputs", [(), ("entry",), ("strata",), ("entry", "strata")])
 def test_without_error_it_is_statsmodels(ties, inputs):
@@ -37,6 +38,7 @@ def test_without_error_it_is_statsmodels(ties, inputs):
         close(result.bse, expected.bse, 1e-8)
 
 
+@quiet
 @both_ties
 def test_the_corrected_fit_solves_the_conditional_score(ties):
     data = DATA.assign(sd=SD * DATA.weight.clip(0.5, 1.2))
@@ -191,14 +193,14 @@ def test_a_bad_model_names_its_cause(built, message):
             "'high' is constant within the strata",
         ),
         ({"formula": "y ~ x | exog(I(~status & (z > 1)))"}, {}, "no maximum.*~status"),
-        ({"formula": "weight ~ x | exog(I(-weight))"}, {}, "no maximum.*highest"),
+        ({"formula": "days ~ x | exog(I(-weight))"}, {}, "no maximum.*highest"),
         (
-            {"formula": "weight ~ x | exog(I(weight < 0.3))", "status": DATA.weight > 1},
+            {"formula": "days ~ x | exog(I(weight < 0.3))", "status": DATA.weight > 1},
             {},
             "say nothing",
         ),
         (
-            {"formula": "weight ~ I(x / 9 - np.log(weight))"},
+            {"formula": "days ~ I(x / 9 - np.log(weight))"},
             {"error_sd": 0.4},
             "no root.*'calibration'",
         ),
@@ -208,7 +210,7 @@ def test_a_bad_model_names_its_cause(built, message):
 )
 def test_a_bad_fit_names_its_cause(built, options, message):
     with refused(message):
-        model(**built).fit(**{"error_sd": 0.3} | options)
+        model(data=DATA.assign(days=DATA.weight), **built).fit(**{"error_sd": 0.3} | options)
 
 
 def test_a_stratum_that_is_drawn_twice_is_two_strata():
