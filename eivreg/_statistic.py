@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from eivreg._types import Array
 
@@ -92,3 +93,14 @@ def joint(
     if df is None:
         return Statistic(name, null, wald, "chi2", count, effects)
     return Statistic(name, null, wald / count, "F", (count, df), effects)
+
+
+def rank_correlation(first: Array, second: Array) -> float:
+    """Spearman's. Without a relation, its standard error is 1 / sqrt(n - 1)."""
+    ranks = np.array([pd.Series(each).rank() for each in (first, second)]) - (len(first) + 1) / 2
+    return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks, axis=1).prod() or 1))
+
+
+def spreads_with(residuals: Array, x: Array) -> bool:
+    """Whether the size of the residuals rises or falls with x, with p < 0.01."""
+    return bool(abs(rank_correlation(np.abs(residuals), x)) * (len(x) - 1) ** 0.5 > 2.58)

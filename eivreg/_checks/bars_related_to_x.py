@@ -25,16 +25,22 @@ def _plan(solution: Solution) -> Outcome:
     assert linear.errors is not None
     points, is_measured = Points.of(linear.regression, linear.errors), limits.signs[0] == 0
     ranks = pd.DataFrame({"x": points.x, "bar": points.xx})[is_measured].rank().to_numpy()
-    products = np.prod(ranks - ranks.mean(axis=0), axis=1)
-    if not products.any():
+    features, bars = (ranks - ranks.mean(axis=0)).T[:, None]
+    if is_measured.all():
+        # Less the error's variance, the square is on average that of the true x.
+        squares = np.square(points.x - np.median(points.x)) - points.xx
+        features = np.vstack([features, squares - squares.mean()])
+    if not (products := features * bars).any(axis=1).all():
         return Outcome("passed", could_fail=False)
     # A large bar spreads x, so the products have no common variance.
-    zvalue = products.sum() / np.linalg.norm(products)
-    pvalue = float(two_sided(zvalue, None))
+    zvalues = products.sum(axis=1) / np.linalg.norm(products, axis=1)
+    zvalue = zvalues[j := int(np.abs(zvalues).argmax())]
+    pvalue = min(len(zvalues) * float(two_sided(zvalue, None)), 1)
+    where = ("with it", "towards its ends")[j]
     finding = (
         f"The error bars of {linear.errors.description.names[0]!r} "
-        f"{'grow' if zvalue > 0 else 'shrink'} with it (p = {pvalue:.2g}). The likelihood takes "
-        "them as unrelated, so the line is biased, its intercept most."
+        f"{'grow' if zvalue > 0 else 'shrink'} {where} (p = {pvalue:.2g}). The likelihood "
+        "takes them as unrelated, so the line is biased, its intercept most."
     )
     advice = Advice("Transform x so that its bars are level, as logarithms often do.")
     return judge(pvalue < LEVEL and points.xx.max() > _SLIGHT, finding, advice, zvalue, pvalue)

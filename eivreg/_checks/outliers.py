@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from eivreg._checks import mswd
+from eivreg._checks import even_scatter, mswd
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._estimate.estimate import Estimate
 from eivreg._estimators import resistant
+from eivreg._measurement.points import has_bars
 from eivreg._solution.solution import Solution
+from eivreg._types import Array, Mask
 
 # Of the resistant line's steps, in standard errors.
 _ROUGH = 1e-2
@@ -16,15 +19,17 @@ _SHIFT = 0.4
 def _applies(solution: Solution) -> bool:
     problem, name = solution.problem, solution.call.method
     # Other names of the weighted fit may give the errors only up to a scale.
-    has_bars = name in ("scatter", "york") or mswd.CHECK.applies(solution)
-    if not (has_bars and problem.layout.is_line and problem.rows.nobs >= resistant.FEWEST):
+    is_absolute = name in ("scatter", "york") or mswd.CHECK.applies(solution)
+    if not (is_absolute and problem.layout.is_line and problem.rows.nobs >= resistant.FEWEST):
         return False
-    errors = solution.options["errors"]
-    if errors.is_estimated or errors.reliability or errors.variation:
-        return False
-    return problem.rows.has_rows and not (
-        problem.rows.is_weighted or solution.linear.regression.is_exact
-    )
+    return problem.rows.has_rows and not solution.linear.regression.is_exact
+
+
+def _pulls(estimate: Estimate, flags: Mask) -> Array:
+    """What these rows do to each working coefficient, in the standard errors of the others."""
+    rows = estimate.coordinates.rows.in_memory("")
+    scores = rows.collect(lambda block: block.weighted(estimate.scores(block)))
+    return np.abs(scores @ flags) / np.maximum(np.linalg.norm(scores[:, ~flags], axis=1), 1e-12)
 
 
 @without_pass
@@ -32,16 +37,20 @@ def _plan(solution: Solution) -> Outcome:
     linear, estimate = solution.linear, solution.estimate
     regression, nobs = linear.regression, linear.regression.nobs
     assert linear.errors is not None
-    regression.rows.in_memory("The search for outliers")
+    rows = regression.rows.in_memory("The search for outliers")
     with np.errstate(all="ignore"):
         found = resistant.Line.through(regression, linear.errors, _ROUGH)
         if not (count := int(found.outliers.sum())):
             return Outcome("passed", statistic=0.0)
         other = found.estimate()
-    assert other.leave_out.scores is not None
-    scores = regression.rows.in_memory("").collect(other.leave_out.scores(None))
-    stderrs = np.maximum(np.linalg.norm(scores, axis=1) / nobs, 1e-12)
-    level, size = np.abs(other.coefficients - linear.coefficients) / stderrs
+    is_rough = solution.problem.rows.is_weighted or not has_bars(solution.options["errors"])
+    if is_rough:
+        # The resistant line does not take these, so the two lines differ without any outlier.
+        level, size = _pulls(estimate, found.outliers)
+    else:
+        assert other.leave_out.scores is not None
+        stderrs = np.linalg.norm(rows.collect(other.leave_out.scores(None)), axis=1) / nobs
+        level, size = np.abs(other.coefficients - linear.coefficients) / np.maximum(stderrs, 1e-12)
     # A skewed scatter moves the resistant line's level too, but by less than this.
     size = max(size, level / max(2, _SHIFT * nobs**0.5))
     finding = (
@@ -50,6 +59,10 @@ def _plan(solution: Solution) -> Outcome:
         f"{other.params[0]:.4g} and not {estimate.params[0]:.4g}."
     )
     advice = Advice("Look at them, and use {}.", {"method": "resistant"})
+    if size > 1 and even_scatter.is_uneven(other):
+        finding, advice = f"{finding} But the scatter changes with x.", even_scatter.ADVICE
+    elif is_rough:
+        advice = Advice("Look at them, and fit again without those that are mistakes.")
     return judge(size > 1, finding, advice, size)
 
 

@@ -43,6 +43,9 @@ class Outliers(NamedTuple):
     """The rows that have no weight."""
 
     flags: Mask
+    # Of the other rows: the residuals over their standard deviations, and the estimated true x.
+    distances: Array
+    true: Array
 
 
 class _Rows(NamedTuple):
@@ -81,7 +84,11 @@ class _Rows(NamedTuple):
 
 
 def _start(points: Points) -> tuple[Array, float]:
-    """Of lines through two points, the one with the least sum of the smallest 75% of e^2."""
+    """Of lines through two points, the one with the least sum of the smallest 75% of e^2.
+
+    Where most points form one cluster, any line through it does as well as the true one. So if the
+    points that it rejects hold much of x's spread, the line of least bisquare loss is taken.
+    """
     # Sorted, so that the order of the rows does not matter.
     order = np.argsort(points.x + 1e-9 * points.y)
     chosen = order[np.unique(np.linspace(0, len(order) - 1, _STARTS).round().astype(np.intp))]
@@ -92,11 +99,21 @@ def _start(points: Points) -> tuple[Array, float]:
         first, second = np.random.default_rng(0).integers(count, size=(2, _STARTS))
     slopes = (y[first] - y[second]) / (x[first] - x[second])
     intercepts = y[first] - slopes * x[first]
-    squares = np.sort(np.square(y - intercepts[:, None] - slopes[:, None] * x), axis=1)
-    best = int(np.nan_to_num(squares[:, : -(-3 * count // 4)].sum(axis=1), nan=np.inf).argmin())
-    residuals = (y - intercepts[best] - slopes[best] * x) * 1.4826 * (1 + 5 / (len(order) - 2))
-    scatter = np.median(residuals**2 - points.stated(slopes[best])[chosen])
-    return np.array([intercepts[best], slopes[best]]), max(float(scatter), 0)
+    squares = np.square(y - intercepts[:, None] - slopes[:, None] * x)
+    best = _least(np.sort(squares, axis=1)[:, : -(-3 * count // 4)])
+    stated, widening = Points(*(each[chosen] for each in points)).stated, 1 + 5 / (len(order) - 2)
+    excess = squares[best] * (1.4826 * widening) ** 2 - stated(slopes[best])
+    scatter, masses = max(float(np.median(excess)), 0), np.square(x - np.median(x))
+    # Points that are only nearly rejected have too little weight to turn the line.
+    if masses @ (squares[best] > 3**2 * (stated(slopes[best]) + scatter)) > masses.sum() / 4:
+        shares = squares / np.maximum(stated(slopes[:, None]) + scatter, _TINY) / CUT**2
+        best = _least(-(np.maximum(1 - shares, 0) ** 3))
+    return np.array([intercepts[best], slopes[best]]), scatter
+
+
+def _least(losses: Array) -> int:
+    """The row with the least sum. That of a vertical line is not a number."""
+    return int(np.nan_to_num(losses.sum(axis=1), nan=np.inf).argmin())
 
 
 def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tuple[Array, float]:
@@ -104,7 +121,7 @@ def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tup
     (line, scatter), last, damping = start, np.inf, 1.0
     for _ in range(_MAX_STEPS):
         rows = _Rows.at(points, line, scatter)
-        if np.count_nonzero(rows.weights) < 3 or not np.ptp(rows.true[rows.weights > 0]):
+        if len(kept := rows.true[rows.weights > 0]) < 3 or not np.ptp(kept):
             break
         (axes, along), found = rows.axes(), float(rows.scatter(np.ones(1))[0])
         step, variance = axes @ along, float(np.median(rows.variances))
@@ -135,11 +152,14 @@ def _without_far_x(
     near = Points(*(each[~is_far] for each in points))
     if masses @ is_far <= masses.sum() / 4 or is_far.mean() > 1 / 3 or len(near.x) < 2 * FEWEST:
         return None
+    # A cluster whose spread is mostly error has no slope of its own.
+    if near.xx.mean() >= near.x.var() / 2:
+        return None
     try:
         own = _settle(near, tolerance, _start(near))
     except (EIVError, np.linalg.LinAlgError):
         return None
-    stderr = _Rows.at(near, *own).axes()[0][1, 1]
+    stderr = _Rows.at(near, *own).axes()[0][1, 1] / (1 - near.xx.mean() / near.x.var())
     if not abs(own[0][1] - line[1]) > max(_DISAGREES * stderr, _SHARE * abs(own[0][1])):
         return None
     # Put out of reach, they have no weight.
@@ -267,13 +287,18 @@ def _estimate(
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
         leave_out=LeaveOut(lambda: (effective, gram)),
-        evidence=(Outliers(rows.weights == 0), *([] if scatter else _room(rows, points, df))),
+        evidence=(_outliers(rows), *([] if scatter else _room(rows, points, df))),
     )
 
     def scores(key: str | None) -> Scorer:
         return left_out if key is None else leave_out.left_out_scores(estimate, key)
 
     return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
+
+
+def _outliers(rows: _Rows) -> Outliers:
+    kept = rows.weights > 0
+    return Outliers(~kept, (rows.residuals / np.sqrt(rows.variances))[kept], rows.true[kept])
 
 
 def _room(rows: _Rows, points: Points, df: float) -> list[Room]:

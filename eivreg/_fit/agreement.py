@@ -10,6 +10,7 @@ from eivreg._effects.sweeping import unswept
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._fit.fit import Fit
 from eivreg._formula.replicates import within_rows
+from eivreg._inference.leave_out import Units, effective_clusters
 from eivreg._rows.blocks import Block
 from eivreg._rows.layout import RESPONSE
 from eivreg._sample.sample import readings_key
@@ -80,15 +81,23 @@ def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
     sd = max(np.sqrt(parts.sum()), 1e-150)
     of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / sd**2
     z, of_z = _concordance(x, y)
-    estimates, df = np.append(gaps.mean() + sd * signs, z), count - 1
+    estimates, df = np.append(gaps.mean() + sd * signs, z), count - 1.0
     variances = np.append(parts[0] / count + np.array([0, 2, 2]) * of_sd, of_z @ of_z / count / df)
     if fit.answer.covariance.clusters or fit.answer.cov_type == "HAC":
         centred, problem = gaps - gaps.mean(), fit.solution.problem
         squares = centred**2 + sum(lost)
         influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
         rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
+        most = count - 1.0
+        for key in problem.dependence.keys:
+            # A large cluster draws the mean to itself, which hides its own influence.
+            clusters = Units.of(rows, key)
+            sizes = clusters.sizes.astype(float)
+            hidden = (1 - sizes / count) / (1 - 1 / len(sizes))
+            influence[:, clusters.order] /= hidden.repeat(clusters.sizes)
+            most = min(most, float(effective_clusters(sizes[None])[0]))
         spread = problem.dependence.spread(rows, lambda block: influence[:, block.span], 1)
-        variances, df = spread.matrix.diagonal() / count, min(spread.clusters or (count,)) - 1
+        variances, df = spread.matrix.diagonal() / count, most
     halves = critical_value(alpha, df) * np.sqrt(variances)
     table = np.column_stack([estimates, estimates - halves, estimates + halves])
     table[-1] = np.tanh(table[-1])

@@ -11,7 +11,9 @@ from eivreg._fit import scatter
 from eivreg._fit.bias import require_one_regressor
 from eivreg._fit.fit import Fit
 from eivreg._fit.linear_figures import required
-from eivreg._statistic import critical_value
+from eivreg._inference.prediction import UncertainScatter
+from eivreg._inference.scatter import mixture_quantile
+from eivreg._statistic import critical_value, spreads_with
 from eivreg._table.dtypes import as_numbers, require_numbers
 from eivreg._table.table import Table, index_of
 from eivreg._types import Array
@@ -49,16 +51,36 @@ def warn_if_uneven(x: Array, variances: Array) -> None:
 
 def _look_at_the_errors(fit: Fit) -> None:
     figures, linear = fit.answer.require_linear(), fit.solution.linear
-    rows, known = linear.regression.rows.in_memory(""), linear.errors
-    if figures.response_cv or not (rows.is_weighted or figures.is_uneven):
+    regression, known = linear.regression, linear.errors
+    rows = regression.rows.in_memory("")
+    if figures.response_cv:
         return
-    whole, unit = rows.whole(), linear.regression.units[-1] ** 2
+    whole, unit = rows.whole(), regression.units[-1] ** 2
+    x = whole.values()[fit.sample.layout.coefficients[-1]]
+    if not (rows.is_weighted or figures.is_uneven):
+        residuals = regression.residual(linear.coefficients) @ regression.features(whole)
+        if spreads_with(residuals, x):
+            warn_if_uneven(x, residuals**2)
+        return
     variances = np.full(rows.nobs, required(figures.scatter_about_truth))
     if known and known.is_per_row:
         variances += (known.of_rows(whole)[-1, -1] - known.mean[-1, -1]) * known.scale * unit
     elif rows.weights is not None:
         variances /= rows.weights
-    warn_if_uneven(whole.values()[fit.sample.layout.coefficients[-1]], variances)
+    warn_if_uneven(x, variances)
+
+
+def _possible_scatters(fit: Fit) -> UncertainScatter | None:
+    """Where x's error is most of the residual, what it leaves for y is known only roughly."""
+    figures, answer = fit.answer.require_linear(), fit.answer
+    own = figures.equation_variance
+    if figures.stated_variance is not None or isinstance(own, str) or not own:
+        return scatter.uncertainty(fit)
+    # With no stated error it is var(y) - b cov(x, y), which moves with the slope.
+    explained = figures.scale / (1 - figures.rsquared) - own
+    points, weights = np.polynomial.hermite_e.hermegauss(12)
+    variances = own + points * explained * answer.stderrs[-1] / answer.params[-1]
+    return np.maximum(variances, 0), np.ones(len(points)), weights / weights.sum()
 
 
 def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
@@ -88,8 +110,15 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         )
     x = (readings - intercept) / slope
     at = np.column_stack([np.ones(len(x)), x])[:, -size:]
-    total = variances + answer.covariance.variances(at)
+    of_mean = answer.covariance.variances(at)
+    total = variances + of_mean
+    squared_half = critical**2 * total
+    if (possible := _possible_scatters(fit)) is not None:
+        scatters, factors, weights = possible
+        beyond = variances - required(figures.scatter_about_truth) + np.zeros(len(x))
+        mixed = scatters + beyond[:, None] + np.outer(of_mean, factors)
+        squared_half = np.maximum(squared_half, mixture_quantile(mixed, weights, alpha) ** 2)
     shift = critical**2 * at @ answer.covariance.of(np.eye(size))[-1]
-    root = np.sqrt(shift**2 + room * critical**2 * total)
+    root = np.sqrt(shift**2 + room * squared_half)
     columns = x, np.sqrt(total) / abs(slope), x + (shift - root) / room, x + (shift + root) / room
     return pd.DataFrame(np.column_stack(columns), index, COLUMNS)

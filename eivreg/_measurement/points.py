@@ -32,13 +32,17 @@ class Points(NamedTuple):
 
         return cls(*regression.rows.in_memory("This fit").collect(both))
 
-    def stated(self, slope: float) -> Array:
+    def stated(self, slope: float | Array) -> Array:
         """The variance that the errors give each residual."""
         return self.yy + slope * (slope * self.xx - 2 * self.xy)
 
 
+def has_bars(errors: ErrorDescription) -> bool:
+    return not (errors.is_estimated or errors.reliability or errors.variation)
+
+
 def require_bars(name: str, errors: ErrorDescription, instead: str) -> None:
-    if errors.is_estimated or errors.reliability or errors.variation:
+    if not has_bars(errors):
         raise SpecificationError(
             f"method={name!r} needs error bars, given as error_sd or error_cov. It takes no "
             f"reliability, error_cv or replicates(), since {instead}."

@@ -4,9 +4,9 @@ import statsmodels.formula.api as smf
 from line_designs import BARS, censored, line, points, with_limits
 from matplotlib.figure import Figure
 from scipy import optimize, stats
-from support import close, refused
+from support import close, quiet, refused
 
-from eivreg import EIV, plots
+from eivreg import EIV, EIVWarning, plots
 
 DATA = points(np.random.default_rng(0), 60, correlation=0.5).assign(
     z=lambda data: np.sin(data.index)
@@ -124,3 +124,26 @@ def test_rows_are_not_dropped_by_whether_they_are_limits(formula, changes, messa
     data = DATA.eval("low = y < 0.5").assign(**changes)
     with refused(message):
         EIV.from_formula(formula, data).fit(upper_limits={formula.split()[0]: "low"})
+
+
+@quiet
+@pytest.mark.parametrize("side", ["upper", "lower"])
+def test_limits_on_the_wrong_side_or_without_bars_warn(side):
+    data = points(np.random.default_rng(0), 100)
+    ((option, flags),) = with_limits(data, side, y=0.3).items()
+    other = "lower_limits" if side == "upper" else "upper_limits"
+
+    def advice(rows, name):
+        return line(rows).fit(**BARS, **{name: flags}).checks.advice["statement of the limits"]
+
+    assert not advice(data, option)
+    assert f"Give them as {option}" in advice(data, other)
+    assert "error bars of 0" in advice(data.assign(sy=data.sy * ~flags["y"]), option)
+
+
+def test_bars_that_grow_towards_both_ends_warn():
+    random = np.random.default_rng(0)
+    data = points(random, 200).eval("sx = 0.1 + 0.4 * abs(true)")
+    data["x"] = random.normal(data.true, data.sx)
+    with pytest.warns(EIVWarning, match="grow towards its ends"):
+        line(data).fit("censored", **BARS)

@@ -10,7 +10,7 @@ from scipy import stats
 from support import close, fit, quiet, refused
 
 import eivreg
-from eivreg import EIVError, EIVWarning
+from eivreg import EIV, EIVError, EIVWarning
 from eivreg._estimators.passing_bablok import pair_slopes
 
 
@@ -143,7 +143,16 @@ def test_covariances_that_do_not_apply(data):
         fit(data, cov_type="rank")
 
 
+@quiet
 def test_a_flat_line_is_not_called_curved():
     random = np.random.default_rng(0)
     flat = ({"x": random.uniform(1, 100, 50), "y": random.normal(10, 3, 50)} for _ in range(20))
     assert all(fit(each, "passing-bablok", "y ~ x").checks.passed["linearity"] for each in flat)
+
+
+@pytest.mark.parametrize("equivariant", [False, True])
+def test_unrelated_readings_warn(equivariant):
+    x, y = np.random.default_rng(0).normal(size=(2, 50))
+    with pytest.warns(EIVWarning) as caught:
+        EIV.from_formula("y ~ x", {"x": x, "y": y}).fit("passing-bablok", equivariant=equivariant)
+    assert any("hardly related" in str(each.message) for each in caught)

@@ -48,6 +48,7 @@ def test_points_on_one_line_are_found_without_any_error():
     assert np.flatnonzero(result.outliers).tolist() == [3]
 
 
+@quiet
 def test_the_intervals_cover_among_outliers():
     fits = [resistant(np.random.default_rng(seed), 30, "x") for seed in range(100)]
     limits = np.array([each.conf_int().iloc[1] for each in fits])
@@ -94,3 +95,32 @@ def test_outliers_that_move_only_the_intercept_warn():
 def test_overstated_error_bars_warn():
     with pytest.warns(EIVWarning, match="residuals are only"):
         line(DATA.eval("sx = 3 * sx").eval("sy = 3 * sy")[8:]).fit("resistant", **BARS)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_few_high_points_beside_a_cluster_are_no_outliers(seed):
+    random, true = np.random.default_rng(seed), 5.0 * (np.arange(100) < 15)
+    model = line({"x": random.normal(true, 0.2), "y": random.normal(2 * true, 0.2)})
+    errors = {"error_sd": {"x": 0.2, "y": 0.2}}
+    york, robust = (model.fit(method, **errors) for method in ("york", "resistant"))
+    assert not robust.outliers.any()
+    close(robust.params.x, york.params.x, 0, york.bse.x)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("weights", "errors"), [("sy", BARS), (None, {"error_cv": {"x": 0.02, "y": 0.02}})]
+)
+def test_the_check_is_made_where_resistant_itself_is_refused(weights, errors):
+    data = DATA.assign(x=DATA.x + 10, y=DATA.y + 10)
+    for rows, is_passed in (data, False), (data[8:], True):
+        checks = EIV.from_formula("y ~ x", rows, weights=weights).fit("scatter", **errors).checks
+        assert checks.passed["outliers"] == is_passed
+        assert ("without those" in checks.advice["outliers"]) != is_passed
+
+
+def test_a_scatter_that_grows_is_not_left_to_pass_for_outliers():
+    random = np.random.default_rng(0)
+    true = random.lognormal(0, 0.8, 500)
+    with pytest.warns(EIVWarning, match="scatter changes with x"):
+        line({"x": true, "y": random.normal(true, true)}).fit("resistant", error_sd=0.01)

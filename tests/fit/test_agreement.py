@@ -65,3 +65,17 @@ def test_the_intervals_follow_the_fits_clusters():
     widths = [each.upper - each.lower for each in (table, agreement("d ~ a", data))]
     close(widths[0]["bias"], widths[1]["bias"])
     close(widths[0], widths[1], 0.3)
+
+
+@quiet
+def test_one_large_cluster_widens_the_intervals():
+    patient, missed = np.repeat(range(31), [60, *[3] * 30]), 0
+    for random in map(np.random.default_rng, range(150)):
+        x = random.normal(size=150)
+        y = random.normal(x + random.normal(size=31)[patient], 0.5)
+        model = EIV.from_formula("y ~ x", {"x": x, "y": y})
+        bias = (
+            model.fit("ols", cov_type="cluster", cov_kwds={"groups": patient}).agreement().iloc[0]
+        )
+        missed += not bias.lower < 0 < bias.upper
+    assert missed <= 12

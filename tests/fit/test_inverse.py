@@ -9,6 +9,7 @@ from eivreg import EIV, EIVWarning
 DATA = points(np.random.default_rng(0), 25)
 
 
+@quiet
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x - 1", "I(-y) ~ 1 | exog(x)"])
 def test_the_limits_are_where_the_prediction_interval_meets_the_reading(formula):
     result = EIV.from_formula(formula, DATA).fit("ols", cov_type="nonrobust")
@@ -56,3 +57,24 @@ def test_errors_that_grow_along_the_line_need_their_own_size():
     for result in weighted, line(data).fit("york", **BARS):
         with pytest.warns(EIVWarning, match="changes along the fit"):
             result.inverse_predict(1)
+
+
+def test_residuals_that_grow_along_the_line_warn():
+    random, true = np.random.default_rng(0), np.geomspace(1, 30, 60)
+    result = line({name: random.normal(true, true / 20) for name in "xy"}).fit("tls")
+    with pytest.warns(EIVWarning, match="changes along the fit"):
+        result.inverse_predict(20)
+
+
+@quiet
+@pytest.mark.parametrize("options", [{"error_sd": 0.5}, {}])
+def test_the_limits_allow_for_a_scatter_that_x_s_error_hides(options):
+    missed = []
+    for random in map(np.random.default_rng, range(100)):
+        true = random.exponential(size=300)
+        result = line({"x": random.normal(true, 0.5), "y": random.normal(2 * true, 0.3)}).fit(
+            **options
+        )
+        found = result.inverse_predict(random.normal(2, 0.3, 50))
+        missed.append(np.mean((found.lower > 1) | (found.upper < 1)))
+    assert 0.02 < np.mean(missed) < 0.09
