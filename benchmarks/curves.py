@@ -57,7 +57,7 @@ def rows(reps):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=400)
+    parser.add_argument("--reps", type=int, default=500)
     header = ["Curve", *(f"{n:,}{kind}" for kind in ("", ", scatter") for n in SIZES)]
     print_table([*header, "Warns or refuses, at most"], rows(parser.parse_args().reps))
     if missed:

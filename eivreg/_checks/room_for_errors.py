@@ -16,8 +16,9 @@ def _plan(solution: Solution) -> Outcome:
         note = f"{_FINDING}, {chance}." if room.limits else ""
         return Outcome("passed", note, room.ratio, room.pvalue, could_fail=not room.is_required)
     if room.moves_slopes:
-        further = "" if solution.problem.layout.kind.curve else "; see model.sensitivity()"
-        advice = Advice(f"If they are overstated, the slopes are too steep{further}.")
+        is_curve = solution.problem.layout.kind.curve
+        harm = "fit is biased" if is_curve else "slopes are too steep; see model.sensitivity()"
+        advice = Advice(f"If they are overstated, the {harm}.")
     else:
         advice = Advice("The slopes do not depend on the error of y; check its size and units.")
     return judge(True, f"{_FINDING}. {room.limits}", advice, room.ratio, room.pvalue)

@@ -24,8 +24,8 @@ def _plan(solution: Solution) -> Outcome:
         "an independent error."
     )
     advice = Advice(
-        f"If those are set values from which the truth strays, give {name!r} an error of 0. If "
-        "rows share one standard, fit their mean y as one row."
+        "If rows share one standard, fit their mean y as one row. If each row's truth strays from "
+        f"a set value by itself, give {name!r} an error of 0."
     )
     return judge(bool(is_set), finding, advice)
 

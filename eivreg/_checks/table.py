@@ -6,6 +6,7 @@ from eivreg._checks import (
     bars_from_readings,
     bars_related_to_x,
     bend_of_curve,
+    better_minimum,
     bias_of_odr,
     calibration_population,
     calibration_strength,
@@ -45,6 +46,7 @@ from eivreg._checks import (
     rounding,
     set_values,
     shared_readings,
+    shared_standards,
     size_of_approximation,
     sizes_related_to_outcome,
     skewed_errors,
@@ -118,4 +120,6 @@ TABLE = (
     far_point_of_curve.CHECK,
     lack_of_fit.CHECK,
     set_values.CHECK,
+    shared_standards.CHECK,
+    better_minimum.CHECK,
 )

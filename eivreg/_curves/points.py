@@ -15,6 +15,7 @@ _EPSILON = float(np.finfo(float).eps)
 _STEP, _TRIES, _FACTOR = 6e-6, 12, 30
 # So many rows stay in the cache.
 RUN = 12_000
+_PROBED = 200
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Path:
         if not self.others:
             return self
         return replace(self, others={name: each[chosen] for name, each in self.others.items()})
+
+    def probe(self, params: Array, x: Array) -> float:
+        """A number that changes if the curve does: its sum of sizes over some of the rows."""
+        some = slice(None, None, len(x) // _PROBED + 1)
+        with np.errstate(all="ignore"):
+            return float(np.nansum(np.abs(self.part(some)(params, x[some]))))
 
     def gradient(self, params: Array, x: Array, steps: Array) -> Array:
         """One row for each parameter. At the edge of the domain the difference is one-sided."""

@@ -15,7 +15,7 @@ from eivreg._fit.fit import Fit
 from eivreg._fit.inverse import COLUMNS, new_readings, warn_if_uneven
 from eivreg._inference.prediction import Prediction, as_table
 from eivreg._sample.curves import column_key, columns_of
-from eivreg._statistic import critical_value
+from eivreg._statistic import critical_value, spreads_with
 from eivreg._table.dtypes import is_missing, require_numbers
 from eivreg._types import Array, Mask
 
@@ -24,7 +24,27 @@ _WITHIN, _BEYOND, _REACH = 1000, 300, 1e4
 _BISECTIONS, _AT_ONCE = 55, 2000
 
 
+def _require_unchanged(fit: Fit) -> None:
+    """A function of the user's may read a variable that has been edited since the fit."""
+    figures, function = fit.answer.statistics["curve"], fit.sample.recipe.function
+    try:
+        extras = fit.sample.rows.in_memory("").extras
+    except NotAvailableError:
+        return
+    columns = {each: extras[column_key(each)] for each in function.columns}
+    path = Path(function, figures["regressor"], columns)
+    if not np.isclose(
+        path.probe(fit.answer.params, columns[path.regressor]), figures["probe"], 1e-9, 0
+    ):
+        raise EIVError(
+            "The curve no longer gives the values that it was fitted with: a variable that your "
+            "function reads, or the data, have changed. Restore that, or fit again. A variable "
+            "that is named in the formula is kept as it was."
+        )
+
+
 def at_the_estimate(fit: Fit) -> Fitted:
+    _require_unchanged(fit)
     fitted = fit.solution.estimate.found(Fitted)
     assert fitted is not None
     with np.errstate(all="ignore"):
@@ -34,6 +54,7 @@ def at_the_estimate(fit: Fit) -> Fitted:
 def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, Path, Array]:
     """Their labels, those that have all values, and the curve and x of those."""
     function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
+    _require_unchanged(fit)
     if exog is None:
         rows, index = fit.sample.rows.in_memory("A value for each row"), fit.sample.labels()
         rows.guard.verify()
@@ -101,9 +122,16 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
             f"{quoted(others)}. Fit each of their settings by itself."
         )
     index, readings, stated = new_readings(values, error_sd)
-    if stated is None:
-        with suppress(EIVError):
-            points = at_the_estimate(fit).points
+    _require_unchanged(fit)
+    with suppress(EIVError):
+        fitted = at_the_estimate(fit)
+        points, near = fitted.points, fitted.near
+        if figures["scatter"] and spreads_with(near.distances, near.true):
+            warn(
+                "The scatter changes along the curve, and the intervals take its average. If it "
+                "grows with y, fit the logarithm."
+            )
+        elif stated is None:
             warn_if_uneven(points.x, points.yy + figures["scatter"])
     variances = figures["scatter"] + (figures["of y"] if stated is None else stated)
     variances, found = variances * np.ones(len(index)), np.full((len(index), 4), np.nan)

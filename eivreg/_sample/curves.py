@@ -29,8 +29,8 @@ def columns_of(table: Table, names: Iterable[str]) -> dict[str, Any]:
         elif (numbers := as_numbers(values, name)) is not None:
             found[name] = numbers
         else:
-            refuse_dates(levels := as_levels(values, name), name)
-            refuse_numeric_text(levels, name)
+            refuse_dates(levels := as_levels(values, name), name, has_dummies=False)
+            refuse_numeric_text(levels, name, has_dummies=False)
             found[name] = pd.Series(values).to_numpy(dtype=object, na_value=None)
     return found
 

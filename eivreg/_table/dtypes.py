@@ -146,7 +146,7 @@ def as_levels(values: Any, name: str) -> Levels:
     return Levels(codes, levels, in_order)
 
 
-def refuse_numeric_text(variable: Levels, name: str) -> None:
+def refuse_numeric_text(variable: Levels, name: str, has_dummies: bool = True) -> None:
     """Stop numbers that were read as text from becoming dummies."""
     values = [
         value
@@ -179,19 +179,21 @@ def refuse_numeric_text(variable: Levels, name: str) -> None:
     raise EIVError(
         f"{name!r} holds numbers as text, such as {(unreadable or text or values)[0]!r}. Convert "
         "it with pd.to_numeric, after removing symbols such as '%', or read the file with "
-        f"decimal=, thousands= or na_values=. If these really are categories, write C({name})."
+        "decimal=, thousands= or na_values=."
+        + f" If these really are categories, write C({name})."
+        * has_dummies
     )
 
 
-def refuse_dates(variable: Levels, name: str) -> None:
+def refuse_dates(variable: Levels, name: str, has_dummies: bool = True) -> None:
     """Whether time is a trend or a set of dummies is for the user to say."""
     if any(
         isinstance(value, _TIMES) or (isinstance(value, str) and _DATE_LIKE.fullmatch(value))
         for value in variable.levels[:_INSPECTED].tolist()
     ):
+        other = f", or write C({name}) for one dummy per value" * has_dummies
         raise EIVError(
-            f"{name!r} holds dates, periods or durations. Convert it to a number, or write "
-            f"C({name}) for one dummy per value."
+            f"{name!r} holds dates, periods or durations. Convert it to a number{other}."
         )
 
 

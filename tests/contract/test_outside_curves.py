@@ -40,6 +40,12 @@ def test_odrpacks_first_example(reference):
     close(result.params, [1264.65481, -54.0183868, -0.0878498518], 2e-8)
     close(result.bse, [1.03492723, 1.58399671, 0.00633221904], 1e-7)
     close(result.mswd * result.df_resid, 21.4455017, 1e-8)
+    # The MSWD of 2.4 gives the default a scatter, which moves it by under half a standard error.
+    errors, corrected = {"x": "sx", "y": "sy"}, model.fit(error_sd={"x": "sx", "y": "sy"})
+    close((corrected.params - result.params) / result.bse, 0, 0, 0.5)
+    # Bars that are wide enough leave no scatter, and the correction alone.
+    wider = {name: 1.55 * reference("odrpack_example1")[bar] for name, bar in errors.items()}
+    close(model.fit(error_sd=wider).params, [1264.65, -54.01, -0.0878], 1e-3)
 
 
 @quiet

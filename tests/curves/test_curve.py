@@ -339,3 +339,51 @@ def overwriting(x):
 def test_bad_input_names_its_cause(built, message):
     with refused(message):
         built()
+
+
+def test_a_left_side_that_holds_the_mismeasured_x_is_refused():
+    with refused("shares its error"):
+        model("y / x ~ a * np.exp(-b * x) / x").fit(error_sd={"x": "sx"})
+
+
+@quiet
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_wells_that_share_a_standard_warn(is_shared):
+    random, x = np.random.default_rng(0), np.linspace(0.5, 4, 8).repeat(4)
+    strays = random.normal(0, 0.1, 8).repeat(4) * is_shared
+    data = {"x": x, "y": random.normal(SHAPE.at(x + strays), 0.05)}
+    checks = model(data=data).fit(error_sd={"x": 0, "y": 0.05}).checks
+    assert checks.passed["shared standards"] != is_shared
+
+
+def test_a_wrong_minimum_names_a_better_start():
+    random = np.random.default_rng(0)
+    x = random.uniform(0, 12, 15)
+    data, errors = {"x": x, "y": random.normal(2 * np.sin(x + 0.5), 0.2)}, {"x": 0.06, "y": 0.2}
+    with pytest.warns(EIVWarning) as caught:
+        model("y ~ a * np.sin(b * x + c)", data, a=2, b=2, c=0).fit(error_sd=errors)
+    start = eval(f"dict({str(caught[-1].message).partition('Start from')[2][:-1]})")
+    result = model("y ~ a * np.sin(b * x + c)", data, **start).fit(error_sd=errors)
+    close(abs(result.params.b), 1, 0, 3 * result.bse.b)
+
+
+def test_a_function_that_has_changed_since_the_fit_is_refused():
+    settings = [1.0]
+
+    def decay(x, a, b):
+        return settings[0] * a * np.exp(-b * x)
+
+    result = Curve.from_formula("y ~ decay(x, a, b)", DATA, SHAPE.start).fit(**BARS)
+    settings[0] = 2.0
+    for use in result.predict, result.inverse_predict:
+        with refused("no longer gives the values"):
+            use([5])
+
+
+@quiet
+def test_a_scatter_that_grows_with_y_warns_in_the_inverse():
+    x = np.linspace(0, 5, 100)
+    data = {"x": x, "y": SHAPE.at(x) * np.random.default_rng(0).normal(1, 0.1, 100)}
+    result = model(data=data).fit(error_sd={"x": 0})
+    with pytest.warns(EIVWarning, match="scatter changes along"):
+        result.inverse_predict(5, 0.01)

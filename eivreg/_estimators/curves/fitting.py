@@ -73,6 +73,7 @@ def estimate_at(
         "regressor": path.regressor,
         "range": (float(points.x.min()), float(points.x.max())),
         "steps": fitted.steps,
+        "probe": points.path.probe(params, points.x),
         "of y": of_y,
         "scatter": fitted.scatter if equations.has_scatter else 0.0,
     }

@@ -68,6 +68,16 @@ def read(options: Options, setting: Setting) -> Options:
     names = ("Intercept", response, regressor, *(n for n in function.columns if n != regressor))
     layout = Layout(names, (), (2,), tuple(range(3, len(names))), ())
     errors = describe_errors({**options, option: given}, layout, setting.requests)
+    is_noisy = errors.constant[0, 0] or (0, 0) in errors.per_row
+    if (
+        is_noisy
+        and regressor in function.formula.response.uses.values()
+        and not errors.has_covariances
+    ):
+        raise SpecificationError(
+            f"The left side, {response}, holds {regressor!r} and so shares its error, which would "
+            "bias the fit. Solve the equation for the other variable, or state error_corr."
+        )
     rest = {k: v for k, v in options.items() if k not in (each.name for each in BARS)}
     return {**rest, "model": Model(function, errors), "errors": errors}
 
