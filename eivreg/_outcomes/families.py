@@ -34,6 +34,11 @@ class Family(ABC):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first two derivatives of the log-likelihood."""
 
+    def averaged(self, y: Array, eta: Array, shifts: Array, masses: Array) -> tuple[Array, Array]:
+        """For each row of `masses`: its sums of those derivatives at eta plus each shift."""
+        first, second = self.derivatives(y, eta + shifts)
+        return masses @ first, masses @ second
+
     def baseline(self, offset: Array | float) -> Array | float:
         """What `constant` needs the mean of."""
         return offset
@@ -58,6 +63,13 @@ class Logit(Family):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         p = self.mean(eta)
         return y - p, p * (p - 1)
+
+    def averaged(self, y: Array, eta: Array, shifts: Array, masses: Array) -> tuple[Array, Array]:
+        # Rows that share their shifts then need one exponential each.
+        p = np.exp(-shifts) * np.exp(-eta)
+        p += 1
+        means = masses @ np.reciprocal(p, out=p)
+        return np.outer(masses.sum(axis=1), y) - means, masses @ np.square(p, out=p) - means
 
 
 class Probit(Family):

@@ -41,7 +41,7 @@ class Errors(NamedTuple):
         return np.concatenate([np.zeros((self.n_free, product.shape[1])), product])
 
     def times(self, coefficients: Array) -> Array:
-        along = np.tensordot(coefficients[self.n_free :], self.loadings, 1)
+        along = np.einsum("j,jv...->v...", coefficients[self.n_free :], self.loadings)
         return self.loaded(np.einsum("uv...,v...->u...", self.covariance, along))
 
     def total(self, weights: Array) -> Array:

@@ -61,7 +61,7 @@ class RowWise(OnReadings):
         key = id(self), point.share, point.coefficients.tobytes()
         if key not in block.shared:
             # A block that held itself would outlive its pass.
-            bare, found = replace(block, shared={}), self._terms(block, point)
+            bare, found = Block(block.rows, block.span, block.size), self._terms(block, point)
             block.shared[key] = [(cases._replace(block=bare), terms) for cases, terms in found]
         return block.shared[key]
 

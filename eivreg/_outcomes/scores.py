@@ -5,6 +5,7 @@ With S a row's error covariance and b the coefficients, s = S b and q = b' S b t
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -103,19 +104,30 @@ def with_noise(multiple: float, cases: Cases, point: Point) -> Terms:
     w, s = cases.design, errors.times(point.coefficients)
     # The floor lets the limit at q = 0 come out by itself.
     root = np.sqrt(np.maximum(point.coefficients @ s, 0) + 1e-14)
-    u, spread, (nodes, masses) = s / root, math.sqrt(multiple), normal_nodes()
-    at = cases.eta(point.coefficients) + (spread * nodes)[:, None] * root
-    moments = masses * (spread * nodes) ** np.c_[[0, 1, 2]]
-    first, second = cases.family.derivatives(cases.y, at)
-    a, c = moments[:2] @ first, moments @ second
+    u, (nodes, moments) = s / root, _quadrature(multiple)
+    a, c = cases.family.averaged(cases.y, cases.eta(point.coefficients), nodes * root, moments)
+
+    def with_u(left: Array, weights: Array) -> Array:
+        if u.shape[1] > 1:
+            return weighted_products(left, weights, u)
+        return np.outer(left @ weights if left.shape[1] > 1 else left * weights.sum(), u)
 
     def jacobian(weights: Array) -> Array:
-        along, own = weights * a[1] / root, np.broadcast_to(u, w.shape)
-        both = weighted_products(w, weights * c[1], own)
+        along, both = weights * a[1] / root, with_u(w, weights * c[1])
         plain = weighted_products(w, weights * c[0], w) + both + both.T
-        return plain + weighted_products(own, weights * c[2] - along, own) + errors.total(along)
+        return plain + with_u(u, weights * c[2] - along) + errors.total(along)
 
-    return Terms(w * a[0] + u * a[1], lambda: w * np.sqrt(np.abs(c[0])), jacobian)
+    scores = w * a[0]
+    scores[errors.n_free :] += u[errors.n_free :] * a[1]
+    return Terms(scores, lambda: w * np.sqrt(np.abs(c[0])), jacobian)
+
+
+@cache
+def _quadrature(variance: float) -> tuple[Array, Array]:
+    """A column of normal nodes, and their masses times their powers 0, 1 and 2."""
+    nodes, masses = normal_nodes()
+    nodes = math.sqrt(variance) * nodes
+    return nodes[:, None], masses * nodes ** np.c_[[0, 1, 2]]
 
 
 def rescaled(cases: Cases, point: Point) -> Terms:

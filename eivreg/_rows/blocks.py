@@ -194,6 +194,8 @@ def _quarters(values: Array) -> Array:
 
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
     """(left * weights) @ right.T, in runs that stay in the cache."""
+    if len(weights) <= 2 * _LONGEST:
+        return np.dot(left * weights, right.T)
     runs = (slice(start, start + _LONGEST) for start in range(0, len(weights), _LONGEST))
     return reduce(np.add, (np.dot(left[:, run] * weights[run], right[:, run].T) for run in runs))
 

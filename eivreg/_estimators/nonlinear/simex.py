@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._equations.equations import Point
 from eivreg._equations.stacking import Root, stacked
 from eivreg._estimate.estimate import Estimate
 from eivreg._estimators.nonlinear import fitting, stated
@@ -55,7 +56,10 @@ def simex(
     every = [
         RowWise(naive.rows, readings, partial(scores.with_noise, m), stride) for m in multiples
     ]
-    start, *points = fitting.solve(naive, every, variables)
+    # With no error added and no class to undo, the fit is the naive one.
+    skipped = int(not readings.confusions)
+    start, *points = fitting.solve(naive, every[skipped:], variables)
+    points = [Point(start.coefficients)] * skipped + points
     fits = np.array([point.coefficients for point in points[: len(grid)]])
     if problem.is_draw and extrapolation == "quadratic":
         return fitting.of_draw(readings, _quadratic(fits, grid)[0])
@@ -163,7 +167,7 @@ def _combination(roots: list[Root], coefficients: Array, derivatives: list[Array
     return replace(
         roots[0],
         coefficients=coefficients,
-        influence=lambda block: np.sum([d @ root.influence(block) for d, root in pairs], axis=0),
+        influence=lambda block: reduce(np.add, (d @ root.influence(block) for d, root in pairs)),
         outside=np.sum([d @ root.outside for d, root in pairs], axis=0),
     )
 
