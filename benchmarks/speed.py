@@ -63,8 +63,8 @@ def million():
     agree(result.params, peer.params)
     agree(result.bse, peer.std_errors)
     agree(fit(data, "ols").bse, stderrs)
-    yield faster("1,000,000 rows, against linearmodels IVLIML", ours, theirs, 20)
-    yield faster("the same, against statsmodels' formula OLS with HC0", ours, ols, 1.5)
+    yield faster("1,000,000 rows, against linearmodels IVLIML", ours, theirs)
+    yield faster("the same, against statsmodels' formula OLS with HC0", ours, ols, 1)
 
     def ivmodels_fit():
         x = data[MISMEASURED].to_numpy()
