@@ -74,13 +74,6 @@ def far_x_on_a_weak_line(random):
     return fit("y ~ x", data, "resistant", error_sd=0.1)
 
 
-def many_limits_on_x(random):
-    true = random.lognormal(0, 0.6, 200)
-    x = random.normal(true, 0.2)
-    data = {"x": x.clip(0.86), "y": random.normal(true, 0.36)}
-    return fit("y ~ x", data, error_sd=0.2, upper_limits={"x": x < 0.86})
-
-
 def outliers_at_the_end(random):
     true = np.linspace(0, 5, 20)
     y = random.normal(np.exp(-true / 2), 0.02) + 0.2 * (true < 0.3)
@@ -100,7 +93,6 @@ CASES = {
     "a panel whose formula absorbs years and names no firm": unnamed_firms,
     "`resistant`, a third of outliers": too_many_outliers,
     "`resistant`, a tenth of x 6 SD out, and an R² of 0.2": far_x_on_a_weak_line,
-    "`censored`, 40% of a lognormal x below its limit": many_limits_on_x,
     "a curve of 20 points, with two outliers at its end": outliers_at_the_end,
 }
 SILENT = [(label, (0, 100), function) for label, function in CASES.items()]

@@ -41,7 +41,8 @@ def _sharpness(fitted: Fitted) -> tuple[float, float]:
     stated = np.array([points.xx, points.yy, points.xy])
     for near in np.array_split(np.arange(_GRID), min(4, len(points) // 4 or 1)):
         first, last = places[near[[0, -1]]].round().astype(int)
-        errors[:, near] = np.median(stated[:, first : last + 1], axis=1, keepdims=True)
+        ranked = np.sort(stated[:, first : last + 1], axis=1)
+        errors[:, near] = ranked[:, (last - first + 1) // 2, None]
     # Each x is tried with the other columns of several rows.
     count = _SETTINGS if points.path.others else 1
     rows = np.linspace(0, len(points) - 1, count).astype(np.intp).repeat(_GRID)

@@ -34,7 +34,7 @@ def _minima(fitted: Fitted) -> Iterator[Fitted]:
     for unit, change in product(np.eye(len(fitted.params)), (-0.5, 1)):
         # A function of the user's need not accept these values.
         with suppress(EIVError):
-            yield ordinary(points, fitted.params * (1 + change * unit), "lm", 1e-3)
+            yield ordinary(points, fitted.params * (1 + change * unit), "lm")
 
 
 @without_pass

@@ -9,6 +9,7 @@ import numpy as np
 from eivreg._checks.bend_of_curve import scale_of_errors
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
 from eivreg._curves.least_squares import Fitted
+from eivreg._curves.points import are_finite
 from eivreg._solution.solution import Solution
 from eivreg._types import Array
 
@@ -58,7 +59,7 @@ class _Profile:
 
     def gaps(self, params: Array) -> Array:
         found = (self.path(params, self.x) - self.values) * self.weights
-        return found if np.isfinite(found @ found) else np.full(len(found), 1e50)
+        return found if are_finite(found) else np.full(len(found), 1e50)
 
     def rise(self, j: int, move: Array) -> float:
         """The root of the rise in chi-squared, with parameter j held where this move takes it."""

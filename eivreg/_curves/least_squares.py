@@ -9,7 +9,7 @@ import numpy as np
 
 from eivreg._arguments import quoted
 from eivreg._curves.nearest import Nearest, nearest
-from eivreg._curves.points import Points
+from eivreg._curves.points import Points, are_finite
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
@@ -25,6 +25,8 @@ _LEFT, _AT_KINK = 0.1, 1.0
 _SINGULAR = 1e-8
 # Stands for a distance that is not finite, so that the search turns back.
 _FAR = 1e60
+# The tolerance of a search that only gives another its start.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Fitted:
     @cached_property
     def chi_squared(self) -> float:
         distances = self.near.distances
-        return float(np.nan_to_num(distances @ distances, nan=np.inf))
+        return total if np.isfinite(total := float(distances @ distances)) else np.inf
 
     @property
     def df(self) -> int:
@@ -122,9 +124,9 @@ class _Search:
     def at(self, params: Array) -> Fitted:
         last = self.last
         is_own = last and last.points is self.points and last.scatter == self.scatter
-        if last and is_own and np.array_equal(last.params, params):
+        if last and is_own and last.params.tobytes() == params.tobytes():
             return last
-        if self.steps is None or (np.abs(params - self.steps[0]) > np.abs(params) / 2).any():
+        if self.steps is None or any(2 * np.abs(params - self.steps[0]) > np.abs(params)):
             self.steps = params.copy(), self.some.path.steps(params, self.some.x)
         near, steps = self.near(params), self.steps[1]
         gradient = self.points.gradient(params, near.true, steps)
@@ -133,7 +135,7 @@ class _Search:
 
     def _distances(self, params: Array) -> Array:
         found = self.near(params).distances
-        return found if np.isfinite(found @ found) else np.full(len(found), _FAR)
+        return found if are_finite(found) else np.full(len(found), _FAR)
 
     def _jacobian(self, params: Array) -> Array:
         found = -self.at(params).scaled.T
@@ -143,6 +145,13 @@ class _Search:
         from scipy import optimize
 
         most = _MOST_ACROSS if self.points.xx.any() else _MOST
+        most = int(np.clip(_WORK // len(self.points), _FEWEST, most))
+        if method == "lm" and tolerance == _ROUGH:
+            # The same routine of MINPACK, without a set-up that outlasts so short a search.
+            settings = {"ftol": tolerance, "xtol": 1e-15, "maxfev": most, "full_output": True}
+            return self.at(
+                optimize.leastsq(self._distances, start, (), self._jacobian, **settings)[0]
+            )
         found = optimize.least_squares(
             self._distances,
             start,
@@ -152,7 +161,7 @@ class _Search:
             ftol=tolerance,
             xtol=1e-15,
             gtol=1e-15 if method == "trf" else tolerance**0.5 / 10,
-            max_nfev=int(np.clip(_WORK // len(self.points), _FEWEST, most)),
+            max_nfev=most,
         )
         return self.at(found.x)
 
@@ -161,11 +170,11 @@ def evaluated(fitted: Fitted, params: Array) -> Fitted:
     return _Search(fitted.points, fitted.scatter, fitted).at(params)
 
 
-def ordinary(points: Points, start: Array, method: str, tolerance: float = 1e-5) -> Fitted:
+def ordinary(points: Points, start: Array, method: str) -> Fitted:
     """Least squares in y alone, which finds its way from a poor start more often."""
     zeros = np.zeros(len(points))
     plain = replace(points, xx=zeros, yy=zeros + (points.y.var() or 1), xy=zeros)
-    return _Search(plain, 0).run(start, method, tolerance)
+    return _Search(plain, 0).run(start, method, _ROUGH)
 
 
 def starts(points: Points, start: Array | None) -> Iterator[tuple[Array, str]]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivreg._curves.points import RUN, Points
+from eivreg._curves.points import RUN, Points, are_finite
 from eivreg._types import Array
 
 # In standard deviations of x's error: the last step, and one that may overshoot.
@@ -31,7 +31,7 @@ class Nearest(NamedTuple):
 def nearest(points: Points, params: Array, scatter: float, start: Array | None = None) -> Nearest:
     """From each x itself, or from `start`. `scatter` is a variance."""
     true = points.x if start is None else start
-    if not points.xx.any():
+    if not np.count_nonzero(points.xx):
         zeros = np.zeros(len(points))
         return Nearest(
             true, points.y - points.path(params, true), points.yy + scatter, zeros, zeros
@@ -80,7 +80,7 @@ def _downhill(
     """The new true x and the curve there, with each long step halved while it does harm."""
     moved = true + step
     values, is_long = points.path(params, moved), np.abs(step) > _LONG * points.sx * (not tries)
-    if not is_long.any() and np.isfinite(values.sum()):
+    if not np.count_nonzero(is_long) and are_finite(values):
         return moved, values
     u = points.x - moved
     new = own * u * u + points.xx * np.square(points.y - values - points.lean * u)

@@ -1,5 +1,6 @@
 """The points of a curve's fit, and the curve's derivatives at them by central differences."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,11 @@ _STEP, _TRIES, _FACTOR = 6e-6, 12, 30
 # So many rows stay in the cache.
 RUN = 12_000
 _PROBED = 200
+
+
+def are_finite(values: Array) -> bool:
+    """And so are their squares. On a few rows, a product is the quickest way to tell."""
+    return math.isfinite(values.dot(values))
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Path:
             above, below = params + move, params - move
             np.subtract(self(above, x), self(below, x), out=found[j])
             found[j] /= above[j] - below[j]
-            if not np.isfinite(found[j].sum()):
+            if not are_finite(found[j]):
                 centre = self(params, x)
                 sides = np.fmin(self(above, x) - centre, centre - self(below, x)) / steps[j]
                 found[j] = np.where(np.isfinite(found[j]), found[j], sides)
@@ -140,7 +146,7 @@ class Points:
         up = self.path(params, true + self.across) - values
         down = values - self.path(params, true - self.across)
         slope = (up + down) * self.per_step / 2
-        if not np.isfinite(slope.sum()):
+        if not are_finite(slope):
             up, down = np.where(np.isfinite(up), up, down), np.where(np.isfinite(down), down, up)
             slope = (up + down) * self.per_step / 2
         return slope, (up - down) * self.per_step * self.per_step

@@ -112,4 +112,7 @@ class Estimate:
 
     def found(self, kind: type[T]) -> T | None:
         """The evidence of this class, if there is any."""
-        return next((each for each in self.evidence if isinstance(each, kind)), None)
+        for each in self.evidence:
+            if isinstance(each, kind):
+                return each
+        return None

@@ -29,6 +29,8 @@ def folded(
 ) -> tuple[ast.Expression, dict[str, Any]]:
     """With an identifier for each part that is among the constants, and their values."""
     values: dict[str, Any] = {}
+    if not constants:
+        return ast.Expression(node), values
 
     class Fold(ast.NodeTransformer):
         def visit(self, each: Any) -> Any:
@@ -37,5 +39,4 @@ def folded(
             values[identifier := f"_constant{len(values)}"] = constants[text]
             return ast.Name(identifier, ast.Load())
 
-    tree = ast.Expression(Fold().visit(copy.deepcopy(node)) if constants else node)
-    return ast.fix_missing_locations(tree), values
+    return ast.fix_missing_locations(ast.Expression(Fold().visit(copy.deepcopy(node)))), values

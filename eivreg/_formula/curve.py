@@ -151,9 +151,11 @@ class Function:
         for each, name in read.items():
             # A function of the user's must not write to them.
             namespace[each] = view = columns[name].view()
-            view.flags.writeable = False
+            view.setflags(write=False)
         try:
             values = np.asarray(eval(code, namespace))
+            if values.dtype == float and values.shape == view.shape:
+                return values
             return values.astype(float, casting="same_kind", copy=False).reshape(len(view))
         except (OverflowError, ZeroDivisionError):
             return np.full(len(view), np.nan)
