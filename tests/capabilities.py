@@ -36,12 +36,12 @@ WAYS = {
     "validated y": ["validated outcome"],
     "other data": ["other data"],
 }
-USUAL = ["robust", "HC3", "cluster", "HAC", "bootstrap", "jackknife"]
+USUAL = ["robust", "HC1", "HC3", "cluster", "HAC", "bootstrap", "jackknife"]
 
 
 def row(name, ways, has_weights, effects, covariances, has_dask):
     errors = [word for word, own in WAYS.items() if set(own) & set(ways)]
-    more = [f"`{kind}`" for kind in covariances if kind not in (*USUAL, "HC1")]
+    more = [f"`{kind}`" for kind in covariances if kind not in USUAL]
     if lacking := [f"`{kind}`" for kind in USUAL if kind not in covariances]:
         more.append(f"no {', '.join(lacking)}")
     errors = ", ".join(errors) or "ignored"

@@ -44,7 +44,7 @@ CHOICES = {
     "way": WAYS,
     "feature": list(dict.fromkeys(itertools.chain(*FEATURES.values()))),
     "weights": [None, "weight"],
-    "cov_type": [None, "HC3", "cluster", "HAC", "bootstrap", "jackknife"],
+    "cov_type": [None, "HC1", "HC3", "cluster", "HAC", "bootstrap", "jackknife"],
     "frame": list(FRAMES),
 }
 SMALL, LARGE = 800, 7000
@@ -99,7 +99,9 @@ def is_offered(case):
     is_class = way in ("table", "outcome", "outcome and size")
     has_size = not is_validated and way not in ("table", "outcome")
     is_sized = has_size or way == "outcome"
-    if feature not in FEATURES[family] or ("outcome" in way and family not in ("logit", "probit")):
+    is_checked_count = (family, method, way) == ("poisson", "validation", "validated outcome")
+    takes_y = family in ("logit", "probit") or is_checked_count
+    if feature not in FEATURES[family] or ("outcome" in way and not takes_y):
         return False
     if feature == "stratified" and not (way.startswith("validated") and method != "naive"):
         return False
@@ -109,7 +111,7 @@ def is_offered(case):
         if family == "cox" or feature == "three periods" or needs_memory or is_built:
             return False
     if feature == "three periods":
-        by_level = has_size and cov_type not in ("HC3", "HAC")
+        by_level = has_size and cov_type not in ("HC1", "HC3", "HAC")
         return method == "naive" or (method == "corrected" and by_level)
     return {
         "naive": True,

@@ -73,7 +73,8 @@ class Design:
             data["again"] = data.again.where(random.random(n) < 0.1)
         events = data.status if self.family == "cox" else data.y > data.y.mean()
         chosen = 1 if self.family == "cox" else 0.4
-        data["chance"] = np.where(events, chosen, 0.12) if feature == "stratified" else 0.15
+        share = 0.3 if feature == "strata" else 0.15
+        data["chance"] = np.where(events, chosen, 0.12) if feature == "stratified" else share
         data["checked"] = data.true.where(random.random(n) < data.chance)
         if "outcome" in self.way:
             data["checked"] = data.y.where(data.checked.notna())

@@ -1,6 +1,7 @@
 """Whether the points scatter more than their error bars allow."""
 
 from eivreg._checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._measurement.points import has_bars
 from eivreg._solution import tests
 from eivreg._solution.solution import Solution
 
@@ -11,10 +12,11 @@ def _applies(solution: Solution) -> bool:
     errors, estimate = solution.options.get("errors"), solution.estimate
     if not (errors and "error_scale" in estimate.statistics and estimate.coordinates.df_resid):
         return False
-    # Other errors are stated only up to a scale, unless they are those of a curve's x.
+    # Other errors are stated only up to a scale, unless they are York's or those of a curve's x.
     is_curve = bool(solution.problem.layout.kind.curve and errors.constant[0, 0])
     is_per_row = errors.is_per_row and not errors.variation
-    return solution.options.get("absolute_errors") or is_per_row or is_curve
+    is_york = solution.call.method == "york" and has_bars(errors)
+    return solution.options.get("absolute_errors") or is_per_row or is_curve or is_york
 
 
 @without_pass

@@ -25,9 +25,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
             f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values, so its "
             "error depends on its true value and a reliability misstates the correction."
         )
-        advice = Advice(
-            "Give its error rates with misclassification=, or use an outside instrument."
-        )
+        advice = Advice("Give its error rates with misclassification=, or use validated().")
         return judge(min(counts) == 2, finding, advice)
 
     return count_distinct(rows, variables).then(finish)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import close, every_fit, fit, make_data, quiet
 
-from eivreg import EIVWarning
+from eivreg import EIV, EIVWarning
 from eivreg._checks import table
 
 
@@ -116,3 +116,23 @@ def test_a_check_that_cannot_be_made_keeps_its_reason():
     assert outcome.status == "not made"
     assert "identified" in outcome.message
     assert "influential rows" not in result.checks.index
+
+
+@pytest.mark.parametrize("effects", ["", " + absorb(g)"])
+def test_an_instrumented_label_warns(effects):
+    random = np.random.default_rng(0)
+    true = random.random(4000) < 0.5
+    x, z = 1 * (true ^ (random.random((2, 4000)) < 0.1))
+    data = {"y": random.normal(true, 0.3), "x": x, "z": z, "g": np.arange(4000) % 50}
+    with pytest.warns(EIVWarning, match="takes only two values"):
+        result = EIV.from_formula(f"y ~ x | iv(z){effects}", data).fit()
+    assert abs(result.params.x - 1 / 0.8) < 3 * result.bse.x
+
+
+def test_york_takes_constant_bars_at_their_size_and_deming_as_a_ratio():
+    random = np.random.default_rng(0)
+    true = random.normal(size=100)
+    model = EIV.from_formula("y ~ x", {"x": random.normal(true, 0.3), "y": random.normal(true)})
+    with pytest.warns(EIVWarning, match="MSWD"):
+        model.fit("york", error_sd={"x": 0.3, "y": 0.3})
+    assert "MSWD" not in model.fit("deming", error_sd={"x": 0.3, "y": 0.3}).checks.index

@@ -31,6 +31,7 @@ def test_a_three_valued_regressor_is_spanned_by_z1_and_z4(data):
         fit(data, formula="y ~ x1 + I(firm % 3)")
 
 
+@quiet
 def test_a_categorical_regressor_can_have_outside_instruments(data):
     data = data.assign(high=np.where(data.t1 > 4, "yes", "no"))
     assert fit(data, "2sls", "y ~ high | iv(z1)").params["high[T.yes]"] > 3

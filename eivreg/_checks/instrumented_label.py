@@ -1,0 +1,39 @@
+"""Whether a regressor with two values is instrumented, which overcorrects it.
+
+Its error is related to its true value, and so to any instrument. The slope tends to the true one
+over sensitivity + specificity - 1.
+"""
+
+import numpy as np
+
+from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._rows.distinct import count_distinct
+from eivreg._rows.tally import Tally
+from eivreg._solution.solution import Solution
+
+
+def _applies(solution: Solution) -> bool:
+    moments, problem = solution.estimate.moments, solution.problem
+    if not (moments and moments.instruments and problem.layout.mismeasured):
+        return False
+    # Higher moments refuse such a regressor.
+    is_outside = solution.linear.is_consistent and not moments.instruments.higher
+    return is_outside and problem.rows.has_rows and solution.method.uses_outside
+
+
+def _plan(solution: Solution) -> Tally[Outcome]:
+    layout = solution.problem.layout
+
+    def finish(counts: list[int]) -> Outcome:
+        finding = (
+            f"{layout.names[layout.mismeasured[int(np.argmin(counts))]]!r} takes only two values. "
+            "If it is misclassified, its error depends on its true value, and instruments make "
+            "its slope too steep."
+        )
+        advice = Advice("Give its error rates with misclassification=, or use validated().")
+        return judge(min(counts) == 2, finding, advice)
+
+    return count_distinct(solution.problem.rows, layout.mismeasured).then(finish)
+
+
+CHECK = Check("instruments for a 0/1 regressor", _applies, _plan, is_guard=True)
