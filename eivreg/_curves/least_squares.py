@@ -29,6 +29,10 @@ _FAR = 1e60
 _ROUGH = 1e-3
 
 
+def _finite(values: Array) -> Array:
+    return values if are_finite(values.ravel()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+
 @dataclass(frozen=True)
 class Fitted:
     points: Points
@@ -71,7 +75,7 @@ class Fitted:
     @cached_property
     def _decomposed(self) -> tuple[Array, Array, Array]:
         """The lengths of the scaled derivatives, and the singular values and axes at length 1."""
-        upper = np.linalg.qr(np.nan_to_num(self.scaled.T, posinf=0, neginf=0), mode="r")
+        upper = np.linalg.qr(_finite(self.scaled).T, mode="r")
         lengths = np.maximum(np.abs(upper).max(axis=0), 1e-300)
         return lengths, *np.linalg.svd(upper / lengths)[1:]
 
@@ -113,13 +117,21 @@ class _Search:
 
     def near(self, params: Array) -> Nearest:
         if self.tried is None or self.tried[0] != params.tobytes():
-            start, last = None, self.last
-            # After a long move, a point may be nearer another part of the curve.
-            is_own = last is not None and last.points is self.points
-            if is_own and last and np.abs((params - last.params) @ last.scaled).max() < 0.3:
-                start = last.near.true
-            self.tried = params.tobytes(), nearest(self.points, params, self.scatter, start)
+            self.tried = params.tobytes(), self._from_last(params)
         return self.tried[1]
+
+    def _from_last(self, params: Array) -> Nearest:
+        last, points = self.last, self.points
+        if last is not None and last.points is points and np.count_nonzero(points.xx):
+            near, rises = last.near, (params - last.params) @ last.gradient
+            shares = rises / near.variances
+            # After a long move, a point may be nearer another part of the curve.
+            if (rises * shares).max() < 0.3**2:
+                # The nearest point slides along the curve as that rises.
+                start = near.true - (near.slopes * points.xx - points.xy) * shares
+                if are_finite((found := nearest(points, params, self.scatter, start)).residuals):
+                    return found
+        return nearest(points, params, self.scatter)
 
     def at(self, params: Array) -> Fitted:
         last = self.last
@@ -138,14 +150,13 @@ class _Search:
         return found if are_finite(found) else np.full(len(found), _FAR)
 
     def _jacobian(self, params: Array) -> Array:
-        found = -self.at(params).scaled.T
-        return found if np.isfinite(found.sum()) else np.nan_to_num(found, posinf=0, neginf=0)
+        return -_finite(self.at(params).scaled).T
 
     def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> Fitted:
         from scipy import optimize
 
         most = _MOST_ACROSS if self.points.xx.any() else _MOST
-        most = int(np.clip(_WORK // len(self.points), _FEWEST, most))
+        most = min(max(_WORK // len(self.points), _FEWEST), most)
         if method == "lm" and tolerance == _ROUGH:
             # The same routine of MINPACK, without a set-up that outlasts so short a search.
             settings = {"ftol": tolerance, "xtol": 1e-15, "maxfev": most, "full_output": True}

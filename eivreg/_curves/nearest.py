@@ -61,7 +61,7 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
             break
         # A longer step would leap over a peak.
         most = (points.sx + np.abs(u)) / 2
-        step = np.where(is_moving, np.minimum(np.maximum(step, -most), most), 0)
+        step = np.where(is_moving, np.minimum(np.maximum(step, -most), most), 0.0)
         moved, values = _downhill(points, params, own, true, step, own * u * u + xx * r * r)
         # A point that no step helps, as on a kink, stays where it is.
         true, least = moved, np.where(moved == true, np.inf, least)

@@ -133,9 +133,9 @@ class Function:
         columns = {e: name for e, name in factor.uses.items() if scope.is_column(factor, e)}
         fixed |= {e: scope.variables[n].value for e, n in factor.uses.items() if e not in columns}
         fixed |= {each: scope.functions[name].value for each, name in factor.functions.items()}
-        for each in identifiers(tree):
-            if isinstance(missing := fixed.get(each), Missing):
-                missing()
+        for each, value in fixed.items():
+            if isinstance(value, Missing) and each in identifiers(tree):
+                value()
         places = {each: self.names.index(name) for each, name in factor.parameters.items()}
         return compile(ast.Expression(tree.body), "<formula>", "eval"), fixed, places, columns
 
