@@ -163,6 +163,8 @@ class _Search:
             return self.at(
                 optimize.leastsq(self._distances, start, (), self._jacobian, **settings)[0]
             )
+        # In a long sum, rounding hides the gain of a last step, and many are then tried in vain.
+        cosine = tolerance**0.5 / (1 if len(self.points) > PILOT else 10)
         found = optimize.least_squares(
             self._distances,
             start,
@@ -171,7 +173,7 @@ class _Search:
             x_scale="jac",
             ftol=tolerance,
             xtol=1e-15,
-            gtol=1e-15 if method == "trf" else tolerance**0.5 / 10,
+            gtol=1e-15 if method == "trf" else cosine,
             max_nfev=most,
         )
         return self.at(found.x)
