@@ -3,6 +3,8 @@
 A GLM or Cox's model can fit such a row perfectly. White's standard error is then tiny.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eivreg._checks import influential_rows
@@ -34,9 +36,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     estimate, chosen = solution.estimate, _controls(solution)
     coordinates, inflation = estimate.coordinates, leave_out.inflation(estimate)
 
-    def added(block: Block) -> Array:
-        squares = np.square(block.weighted(coordinates.basis[chosen] @ estimate.scores(block)))
-        return squares @ (np.square(inflation(block)) - 1)
+    def influence(block: Block) -> Array:
+        return coordinates.basis[chosen] @ estimate.scores(block)
 
     def finish(extra: Array) -> Outcome:
         variances = np.square(solution.get(covariance).stderrs()[chosen] * coordinates.nobs)
@@ -48,6 +49,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         )
         return judge(ratios.max() > LIMIT, finding, influential_rows.advice(solution), ratios.max())
 
+    added = partial(influential_rows.added_by_leaving_out, influence, inflation)
     return Tally(coordinates.rows, added, finish)
 
 

@@ -1,5 +1,7 @@
 """Whether a few rows or clusters make the sandwich's standard errors too short."""
 
+from functools import partial
+
 import numpy as np
 
 from eivreg._checks.advice import absorbed_as_groups
@@ -31,16 +33,18 @@ def _applies(solution: Solution) -> bool:
     return not (estimate.leave_out.scores or estimate.coordinates.is_exact)
 
 
+def added_by_leaving_out(influence: Scorer, inflation: Scorer, block: Block) -> Array:
+    """What HC3 adds to White's sum of each squared influence."""
+    return np.square(block.weighted(influence(block))) @ (np.square(inflation(block)) - 1)
+
+
 def _plan(solution: Solution) -> Tally[Outcome]:
     """Add to each slope's variance what HC3 adds to White's, and compare."""
     estimate, coordinates = solution.estimate, solution.estimate.coordinates
     influence, n_free, distances = estimate.scores, coordinates.n_free, estimate.leave_out.distances
     # The covariance of a crowded model allows for the error-free columns already.
     inflation = leave_out.inflation(estimate, slopes_only=solution.problem.is_crowded)
-
-    def added(block: Block) -> Array:
-        squares = np.square(block.weighted(influence(block)[n_free:]))
-        return squares @ (np.square(inflation(block)) - 1)
+    added = partial(added_by_leaving_out, lambda block: influence(block)[n_free:], inflation)
 
     def finish(totals: tuple[Array, list[Array]]) -> Outcome:
         extra, ways = totals

@@ -4,10 +4,8 @@ Its error is related to its true value, and so to any instrument. The slope tend
 over sensitivity + specificity - 1.
 """
 
-import numpy as np
-
-from eivreg._checks.check import Advice, Check, Outcome, judge
-from eivreg._rows.distinct import count_distinct
+from eivreg._checks.check import Check, Outcome
+from eivreg._checks.reliability_of_a_dummy import fails_if_two_valued
 from eivreg._rows.tally import Tally
 from eivreg._solution.solution import Solution
 
@@ -23,17 +21,11 @@ def _applies(solution: Solution) -> bool:
 
 def _plan(solution: Solution) -> Tally[Outcome]:
     layout = solution.problem.layout
-
-    def finish(counts: list[int]) -> Outcome:
-        finding = (
-            f"{layout.names[layout.mismeasured[int(np.argmin(counts))]]!r} takes only two values. "
-            "If it is misclassified, its error depends on its true value, and instruments make "
-            "its slope too steep."
-        )
-        advice = Advice("Give its error rates with misclassification=, or use validated().")
-        return judge(min(counts) == 2, finding, advice)
-
-    return count_distinct(solution.problem.rows, layout.mismeasured).then(finish)
+    harm = (
+        ". If it is misclassified, its error depends on its true value, and instruments make its "
+        "slope too steep."
+    )
+    return fails_if_two_valued(solution.problem.rows, layout, layout.mismeasured, harm)
 
 
 CHECK = Check("instruments for a 0/1 regressor", _applies, _plan, is_guard=True)

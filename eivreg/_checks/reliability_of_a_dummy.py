@@ -1,9 +1,13 @@
 """Whether a reliability was stated for a regressor with two values, which it cannot describe."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from eivreg._checks.check import Advice, Check, Outcome, judge
+from eivreg._rows.blocks import Rows
 from eivreg._rows.distinct import count_distinct
+from eivreg._rows.layout import Layout
 from eivreg._rows.tally import Tally
 from eivreg._solution.solution import Solution
 
@@ -19,12 +23,17 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     rows, layout = described.regression.rows, described.regression.layout
     rows.require_rows("Counting a regressor's values")
     variables = [layout.mismeasured[j] for j in described.with_reliability]
+    harm = ", so its error depends on its true value and a reliability misstates the correction."
+    return fails_if_two_valued(rows, layout, variables, harm)
+
+
+def fails_if_two_valued(
+    rows: Rows, layout: Layout, variables: Sequence[int], harm: str
+) -> Tally[Outcome]:
+    """`harm` follows the words "takes only two values"."""
 
     def finish(counts: list[int]) -> Outcome:
-        finding = (
-            f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values, so its "
-            "error depends on its true value and a reliability misstates the correction."
-        )
+        finding = f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values{harm}"
         advice = Advice("Give its error rates with misclassification=, or use validated().")
         return judge(min(counts) == 2, finding, advice)
 

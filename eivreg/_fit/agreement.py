@@ -88,16 +88,15 @@ def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
         squares = centred**2 + sum(lost)
         influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
         rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
-        most = count - 1.0
         for key in problem.dependence.keys:
             # A large cluster draws the mean to itself, which hides its own influence.
             clusters = Units.of(rows, key)
             sizes = clusters.sizes.astype(float)
             hidden = (1 - sizes / count) / (1 - 1 / len(sizes))
             influence[:, clusters.order] /= hidden.repeat(clusters.sizes)
-            most = min(most, float(effective_clusters(sizes[None])[0]))
+            df = min(df, float(effective_clusters(sizes[None])[0]))
         spread = problem.dependence.spread(rows, lambda block: influence[:, block.span], 1)
-        variances, df = spread.matrix.diagonal() / count, most
+        variances = spread.matrix.diagonal() / count
     halves = critical_value(alpha, df) * np.sqrt(variances)
     table = np.column_stack([estimates, estimates - halves, estimates + halves])
     table[-1] = np.tanh(table[-1])

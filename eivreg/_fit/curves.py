@@ -14,6 +14,7 @@ from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, 
 from eivreg._fit.fit import Fit
 from eivreg._fit.inverse import COLUMNS, new_readings, warn_if_uneven
 from eivreg._inference.prediction import Prediction, as_table
+from eivreg._rows.blocks import MemoryRows
 from eivreg._sample.curves import column_key, columns_of
 from eivreg._statistic import critical_value, spreads_with
 from eivreg._table.dtypes import is_missing, require_numbers
@@ -24,18 +25,21 @@ _WITHIN, _BEYOND, _REACH = 1000, 300, 1e4
 _BISECTIONS, _AT_ONCE = 55, 2000
 
 
+def _of_sample(fit: Fit, rows: MemoryRows) -> tuple[Path, Array]:
+    """The curve and x of the fit's own rows."""
+    function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
+    columns = {each: rows.extras[column_key(each)] for each in function.columns}
+    return Path(function, name, columns), columns[name]
+
+
 def _require_unchanged(fit: Fit) -> None:
     """A function of the user's may read a variable that has been edited since the fit."""
-    figures, function = fit.answer.statistics["curve"], fit.sample.recipe.function
     try:
-        extras = fit.sample.rows.in_memory("").extras
+        path, x = _of_sample(fit, fit.sample.rows.in_memory(""))
     except NotAvailableError:
         return
-    columns = {each: extras[column_key(each)] for each in function.columns}
-    path = Path(function, figures["regressor"], columns)
-    if not np.isclose(
-        path.probe(fit.answer.params, columns[path.regressor]), figures["probe"], 1e-9, 0
-    ):
+    expected = fit.answer.statistics["curve"]["probe"]
+    if not np.isclose(path.probe(fit.answer.params, x), expected, 1e-9, 0):
         raise EIVError(
             "The curve no longer gives the values that it was fitted with: a variable that your "
             "function reads, or the data, have changed. Restore that, or fit again. A variable "
@@ -58,8 +62,7 @@ def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, Path, Array]:
     if exog is None:
         rows, index = fit.sample.rows.in_memory("A value for each row"), fit.sample.labels()
         rows.guard.verify()
-        columns = {each: rows.extras[column_key(each)] for each in function.columns}
-        return index, np.ones(len(index), bool), Path(function, name, columns), columns[name]
+        return index, np.ones(len(index), bool), *_of_sample(fit, rows)
     is_row = isinstance(exog, pd.Series) and name in exog.index
     if not (is_row or isinstance(exog, Mapping) or hasattr(exog, "columns")):
         if len(function.columns) > 1 or np.ndim(exog) > 1:
