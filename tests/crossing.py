@@ -206,7 +206,9 @@ class Case(NamedTuple):
         if self.cov_type == "bootstrap":
             settings |= {"reps": 4, "seed": 0}
         if self.cov_type == "jackknife":
-            settings = {"groups": data.g % 4} if self.method != "cumulant" else settings
+            # Few groups take few fits, but these methods need more groups than moments.
+            needs_more = self.method in ("cumulant", "griliches-hausman")
+            settings = settings if needs_more else {"groups": data.g % 4}
         return {"method": self.method, "cov_type": self.cov_type, "cov_kwds": settings, **options}
 
     def model(self, data, effects=None):
@@ -231,6 +233,9 @@ def _model(way, weights, effects, frame):
 def is_offered(case):
     """Whether the call is accepted, which seldom takes a fit to find out."""
     if not set(WAYS[case.way].options) <= set(BY_NAME[case.method].option_names):
+        return False
+    if (case.method, case.way) == ("weighted", "cv") and "|" in case.formula():
+        # Linnet's line takes no controls.
         return False
     if case.frame == "polars" or case.weights == "by_length":
         return is_offered(
@@ -257,6 +262,11 @@ def is_offered(case):
     except EIVError:
         return False
     return formulas is None or callable(formulas.get(case.cov_type))
+
+
+def may_lack_a_level(case):
+    """The one refusal of an offered call: some groups have no row in the validation sample."""
+    return BY_NAME[case.method].uses_truth and case.effects == "dummies"
 
 
 def whole_product():

@@ -68,10 +68,11 @@ def fit(data, method="fuller", formula=FORMULA, weights=None, **options):
     return EIV.from_formula(formula, data, weights=weights).fit(method, **options)
 
 
-def close(actual, expected, rtol=1e-9, atol=0):
+def close(actual, expected, rtol=1e-9, atol=0, equal_nan=False):
+    """A NaN on either side fails, unless the test expects one and says so."""
     if isinstance(actual, pd.Series) and isinstance(expected, pd.Series):
         expected = expected[actual.index]
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=equal_nan)
 
 
 def same_fit(first, second, rtol=1e-9):
@@ -127,6 +128,14 @@ OMEGA = pd.DataFrame([[1, 0.3, 0.2], [0.3, 0.8, -0.1], [0.2, -0.1, 0.5]], NAMES,
 
 
 quiet = pytest.mark.filterwarnings("ignore::eivreg.EIVWarning")
+
+# Long simulations and the full crossings. `pytest -m slow` runs them.
+slow = pytest.mark.slow
+
+
+def mostly_slow(cases, every=6):
+    """Parameters of which the default run takes one in `every`."""
+    return [pytest.param(case, marks=slow if i % every else ()) for i, case in enumerate(cases)]
 
 
 def normal_regressor(nobs=2000, seed=0):

@@ -55,7 +55,7 @@ def test_the_coefficient_plot(data, ax):
 def test_the_sensitivity_plot_shades_the_infeasible_part(data, ax):
     table = EIV.from_formula(FORMULA, data).sensitivity("x1")
     plots.sensitivity(table, ax=ax)
-    close(ax.lines[0].get_ydata(), table.estimate.to_numpy())
+    close(ax.lines[0].get_ydata(), table.estimate.to_numpy(), equal_nan=True)
     assert ax.patches[0].get_label() == "contradicted by the data"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FITS, FORMULA, close, fit, make_data, quiet
+from support import FITS, FORMULA, close, fit, make_data, quiet, slow
 
 from eivreg import EIV
 
@@ -17,33 +17,55 @@ def covered(result, truth=TRUTH):
 
 @pytest.fixture(scope="module")
 def models():
-    return [EIV.from_formula(FORMULA, make_data(1000, seed)) for seed in range(120)]
+    return [EIV.from_formula(FORMULA, make_data(1000, seed)) for seed in range(500)]
 
 
+# White's covariance takes their estimated weights as given. docs/coverage.md states the shortfall.
+TOO_SHORT = {
+    **{name: FITS[name] for name in ("gmm", "cue", "feldstein")},
+    "gmm iterated": {"method": "gmm", "steps": 4},
+}
 CASES = {
-    **{name: options for name, options in FITS.items() if name not in ("ols", "feldstein")},
+    **{name: options for name, options in FITS.items() if name not in ("ols", *TOO_SHORT)},
     "corrected reliability": {
         "method": "corrected",
         "reliability": {"x1": 8.25 / 9.25, "x2": 8.33 / 9.33},
     },
-    "gmm iterated": {"method": "gmm", "steps": 4},
     "corrected nonrobust": {**FITS["corrected"], "cov_type": "nonrobust"},
     "weighted nonrobust": {**FITS["weighted"], "cov_type": "nonrobust"},
     "cumulant": {"method": "cumulant", "max_order": 3},
 }
 
 
+def coverage(models, **options):
+    """Of each coefficient. The Monte Carlo error of each is about 0.01."""
+    return np.mean([covered(model.fit(**options)) for model in models], axis=0)
+
+
+@slow
 @quiet
 @pytest.mark.parametrize("options", CASES.values(), ids=CASES)
-def test_intervals_cover(models, options, brief_search):
-    # Averaged over four coefficients, the Monte Carlo error is about 0.012.
-    close(np.mean([covered(model.fit(**options)) for model in models]), 0.95, 0, 0.03)
+def test_the_interval_of_each_coefficient_covers(models, options, brief_search):
+    close(coverage(models, **options), 0.95, 0, 0.03)
+
+
+@slow
+@quiet
+@pytest.mark.parametrize("options", TOO_SHORT.values(), ids=TOO_SHORT)
+def test_estimated_weights_leave_the_intervals_a_little_short(models, options):
+    close(coverage(models, **options), 0.92, 0, 0.04)
+
+
+@slow
+@quiet
+def test_hc3_mends_the_intervals_of_gmm(models):
+    close(coverage(models, method="gmm", cov_type="HC3"), 0.95, 0, 0.03)
 
 
 @quiet
-def test_ols_misses_and_feldstein_covers_a_little_less_than_it_says(models):
-    assert np.mean([covered(model.fit("ols"))[1] for model in models]) < 0.02
-    assert 0.9 < np.mean([covered(model.fit("feldstein")) for model in models]) < 0.96
+def test_ols_misses_where_the_default_fit_covers(models):
+    assert coverage(models, method="ols")[1] < 0.02
+    close(coverage(models), 0.95, 0, 0.03)
 
 
 @pytest.mark.parametrize(

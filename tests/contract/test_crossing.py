@@ -3,7 +3,8 @@
 import capabilities
 import dask
 import pytest
-from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered
+from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered, may_lack_a_level
+from support import mostly_slow, slow
 
 from eivreg._estimators.table import TABLE
 
@@ -21,14 +22,16 @@ def test_every_method_and_every_way_is_really_fitted():
     assert {case.way for case in offered} == set(WAYS)
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", mostly_slow(CASES), ids=str)
 def test_a_combination_is_right_or_refused_with_a_reason(case, brief_search):
     with dask.config.set(scheduler="synchronous"):
         reason = check(case)
-    assert reason is not None or is_offered(case)
+    if not (reason and may_lack_a_level(case) and "a class may be absent" in reason):
+        assert (reason is None) == is_offered(case), reason
     # A cause, and then a cure.
     assert reason is None or any(mark in reason for mark in (". ", ": ", "? ", " needs "))
 
 
+@slow
 def test_the_manual_says_what_each_method_takes(brief_search):
     assert capabilities.table() in capabilities.PAGE.read_text(encoding="utf-8")

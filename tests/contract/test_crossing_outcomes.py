@@ -3,6 +3,7 @@
 import dask
 import pytest
 from crossing_outcomes import check, declared_options, every_pair, refusals
+from support import mostly_slow
 
 CASES = every_pair()
 
@@ -13,7 +14,7 @@ def test_every_declared_option_is_crossed():
     assert declared_options() - crossed == {"error_cv"}
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", mostly_slow(CASES), ids=str)
 def test_an_offered_combination_is_right(case):
     with dask.config.set(scheduler="synchronous"):
         assert check(case) is None

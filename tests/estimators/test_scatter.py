@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import FITS, close, fit, make_panel, quiet, refused
+from support import FITS, close, fit, make_panel, quiet, refused, slow
 
 from eivreg import EIVWarning
 
@@ -51,6 +51,7 @@ def test_corrected_has_a_scatter_too(data):
         fit(data).scatter_interval()
 
 
+@slow
 @quiet
 def test_the_slope_the_scatter_and_a_prediction_are_covered_with_20_points():
     random, hits = np.random.default_rng(0), []

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.stats
-from support import close, fit, make_panel, numerical_covariance, quiet, refused, same_fit
+from support import close, fit, make_panel, numerical_covariance, quiet, refused, same_fit, slow
 
 from eivreg import EIV, EIVError, EIVWarning
 
@@ -218,6 +218,7 @@ def test_the_bootstrap_keeps_the_number_of_validated_rows():
     assert checked().t.iloc[resampler.draw_units(np.random.default_rng(0))].count() == 300
 
 
+@slow
 @quiet
 def test_validation_covers_and_gains_where_calibration_fails():
     outcomes = []

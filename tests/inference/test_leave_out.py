@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from support import FITS, close, fit, make_data, quiet, same_fit
+from support import FITS, close, fit, make_data, quiet, same_fit, slow
 
 from eivreg._inference import leave_out
 
@@ -54,6 +54,7 @@ def test_a_row_with_a_dummy_of_its_own_adds_nothing(data):
     )
 
 
+@slow
 @quiet
 def test_high_order_cumulants_cover_on_a_lognormal_regressor():
     random, hits = np.random.default_rng(0), []

@@ -23,7 +23,11 @@ def test_one_row_comes_out_for_each_row_in(data):
     new.iloc[1, 1], new.iloc[2, 3], new.iloc[3, -1] = pd.NA, np.nan, None
     predicted = result.predict(new)
     assert predicted.index.equals(new.index)
-    close(predicted.to_numpy(), result.fittedvalues.head(5).mask([False, True, True, True, False]))
+    close(
+        predicted.to_numpy(),
+        result.fittedvalues.head(5).mask([False, True, True, True, False]),
+        equal_nan=True,
+    )
     assert result.get_prediction(new).summary_frame().isna().sum().tolist() == [3] * 6
     assert result.predict(new.iloc[:0]).empty
     assert result.predict(new.iloc[[2]]).isna().all()

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from outcome_designs import RATES, SD, Design
 from scipy import optimize, special
-from support import close, quiet, refused, same_fit
+from support import close, quiet, refused, same_fit, slow
 
 from eivreg import EIV, GLM, EIVResults, EIVWarning, compare, plots
 
@@ -302,7 +302,11 @@ def test_new_data_need_their_exposure():
     result, new = model("poisson", data=data, exposure="time").fit(error_sd=SD), data[:3]
     rates = np.exp(design(new) @ result.params)
     close(result.predict(new), 2 * rates)
-    close(result.predict(new[["x", "z"]], exposure=[1, 2, np.nan]), rates * [1, 2, np.nan])
+    close(
+        result.predict(new[["x", "z"]], exposure=[1, 2, np.nan]),
+        rates * [1, 2, np.nan],
+        equal_nan=True,
+    )
     with refused("need a column 'time', or give exposure=1"):
         result.predict(new[["x", "z"]])
 
@@ -418,6 +422,7 @@ def test_other_families_are_refused():
             GLM.from_formula(FORMULA, LOGIT, family)
 
 
+@slow
 @quiet
 @pytest.mark.parametrize(
     "case",

@@ -129,7 +129,7 @@ def test_survival_is_breslows():
     result.save(file := io.BytesIO(), remove_data=True)
     for each in result, PHRegResults.load(io.BytesIO(file.getvalue())):
         found = each.predict_survival(new, times)
-        close(found, expected)
+        close(found, expected, equal_nan=True)
         assert (found.columns.tolist(), found.index.tolist()) == (times, [0, 1, 2, 3])
     with pytest.warns(EIVWarning, match="Nobody was followed beyond"):
         result.predict_survival(new, 1e3)

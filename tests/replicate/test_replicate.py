@@ -1,5 +1,5 @@
 import pytest
-from support import close, fit
+from support import close, fit, slow
 
 import eivreg
 from eivreg.replicate import _davidson, _growth, main
@@ -51,6 +51,7 @@ def test_the_command_fails_on_a_mismatch(capsys, monkeypatch):
     assert capsys.readouterr().out.count("MISMATCH") == 1
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "checked"), [("klepacz", 83), ("dagenais-1997", 28), ("dagenais-1994", 4)]
 )

@@ -30,7 +30,7 @@ def test_every_figure_is_as_it_was(name):
         found = figures(each, DATA.head(9))
         for member, expected in EXPECTED["results"][name].items():
             if member in found or "dask" not in name or member not in ON_DASK_ROWS:
-                close(found[member], expected, 1e-6, 1e-9)
+                close(found[member], expected, 1e-6, 1e-9, equal_nan=True)
         assert f"{result.params.iloc[-1]:.4f}" in str(each.summary())
 
 

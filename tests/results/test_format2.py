@@ -31,7 +31,7 @@ def test_every_figure_and_word_is_as_it_was(name):
         found = figures(each, DATA.head(9))
         for member, values in expected["figures"].items():
             if member in found or "dask" not in name or member not in ON_DASK_ROWS:
-                close(found[member], values, 1e-6, 1e-9)
+                close(found[member], values, 1e-6, 1e-9, equal_nan=True)
         assert words(each) == expected["words"]
 
 

@@ -100,7 +100,11 @@ def test_columns_and_labels_of_any_kind_come_back(data):
     loaded = pickle.loads(pickle.dumps(result))
     assert loaded.resid.index.equals(result.resid.index)
     same_fit(loaded.model.fit("ols"), result)
-    close(loaded.predict(data.head()).to_numpy(), result.predict(data.head()).to_numpy())
+    close(
+        loaded.predict(data.head()).to_numpy(),
+        result.predict(data.head()).to_numpy(),
+        equal_nan=True,
+    )
 
 
 def test_results_saved_without_their_rows(data, tmp_path):

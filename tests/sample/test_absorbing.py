@@ -106,7 +106,7 @@ def test_the_summary_and_the_comparison():
         == f"x: {1 - 1 / smf.ols('x ~ C(firm) + C(year)', PANEL).fit().scale:.3f}"
     )
     table = compare([result, corrected]).as_frame().loc["Absorbed levels"]
-    close(table, [[40, 40], [np.nan, 6]])
+    close(table, [[40, 40], [np.nan, 6]], equal_nan=True)
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from support import FITS, FORMULA, close, fit, make_data, misfit, quiet, refused, same_fit
+from support import FITS, FORMULA, close, fit, make_data, misfit, quiet, refused, same_fit, slow
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from eivreg import EIV, EIVWarning, row_wise
@@ -252,6 +252,7 @@ def test_workers_are_sent_no_rows_but_their_own(monkeypatch, name):
     assert max(sizes) < 100_000
 
 
+@slow
 def test_two_workers_of_which_one_dies_mid_fit(tmp_path):
     data, fatal = messy(), tmp_path / "fatal"
 

@@ -164,7 +164,7 @@ def truths(formula, **options):
 def test_the_truth_of_transformed_terms():
     close(truths("y ~ center(t1)"), [2 + 3 * REGRESSORS.t1.mean(), 3])
     close(truths("I(2 * y) ~ I(t1 / 10) | exog(I(w**2))"), [4, 60, 0])
-    close(truths("y ~ np.exp(t1 / 9) | exog(w)"), [np.nan, np.nan, 0])
+    close(truths("y ~ np.exp(t1 / 9) | exog(w)"), [np.nan, np.nan, 0], equal_nan=True)
 
 
 @pytest.mark.parametrize("backend", ["sequential", "multiprocessing"])
