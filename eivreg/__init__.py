@@ -4,7 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from eivreg import _format1, datasets
-from eivreg._exceptions import EIVError, EIVWarning
+from eivreg._exceptions import (
+    EIVError,
+    EIVWarning,
+    InfeasibleError,
+    NotAvailableError,
+    SpecificationError,
+)
+from eivreg._fit.means import MeanPrediction
 from eivreg._formula.row_wise import row_wise
 from eivreg._inference.prediction import Prediction
 from eivreg._instruments.anderson_rubin import ConfidenceSet
@@ -42,11 +49,15 @@ __all__ = [
     "EIVWarning",
     "GLMResults",
     "HypothesisTest",
+    "InfeasibleError",
     "MarginalEffects",
+    "MeanPrediction",
+    "NotAvailableError",
     "PHReg",
     "PHRegResults",
     "Prediction",
     "Simulation",
+    "SpecificationError",
     "compare",
     "datasets",
     "ols_bias",

@@ -11,21 +11,31 @@ import numpy as np
 class EIVError(ValueError):
     """The input cannot give a trustworthy result. The message names the cause and the cure."""
 
+    __module__ = "eivreg"
+
 
 class EIVWarning(UserWarning):
     """A result was computed but should not be taken at face value."""
+
+    __module__ = "eivreg"
 
 
 class SpecificationError(EIVError):
     """The request is wrong whatever the data are, so a simulation stops instead of counting it."""
 
+    __module__ = "eivreg"
+
 
 class InfeasibleError(EIVError):
     """The data contradict the stated measurement errors."""
 
+    __module__ = "eivreg"
+
 
 class NotAvailableError(EIVError, AttributeError):
     """This fit lacks the statistic. Table tools rely on it being an AttributeError."""
+
+    __module__ = "eivreg"
 
 
 def warn(message: str) -> None:

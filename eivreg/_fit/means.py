@@ -26,6 +26,8 @@ from eivreg._types import Array
 class MeanPrediction(Prediction):
     """Its intervals are those of the linear predictor, so that they stay in y's range."""
 
+    __module__ = "eivreg"
+
     # The family's name, and the linear predictor with its standard error.
     _link: tuple[str, Array, Array] = field(default=("", np.empty(0), np.empty(0)), repr=False)
 

@@ -94,6 +94,9 @@ def row_wise(function: Callable[..., Any]) -> Callable[..., Any]:
     return vouched
 
 
+row_wise.__module__ = "eivreg"
+
+
 def judge(factor: Factor, scope: Scope) -> Verdict:
     """Judge a factor by what it calls, without running it on any rows."""
     verdicts = []

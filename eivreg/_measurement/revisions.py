@@ -66,6 +66,9 @@ def revision_cov(
     return pd.DataFrame(deviations @ deviations.T, list(vintages), list(vintages))
 
 
+revision_cov.__module__ = "eivreg"
+
+
 def _common_cells(vintages: Any) -> Array:
     """The tables on the periods and vintages that they share: variable by period by vintage."""
     if not isinstance(vintages, Mapping) or not vintages:
@@ -141,3 +144,6 @@ def ols_bias(
     if not scale.all() or np.linalg.eigvalsh(moments / np.outer(scale, scale))[0] < 1e-13:
         raise EIVError("The observed regressors are collinear, so OLS has no limit. Drop one.")
     return pd.Series(np.linalg.solve(moments, errors[:-1, -1] - errors[:-1, :-1] @ slopes), names)
+
+
+ols_bias.__module__ = "eivreg"

@@ -262,3 +262,6 @@ def compare(
     return Comparison(
         columns, title, _arguments.integer("digits", digits, 0), _arguments.flag("stars", stars)
     )
+
+
+compare.__module__ = "eivreg"

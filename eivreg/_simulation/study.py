@@ -290,3 +290,6 @@ def simulate(
         warn(report)
     table = _tabulate(study, draws, Counter(failures["fit"]))
     return Simulation(table, draws, failures, reps, study.seed)
+
+
+simulate.__module__ = "eivreg"
