@@ -129,7 +129,7 @@ def line_draws():
 def outliers_and_limits():
     from unittest.mock import patch
 
-    from eivreg._checks import making, outliers
+    from eivreg._engine.checks import making, outliers
 
     designs, random = of_the_tests("line_designs"), np.random.default_rng(0)
     others = tuple(each for each in making.TABLE if each is not outliers.CHECK)

@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from eivreg import _format1, datasets
+from eivreg import _moved, datasets
+from eivreg._curve.model import Curve
+from eivreg._data.formula.row_wise import row_wise
+from eivreg._errors.revisions import ols_bias, revision_cov
 from eivreg._exceptions import (
     EIVError,
     EIVWarning,
@@ -11,30 +14,27 @@ from eivreg._exceptions import (
     NotAvailableError,
     SpecificationError,
 )
-from eivreg._fit.means import MeanPrediction
-from eivreg._formula.row_wise import row_wise
-from eivreg._inference.prediction import Prediction
-from eivreg._instruments.anderson_rubin import ConfidenceSet
-from eivreg._measurement.revisions import ols_bias, revision_cov
-from eivreg._model.curve import Curve
-from eivreg._model.glm import GLM
-from eivreg._model.model import EIV
-from eivreg._model.phreg import PHReg
-from eivreg._report.document import Document
+from eivreg._linear.instruments.anderson_rubin import ConfidenceSet
+from eivreg._linear.model import EIV
+from eivreg._nonlinear.cox.model import PHReg
+from eivreg._nonlinear.glm.model import GLM
+from eivreg._nonlinear.glm.prediction import MeanPrediction
+from eivreg._results.prediction import Prediction
+from eivreg._results.report.document import Document
 
 if TYPE_CHECKING:
     from eivreg import plots
+    from eivreg._curve.results import CurveResults
+    from eivreg._linear.results import EIVResults
+    from eivreg._nonlinear.glm.marginal_effects import MarginalEffects
+    from eivreg._nonlinear.results import GLMResults, PHRegResults
     from eivreg._results.compare import Comparison, compare
-    from eivreg._results.curve import CurveResults
     from eivreg._results.hypothesis_test import HypothesisTest
-    from eivreg._results.marginal_effects import MarginalEffects
-    from eivreg._results.nonlinear import GLMResults, PHRegResults
-    from eivreg._results.results import EIVResults
     from eivreg._simulation.study import Simulation, simulate
 
 __version__ = "0.3.0"
 
-_format1.install()
+_moved.install()
 
 __all__ = [
     "EIV",
@@ -71,11 +71,11 @@ __all__ = [
 _ON_DEMAND = {
     "Comparison": "_results.compare",
     "compare": "_results.compare",
-    "CurveResults": "_results.curve",
-    "EIVResults": "_results.results",
-    "GLMResults": "_results.nonlinear",
-    "PHRegResults": "_results.nonlinear",
-    "MarginalEffects": "_results.marginal_effects",
+    "CurveResults": "_curve.results",
+    "EIVResults": "_linear.results",
+    "GLMResults": "_nonlinear.results",
+    "PHRegResults": "_nonlinear.results",
+    "MarginalEffects": "_nonlinear.glm.marginal_effects",
     "HypothesisTest": "_results.hypothesis_test",
     "Simulation": "_simulation.study",
     "simulate": "_simulation.study",

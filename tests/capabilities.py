@@ -12,7 +12,7 @@ import crossing_outcomes
 import dask
 
 from eivreg import EIVError
-from eivreg._estimators.table import BY_NAME, CURVE_TABLE
+from eivreg._linear.family import BY_NAME, CURVE_TABLE
 
 PAGE = Path(__file__).parents[1] / "docs/combinations.md"
 HEADER = "| Method | Errors | Weights | Effects | Covariances beyond the usual | Frames |"

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import settings
 from support import make_data
 
-from eivreg._checks import making
-from eivreg._estimators.weighted import york_starts
-from eivreg._rows import blocks
-from eivreg._sample import partitions
+from eivreg._data.rows import blocks
+from eivreg._data.sample.dask import partitions
+from eivreg._engine.checks import making
+from eivreg._linear.lines.weighted import york_starts
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=5, derandomize=True, deadline=None, database=None)

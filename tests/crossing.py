@@ -18,11 +18,11 @@ import polars as pl
 from support import close
 
 from eivreg import EIV, EIVError, EIVResults, EIVWarning
-from eivreg._effects.sweeping import UNIT
-from eivreg._estimators.table import BY_NAME, TABLE
-from eivreg._inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
-from eivreg._solution.call import Call
-from eivreg._solution.solve import prepare, solve
+from eivreg._data.effects.sweeping import UNIT
+from eivreg._engine.call import Call
+from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
+from eivreg._engine.solve import prepare, solve
+from eivreg._linear.family import BY_NAME, TABLE
 
 # The errors of x and y have this SD, or this root mean square, and the true slope is 1. All of y's
 # noise is measurement error, so that the assumptions of every method hold at once.

@@ -11,8 +11,8 @@ from curve_designs import SHAPES
 from support import close
 
 from eivreg import EIVError, EIVWarning
-from eivreg._estimators.table import CURVE_TABLE
-from eivreg._inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
+from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
+from eivreg._linear.family import CURVE_TABLE
 
 SHAPE, KINDS = SHAPES["exponential"], [kind for kind in KEYWORDS if kind not in ("HC0", "rank")]
 DATA = SHAPE.draw(np.random.default_rng(0), 60).assign(g=np.arange(60) % 6)

@@ -14,9 +14,9 @@ from outcome_designs import Design
 from support import close
 
 from eivreg import EIVError, EIVWarning
-from eivreg._estimators.table import BY_MODEL
-from eivreg._inference.covariance import RESAMPLED
-from eivreg._solution.solve import solve
+from eivreg._engine.inference.covariance import RESAMPLED
+from eivreg._engine.solve import solve
+from eivreg._linear.family import BY_MODEL
 
 # Each with the options that choose it.
 METHODS = {

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import eivreg
-from eivreg._estimators.table import CURVE_TABLE, GLM_TABLE, TABLE
+from eivreg._linear.family import CURVE_TABLE, GLM_TABLE, TABLE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

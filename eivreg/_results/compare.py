@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
+from eivreg._data.table.names import comparable, unquote
+from eivreg._data.table.plain import from_plain, to_plain
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._report.document import Document, Number, Table, fixed, number
-from eivreg._results.base import Results
+from eivreg._results.report.document import Document, Number, Table, fixed, number
+from eivreg._results.results import Results
 from eivreg._statistic import ratio, two_sided
-from eivreg._table.names import comparable, unquote
-from eivreg._table.plain import from_plain, to_plain
 from eivreg._types import Array
 
 _STARS = (0.1, 0.05, 0.01)

@@ -9,8 +9,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from eivreg import _arguments
 from eivreg._exceptions import NotAvailableError
-from eivreg._report.document import Document
-from eivreg._report.summary import effects_table
+from eivreg._results.report.document import Document
+from eivreg._results.report.summary import effects_table
 from eivreg._statistic import Effects, Statistic, critical_value
 from eivreg._types import Array
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
+from eivreg._data.table.dtypes import require_numbers
+from eivreg._data.table.matrices import constant_covariance
+from eivreg._data.table.names import locate, quote
+from eivreg._data.table.table import Table
+from eivreg._errors.description import check_reliability
+from eivreg._errors.misclassification import Confusion
 from eivreg._exceptions import SpecificationError
-from eivreg._measurement.description import check_reliability
-from eivreg._measurement.misclassification import Confusion
-from eivreg._table.dtypes import require_numbers
-from eivreg._table.matrices import constant_covariance
-from eivreg._table.names import locate, quote
-from eivreg._table.table import Table
 from eivreg._types import Array
 
 RESPONSE, TRUE_SUFFIX, CHECKED_SUFFIX = "y", "_true", "_checked"

@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
+from eivreg._data.formula.parser import parse
+from eivreg._data.sample.sample import MemorySample
+from eivreg._engine.call import Call
+from eivreg._engine.fit import Fit, fit
 from eivreg._exceptions import EIVError, SpecificationError, warn
-from eivreg._fit.fit import Fit, fit
-from eivreg._formula.parser import parse
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
-from eivreg._report.document import Document, Number, Table, fixed
-from eivreg._sample.sample import MemorySample
+from eivreg._results.report.document import Document, Number, Table, fixed
 from eivreg._simulation.design import Design, build_design, with_labels
 from eivreg._simulation.statistics import STATISTICS, describe
 from eivreg._simulation.truth import true_coefficients
-from eivreg._solution.call import Call
 
 _CHUNK = 25
 _DRAW_COLUMNS = ["draw", "fit", "term", "true", "estimate", "stderr", "lower", "upper", "ev_pvalue"]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.sample.sample import Sample, rows_of
+from eivreg._data.sample.screening import evaluate
+from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError
-from eivreg._rows.blocks import Block
-from eivreg._rows.layout import RESPONSE
-from eivreg._sample.sample import Sample, rows_of
-from eivreg._sample.screening import evaluate
 from eivreg._simulation import design as designs
-from eivreg._table.table import Table
 
 
 def true_coefficients(

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from eivreg._fit import curves
-from eivreg._fit.fit import Fit
-from eivreg._rows.layout import RESPONSE
+from eivreg._curve import prediction as curves
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.table.names import locate
+from eivreg._engine.fit import Fit
 from eivreg._statistic import critical_value
-from eivreg._table.names import locate
 from eivreg.plots._axes import axes, legend_above, text
 from eivreg.plots._points import MOST_POINTS, draw_errors, draw_points, spread_over
 

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._effects.sweeping import unswept
-from eivreg._estimators.censored.censored import Limits
-from eivreg._estimators.resistant import Outliers
+from eivreg._data.effects.sweeping import unswept
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.table.names import locate
+from eivreg._engine.fit import Fit
+from eivreg._engine.least_squares import implied
 from eivreg._exceptions import NotAvailableError, SpecificationError
-from eivreg._fit import agreement
-from eivreg._fit.fit import Fit
-from eivreg._inference import implied
-from eivreg._results.base import Results
-from eivreg._results.results import EIVResults
-from eivreg._rows.blocks import Block
-from eivreg._rows.layout import RESPONSE
+from eivreg._linear.lines import agreement
+from eivreg._linear.lines.censored.censored import Limits
+from eivreg._linear.lines.resistant import Outliers
+from eivreg._linear.results import EIVResults
+from eivreg._results.results import Results
 from eivreg._statistic import critical_value
-from eivreg._table.names import locate
 from eivreg._types import Array, Mask
 from eivreg.plots import _curves
 from eivreg.plots._axes import axes, legend_above, text

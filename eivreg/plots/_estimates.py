@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
+from eivreg._data.table.names import locate, locate_all
 from eivreg._exceptions import SpecificationError
 from eivreg._results.compare import columns_of
 from eivreg._simulation.study import Simulation
-from eivreg._table.names import locate, locate_all
 from eivreg._types import Array
 from eivreg.plots._axes import axes, legend_above, text
 

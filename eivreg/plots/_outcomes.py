@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.kind import OFFSET
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._engine.fit import Fit
 from eivreg._exceptions import NotAvailableError
-from eivreg._fit.fit import Fit
-from eivreg._outcomes.families import FAMILIES
-from eivreg._rows.blocks import Block
-from eivreg._rows.kind import OFFSET
-from eivreg._rows.layout import RESPONSE
+from eivreg._nonlinear.distributions import FAMILIES
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 from eivreg.plots._axes import axes, legend_above, text

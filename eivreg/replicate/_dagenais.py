@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from eivreg._instruments.higher_moments import choose
-from eivreg._instruments.system import InstrumentChoice, instrument
-from eivreg._model.model import EIV
-from eivreg._rows.dependence import Independent
-from eivreg._rows.problem import Problem
+from eivreg._data.rows.dependence import Independent
+from eivreg._data.rows.problem import Problem
+from eivreg._linear.instruments.higher_moments import choose
+from eivreg._linear.instruments.system import InstrumentChoice, instrument
+from eivreg._linear.model import EIV
 from eivreg._simulation.study import simulate
 from eivreg.replicate import _dagenais_tables as tables
 from eivreg.replicate._entries import Entry, Section, Settings, within

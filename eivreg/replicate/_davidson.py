@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._measurement.revisions import ols_bias
-from eivreg._model.model import EIV
+from eivreg._errors.revisions import ols_bias
+from eivreg._linear.model import EIV
 from eivreg.replicate._entries import Entry, Section, to_last_digit, within
 
 NAMES = ["dC", "dY", "dY_lag"]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from eivreg._report.document import Document, Number, Table
+from eivreg._results.report.document import Document, Number, Table
 
 
 @dataclass(frozen=True)

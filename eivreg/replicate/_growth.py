@@ -9,8 +9,8 @@ import pandas as pd
 
 from eivreg import datasets
 from eivreg._exceptions import EIVWarning
-from eivreg._model.model import EIV
-from eivreg._results.results import EIVResults
+from eivreg._linear.model import EIV
+from eivreg._linear.results import EIVResults
 from eivreg._statistic import Statistic
 from eivreg.replicate._entries import Entry, Section, to_last_digit, within
 

@@ -6,7 +6,7 @@ import pytest
 from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered, may_lack_a_level
 from support import mostly_slow, slow
 
-from eivreg._estimators.table import TABLE
+from eivreg._linear.family import TABLE
 
 CASES = every_pair()
 

@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 from support import close, make_data, refused
 
 from eivreg import EIV, EIVResults, EIVWarning, compare, plots
-from eivreg._checks import making
-from eivreg._estimators.table import BY_NAME
+from eivreg._engine.checks import making
+from eivreg._linear.family import BY_NAME
 
 PAGE = (Path(__file__).parents[2] / "docs/development.md").read_text(encoding="utf-8")
 DATA = make_data(600).assign(sick=lambda data: 1 * (data.y > 3))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import FITS, FORMULA, close, every_fit, fit, make_data, quiet, same_fit
 
 from eivreg import EIV
-from eivreg._estimators.table import METHODS
-from eivreg._rows import blocks
+from eivreg._data.rows import blocks
+from eivreg._linear.family import METHODS
 
 DATA = make_data()
 # These need other data or formulas, and their own files test the same identities.

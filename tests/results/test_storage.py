@@ -14,8 +14,8 @@ import pytest
 from support import close, every_fit, fit, refused, same_fit
 
 from eivreg import EIV, EIVResults, compare
-from eivreg._results import storage
-from eivreg._table import plain
+from eivreg._data.table import plain
+from eivreg._results.storage import files as storage
 
 
 def fit_with_transforms(data):

@@ -1,1 +1,0 @@
-"""The checks of a fit's assumptions: one file each, and their table."""

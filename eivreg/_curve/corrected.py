@@ -1,0 +1,144 @@
+"""Orthogonal distance regression with intrinsic scatter, less its bias."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from eivreg._curve import fitting, least_squares, options
+from eivreg._curve.equations import CurveEquations, curvature_term
+from eivreg._curve.least_squares import Fitted
+from eivreg._curve.nearest import nearest
+from eivreg._curve.points import Points
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.estimate import Estimate
+from eivreg._engine.least_squares import scatter as equation
+from eivreg._engine.method import Method
+from eivreg._engine.parts import OwnCovariance
+from eivreg._errors.description import ErrorDescription
+from eivreg._errors.feasibility import Room
+from eivreg._exceptions import EIVError
+from eivreg._linear.lines.weighted.weighted import mswd_test
+from eivreg._types import Array
+
+_MOST_ROUNDS, _SETTLED = 25, 1e-7
+# As a share of the residuals' variance, a scatter that only keeps every weight finite.
+_NONE = 1e-9
+
+
+def corrected(
+    problem: Problem, *, model: options.Model, errors: ErrorDescription, start: Array | None = None
+) -> Estimate:
+    """Orthogonal distance regression with the intrinsic scatter that brings chi-squared to n - p,
+    less the bias that the curve's bend gives it (in the manner of Fuller 1987, section 3.2).
+
+    The manual derives the correction, which is our own.
+    """
+    (points, known), rows = model.on(problem), problem.rows.in_memory("")
+    fitted = _with_scatter(points, start)
+    has_scatter = fitted.scatter > 2 * _least(fitted)
+    equations, size = CurveEquations(rows, fitted, has_scatter), len(fitted.params)
+    score = equations.mean(equations.origin).take()[:size]
+    # Error bars that are larger than the residuals would overstate the bias.
+    score += equations.axes.T @ curvature_term(fitted) * min(fitted.mean_square, 1) / rows.nobs
+    bread = np.linalg.inv(equations.root.information)[:size, :size]
+    params = fitted.params + equations.axes @ bread @ score
+    distances = nearest(points, params, fitted.scatter, fitted.near.true).distances
+    if not (fitted.is_exact or distances @ distances < 3 * fitted.chi_squared):
+        raise EIVError(
+            "The correction for the curve's bend takes it away from the points, or a point out of "
+            f"its domain, at {points.path.function.in_words(params)}. It bends too sharply for "
+            "these errors: use method='odr', and read its warnings."
+        )
+    if problem.is_draw:
+        return fitting.of_draw(rows, fitted, params)
+    estimate = fitting.estimate_at(
+        equations,
+        params,
+        known,
+        "errors of the stated size, a scatter in y that is about the same everywhere, and a curve "
+        "that bends gently within an error bar",
+        float(points.yy.mean()),
+    )
+    scatter = fitted.scatter**0.5 * has_scatter
+    details = (*estimate.words.details, ("Intrinsic scatter", f"{scatter:.4g}"))
+    is_generous = points.xx.any() and not (has_scatter or fitted.is_exact)
+    room = [Room.of_residuals(fitted.mean_square, fitted.df)] if is_generous else []
+    return replace(
+        estimate.saying(details=details),
+        evidence=(*estimate.evidence, *room),
+        own_covariance=OwnCovariance(dict.fromkeys(("nonrobust", "linearized"), _NO_MODEL)),
+        statistics={**estimate.statistics, "scatter": scatter, **_mswd(fitted)},
+    )
+
+
+_NO_MODEL = "the correction changes the variance of the estimate"
+
+
+def _mswd(fitted: Fitted) -> dict[str, float]:
+    """Of the residuals against the error bars alone."""
+    stated, nobs = _stated(fitted), len(fitted.points)
+    if stated.min() <= 0:
+        return {}
+    total = float(np.square(fitted.near.residuals) @ (1 / stated))
+    pvalue = float(mswd_test(total / nobs, nobs, fitted.df).pvalue)
+    return {"mswd": total / fitted.df, "mswd_pvalue": pvalue}
+
+
+def _stated(fitted: Fitted) -> Array:
+    points, slopes = fitted.points, fitted.near.slopes
+    return np.maximum(points.yy + slopes * (slopes * points.xx - 2 * points.xy), 0)
+
+
+def _rounding(points: Points) -> float:
+    return 1e-28 * float(points.y @ points.y / len(points) or 1)
+
+
+def _least(fitted: Fitted) -> float:
+    """0, unless some y has no error of its own."""
+    points = fitted.points
+    if (points.yy - points.lean * points.xy > _NONE * points.yy).all():
+        return 0.0
+    return _NONE * float(_stated(fitted).mean() + _rounding(points))
+
+
+def _solved(residuals: Array, stated: Array, df: int) -> float:
+    return float(equation.solve(partial(equation.sums, residuals**2, stated), np.array([df]))[0])
+
+
+def _with_scatter(points: Points, start: Array | None) -> Fitted:
+    tried = []
+    for params, method in least_squares.starts(points, start):
+        # From above, since without any scatter a point may be out of the curve's reach.
+        residuals = points.y - points.path(params, points.x)
+        above = float(np.nan_to_num(residuals @ residuals) / len(points)) / 4
+        above += _rounding(points)
+        fitted = least_squares.minimised(points, above, params, method)
+        for turn in range(_MOST_ROUNDS):
+            if not np.isfinite(fitted.chi_squared):
+                break
+            found = _solved(fitted.near.residuals, _stated(fitted), fitted.df)
+            if least := _least(fitted):
+                found = max(found, least, fitted.scatter / 30)
+            # Rounding or a kink can keep it from settling as closely.
+            allowed = min(_SETTLED * 10 ** max(turn - 6, 0), 1e-2) * fitted.near.variances.min()
+            if abs(found - fitted.scatter) <= allowed * (found > 0):
+                if fitted.is_minimum:
+                    return fitted
+                break
+            fitted = least_squares.minimised(points, found, fitted.params, method, fitted)
+        tried.append(fitted)
+    raise least_squares.failure(tried)
+
+
+CORRECTED = Method(
+    "corrected",
+    "Corrected curve",
+    corrected,
+    options.BARS,
+    mistaken_as=("scatter",),
+    is_implied=lambda options, layout: True,
+    read=options.read,
+    covariance=lambda options, setting: "HC3",
+    in_draws=fitting.from_the_estimate,
+)

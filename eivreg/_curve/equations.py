@@ -1,0 +1,99 @@
+"""The estimating equations of a curve, about a fit that solves them or nearly so.
+
+With F the curve's derivative in the parameters, e a point's residual and v its variance, the score
+is F e / v. An estimated scatter adds e^2 / v - (n - p) / n.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from eivreg._curve.least_squares import Fitted
+from eivreg._curve.nearest import nearest
+from eivreg._data.rows.blocks import Block, MemoryRows, Scorer
+from eivreg._engine.equations.equations import STEP, Equations, Point
+from eivreg._engine.equations.stacking import Root, stacked
+from eivreg._types import Array
+
+# From so many rows, the score is freed from a scatter that is the same in all of them.
+_MANY = 100
+# The scores are themselves differences, so theirs take longer steps than is usual.
+_FINE, _COARSE = 1e-3, 0.2
+
+
+@dataclass(frozen=True)
+class CurveEquations(Equations):
+    """In moves from the fit, each of which changes a point's distance by about 1."""
+
+    rows: MemoryRows
+    fitted: Fitted
+    has_scatter: bool = False
+
+    # The step of the Jacobian's differences, in standard deviations of a residual.
+    step: float = _FINE
+
+    @cached_property
+    def _unit(self) -> float:
+        return 1.0 if self.fitted.is_exact else self.fitted.mean_square**0.5
+
+    @cached_property
+    def axes(self) -> Array:
+        return self.fitted.root * self._unit * self.rows.nobs**0.5
+
+    @cached_property
+    def origin(self) -> Point:
+        return Point(np.zeros(len(self.axes) + self.has_scatter))
+
+    @cached_property
+    def root(self) -> Root:
+        size, step = len(self.axes), max(_FINE, (self.fitted.noise / self._unit) ** (1 / 3))
+        with np.errstate(all="ignore"):
+            (found,) = stacked([replace(self, step=min(step, _COARSE))], [self.origin])
+            # But for the curve's bend it is the identity. A point on a kink can make it anything.
+            excess = found.information[:size, :size] / self._unit**2 - np.eye(size)
+            if not np.abs(excess).max() < 0.5:
+                (found,) = stacked([replace(self, step=_COARSE)], [self.origin])
+        return found
+
+    def directions(self, point: Point) -> Array:
+        return self.step / STEP * np.eye(len(point.coefficients))
+
+    def scores(self, point: Point) -> Scorer:
+        fitted, size = self.fitted, len(self.axes)
+        params = fitted.params + self.axes @ point.coefficients[:size]
+        scatter = fitted.scatter * (1 + point.coefficients[size:].sum())
+
+        def scores(block: Block) -> Array:
+            points = fitted.points.part(block.span)
+            with np.errstate(all="ignore"):
+                near = nearest(points, params, scatter, fitted.near.true[block.span])
+                gradient = points.gradient(params, near.true, fitted.steps)
+                ratios = near.residuals / near.variances
+                found = gradient * ratios
+                excess = near.residuals * ratios - 1
+                if self.has_scatter and self.rows.nobs >= _MANY and points.xx.any():
+                    # How far a unit of the residual moves the estimated true x.
+                    pull = (near.slopes * points.xx - points.xy) / near.variances
+                    at = partial(points.gradient, params, steps=fitted.steps)
+                    turn, bends = points.over_an_error(at, near.true)[0], fitted.bends[block.span]
+                    found -= (turn - 2 * bends * pull * gradient) * pull * excess
+            found = self.axes.T @ found
+            return np.vstack([found, excess + size / self.rows.nobs]) if self.has_scatter else found
+
+        return scores
+
+    def effective(self, point: Point) -> Scorer:
+        return lambda block: self.axes.T @ self.fitted.scaled[:, block.span]
+
+
+def curvature_term(fitted: Fitted) -> Array:
+    """The sum of F k / v, where -k = -f'' var(x) V / (2 v) is the mean residual on a bend."""
+    points, near = fitted.points, fitted.near
+    area = points.xx * (points.yy + fitted.scatter) - points.xy**2
+    return fitted.gradient @ (fitted.bends * area / (2 * near.variances**2))
+
+
+def bias(fitted: Fitted) -> Array:
+    """Roughly that of orthogonal distance regression."""
+    return -fitted.root @ (fitted.root.T @ curvature_term(fitted))

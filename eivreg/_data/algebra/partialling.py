@@ -1,0 +1,92 @@
+"""What partialling out the error-free regressors, and any effects, leaves of the rows' errors.
+
+With M the weighted residual maker and v the errors, the weighted sum of (M v)^2 holds each row's
+error variance times w (1 - h), where h is its leverage. That is the share left *in sums*. A single
+residual holds some of its neighbours' errors too, which makes the share left *in rows*. Without
+weights the two are the same.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.effects.sweeping import ERROR_LEFT, LEVERAGE
+from eivreg._data.rows.blocks import Block, Scorer, cross_products, shared
+from eivreg._types import Array
+
+
+def _explicit(regression: Regression) -> Scorer:
+    """The orthonormal error-free columns, less the constant that stands for any effects."""
+    return regression.scorer(regression.free[:, int(regression.is_swept) :])
+
+
+def leverage(regression: Regression) -> Scorer:
+    """Each row's leverage in the error-free regressors, effects included."""
+    free, nobs, is_swept = _explicit(regression), regression.nobs, regression.is_swept
+
+    def of_rows(block: Block) -> Array:
+        values = free(block)
+        own = block.weighted(np.einsum("ij,ij->j", values, values)) / nobs
+        return np.minimum(own + block.extra(LEVERAGE) if is_swept else own, 1)
+
+    return shared(of_rows)
+
+
+def unweighted_share(regression: Regression) -> float:
+    return 1 - regression.layout.exact_rank / regression.nobs
+
+
+def share_in_sums(regression: Regression) -> float:
+    """The weighted mean of 1 - h."""
+    if not regression.rows.is_weighted or regression.layout.rough_leverage:
+        return unweighted_share(regression)
+    return 1 - _weighted_mean(regression, leverage(regression))
+
+
+def share_within(regression: Regression) -> float:
+    """The same after the effects alone."""
+    layout = regression.layout
+    if not regression.rows.is_weighted or layout.rough_leverage:
+        return 1 - (1 + layout.partialled - layout.redundant) / regression.nobs
+    return 1 - _weighted_mean(regression, lambda block: block.extra(LEVERAGE))
+
+
+def _weighted_mean(regression: Regression, values: Scorer) -> float:
+    total = regression.rows.sum(lambda block: block.weighted(values(block)).sum())
+    return float(total / regression.nobs)
+
+
+def share_in_rows(regression: Regression) -> tuple[Regression, Scorer]:
+    """The sum of squares of each row of M, and the regression whose rows carry what that needs."""
+    if not regression.rows.is_weighted:
+        taken = leverage(regression)
+        return regression, lambda block: 1 - taken(block)
+    free, rows, nobs = _explicit(regression), regression.rows, regression.nobs
+    squared = rows.sum(lambda block: cross_products(block.weighted(free(block)))) / nobs**2
+    is_swept, keys = regression.is_swept, []
+    if is_swept and len(squared):
+        keys = [f"weighted error-free column {j}" for j in range(len(squared))]
+        rows = rows.with_columns(lambda block: block.weighted(free(block)), keys)
+
+    def left(block: Block) -> Array:
+        values = free(block)
+        own = np.array([block.extra(key) for key in keys]) if keys else block.weighted(values)
+        lost = np.einsum("ij,ij->j", values, 2 * own / nobs - squared @ values)
+        return np.maximum((block.extra(ERROR_LEFT) if is_swept else 1) - lost, 0)
+
+    return replace(regression, rows=rows), left
+
+
+def residuals_of(
+    regression: Regression, columns: Scorer, keys: Sequence[str]
+) -> tuple[Regression, Scorer]:
+    """M times further columns, and the regression whose rows carry them under these keys."""
+    rows, free = regression.rows.with_columns(columns, keys), regression.scorer(regression.free)
+
+    def swept(block: Block) -> Array:
+        return np.array([block.extra(key) for key in keys])
+
+    fits = rows.sum(lambda block: block.weighted(swept(block)) @ free(block).T) / rows.nobs
+    return replace(regression, rows=rows), shared(lambda block: swept(block) - fits @ free(block))

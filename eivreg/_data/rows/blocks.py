@@ -1,0 +1,416 @@
+"""Rows, read a few thousand at a time.
+
+An estimator writes a sum over rows as a function of one `Block`, and `Rows.sum` adds the results
+up. The same function then serves data in memory and the partitions of a Dask DataFrame.
+"""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from eivreg._data.rows.layout import ONES
+from eivreg._data.table.snapshot import Guard
+from eivreg._progress import with_progress
+from eivreg._types import Array, Indices, Labels
+
+T = TypeVar("T")
+
+VALIDATED = "has the true values"
+_PILOT_ROWS = 2048
+# Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
+# such small products in one thread, which a busy machine cannot hold up.
+_BLOCK_VALUES, _LONGEST = 115_000, 5120
+_FEW_VARIABLES, _LONG = 16, 1000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A rough centre and scale for each variable. The scale of a constant is 0."""
+
+    center: Array
+    scale: Array
+
+    @classmethod
+    def none(cls, width: int) -> "Origin":
+        return cls(np.zeros(width), np.ones(width))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The count, sum and range of each variable."""
+
+    count: int
+    total: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, block: "Block") -> "Extent":
+        values = block.values()
+        return cls(block.size, values.sum(axis=1), values.min(axis=1), values.max(axis=1))
+
+    def __add__(self, other: "Extent") -> "Extent":
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Extent(self.count + other.count, self.total + other.total, low, high)
+
+    def origin(self) -> Origin:
+        center, scale = self.total / self.count, (self.high - self.low) / 4
+        constant = scale <= sys.float_info.epsilon * np.abs(self.high)
+        center[constant], scale[constant] = self.high[constant], 0
+        center[ONES], scale[ONES] = 0, 1
+        return Origin(center, scale)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of one term: a product of numbers and of dummies, expanded on demand.
+
+    Each part is numbers and None, or level codes and the contrast values of each level.
+    """
+
+    parts: tuple[tuple[Any, Array | None], ...]
+    width: int
+
+    @classmethod
+    def of(cls, values: Array) -> "Columns":
+        """Plain numbers, with one row of `values` for each column."""
+        return cls(((values[0] if len(values) == 1 else values.T, None),), len(values))
+
+    def read(self, where: slice | Indices) -> Array:
+        product = None
+        for values, contrast in self.parts:
+            part = values[where].T if contrast is None else contrast.take(values[where], axis=1)
+            if product is not None:
+                # The leftmost factor varies fastest, as in patsy.
+                part = (np.atleast_2d(part)[:, None] * product).reshape(-1, part.shape[-1])
+            product = part
+        assert product is not None
+        return product
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of rows."""
+
+    rows: "MemoryRows"
+    span: slice
+    size: int
+    # What one sum has computed of these rows, for the others of the same pass.
+    shared: dict[Any, Any] = field(default_factory=dict)
+    # What the first block of a pass has noted for the later ones.
+    notes: dict[Any, Any] = field(default_factory=dict)
+
+    def values(self, spare: int = 0) -> Array:
+        """The variables about their origin, along the first axis, and `spare` unset rows."""
+        rows = self.rows
+        center, width = rows.origin.center, len(rows.origin.center)
+        where = self.span if rows.positions is None else rows.positions[self.span]
+        values = np.empty((width + spare, self.size))
+        values[ONES] = 1
+        start = 1
+        for columns in rows.columns:
+            stop = start + columns.width
+            if columns.width == 1:
+                np.subtract(columns.read(where), center[start], out=values[start:stop])
+            else:
+                np.subtract(columns.read(where), center[start:stop, None], out=values[start:stop])
+            start = stop
+        values[1:width] *= rows.inverse_scale
+        return values
+
+    def response(self) -> Array:
+        """y exactly as the data have it, before any sweeping. Do not write to it."""
+        rows = self.rows.before or self.rows
+        where = self.span if rows.positions is None else rows.positions[self.span]
+        return np.atleast_2d(rows.columns[0].read(where))[0]
+
+    @property
+    def weights(self) -> Array | None:
+        """The row weights, which average 1 over all rows."""
+        weights = self.rows.weights
+        return None if weights is None else weights[self.span] / self.rows.mean_weight
+
+    def weighted(self, values: Array) -> Array:
+        weights = self.weights
+        return values if weights is None else values * weights
+
+    def extra(self, key: str) -> Any:
+        return self.rows.extras[key][self.span]
+
+    def before_sweeping(self) -> "Block":
+        before = self.rows.before
+        return self if before is None else Block(before, self.span, self.size)
+
+
+# Maps a block to one column of scores for each of its rows, before weighting.
+Scorer: TypeAlias = Callable[[Block], Array]
+
+
+def shared(scorer: Scorer) -> Scorer:
+    """The same scores, computed once for all the sums of a pass. Do not write to them."""
+
+    def once(block: Block) -> Array:
+        if id(scorer) not in block.shared:
+            block.shared[id(scorer)] = scorer(block)
+        return block.shared[id(scorer)]
+
+    return once
+
+
+def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | None]:
+    """The term of a sum that looks at all rows in memory together, as their first block comes."""
+    return lambda block: None if block.span.start else function(block.rows)
+
+
+def cross_products(values: Array) -> Array:
+    """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
+    if not (1 < len(values) <= _FEW_VARIABLES and values.shape[1] > _LONG):
+        return np.dot(values, values.T)
+    # For a few long rows BLAS's symmetric routine is three times slower than its general one, which
+    # numpy uses only if the two arrays differ.
+    found = np.empty((len(values),) * 2)
+    found[1:] = np.dot(values[1:], values.T)
+    found[0, 1:], found[0, 0] = found[1:, 0], np.dot(values[0], values[0])
+    return found
+
+
+def mapped(matrix: Array, values: Array) -> Array:
+    """matrix @ values. BLAS is quicker on each quarter of a long block than on the whole."""
+    if values.shape[1] <= 2 * _LONGEST or values.shape[1] % 4:
+        return matrix @ values
+    found = np.empty((len(matrix), values.shape[1]))
+    np.matmul(matrix, _quarters(values), out=_quarters(found))
+    return found
+
+
+def _quarters(values: Array) -> Array:
+    return values.reshape(len(values), 4, values.shape[1] // 4).swapaxes(0, 1)
+
+
+def weighted_products(left: Array, weights: Array, right: Array) -> Array:
+    """(left * weights) @ right.T, in runs that stay in the cache."""
+    if len(weights) <= 2 * _LONGEST:
+        return np.dot(left * weights, right.T)
+    runs = (slice(start, start + _LONGEST) for start in range(0, len(weights), _LONGEST))
+    return reduce(np.add, (np.dot(left[:, run] * weights[run], right[:, run].T) for run in runs))
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add two partial results: arrays, tuples of them, or anything else with `+`."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+@dataclass(frozen=True)
+class Known:
+    """Sums about the origin that were taken when the rows were first read."""
+
+    # The cross-products of the variables and these products of them.
+    products: tuple[tuple[int, int], ...]
+    sums: Array
+    # The number of distinct values of some variables, as far as three.
+    distinct: Mapping[int, int]
+
+
+class Rows(ABC):
+    """The rows of a sample, wherever they are."""
+
+    origin: Origin
+    nobs: int
+    # The fingerprints of the columns that are shared with the caller, who might edit them.
+    guard: Guard = Guard()
+    # `root.T @ root` holds the mean cross-products about the origin, where there are no rows.
+    root: Array | None = None
+    known: Known | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.root is None
+
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self, MemoryRows)
+
+    def require_rows(self, purpose: str) -> None:
+        if not self.has_rows:
+            self.in_memory(purpose)
+
+    @property
+    @abstractmethod
+    def is_weighted(self) -> bool: ...
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], T]) -> T:
+        """One pass over the data."""
+
+    @property
+    def origin_before_sweeping(self) -> Origin:
+        return self.origin
+
+    def with_columns(self, scorer: Scorer, keys: Sequence[str]) -> "Rows":
+        """These rows with further columns as extras, from which any effects are swept out too."""
+        return self.in_memory("A generated instrument").with_columns(scorer, keys)
+
+    def nested_in(self, keys: Sequence[str]) -> int:
+        """The degrees of freedom of absorbed effects that these clusters make up for."""
+        return 0
+
+    @abstractmethod
+    def in_memory(self, purpose: str) -> "MemoryRows":
+        """These rows, or an error that says why `purpose` cannot be served."""
+
+
+class PerRowValues(Protocol):
+    """An array with one value for each row, or what makes the parts of one that are asked for."""
+
+    def __getitem__(self, rows: slice | Indices, /) -> Array: ...
+
+
+class Effects(Protocol):
+    """Error-free columns that are too many to write out, such as one dummy for each firm."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def counted(self) -> int:
+        """The degrees of freedom that they cost."""
+
+    def nested_in(self, clusters: Sequence[Labels]) -> int:
+        """How many of those are not charged under clusters with these labels."""
+
+    def sweep(self, values: Array, weights: Array | None) -> None:
+        """Replace each row of `values` by its residual from the effects."""
+
+    def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
+        """Each row's leverage, and the share of an error's variance that sweeping leaves in it.
+
+        Without weights the two add up to 1.
+        """
+
+    def take(
+        self, chosen: Indices, clusters: Indices | None, labels: Labels | None
+    ) -> tuple[Indices, "Effects"]:
+        """Of a resample, the positions that stay and their effects.
+
+        `clusters` numbers the copies of the drawn clusters, each of which gets effects of its own.
+        `labels` gives the cluster of each row of the sample.
+        """
+
+
+@dataclass(eq=False)
+class MemoryRows(Rows):
+    """Rows picked by `positions` from whole columns. Weights and extras are already picked."""
+
+    columns: tuple[Columns, ...]
+    origin: Origin
+    nobs: int
+    positions: Indices | None = None
+    weights: Array | None = None
+    mean_weight: float = 1.0
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    guard: Guard = field(default_factory=Guard)
+    # Where effects were swept out: the same rows as they were, and the effects.
+    before: "MemoryRows | None" = None
+    effects: "Effects | None" = None
+    # The same columns from the true values, which the rows flagged under VALIDATED have.
+    truth: tuple[Columns, ...] = ()
+    # Whether other threads run beside these rows' sums, as for a partition on Dask.
+    is_threaded: bool = False
+
+    def __post_init__(self) -> None:
+        scale = self.origin.scale[1:, None]
+        self.inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
+
+    def blocks(self) -> Iterator[Block]:
+        self.guard.verify()
+        # Threads take turns between numpy's calls, so there fewer and longer ones are quicker.
+        size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), _LONGEST)
+        size *= 4 if self.is_threaded else 1
+        # Variables that lie a power of two apart would compete for the same lines of the cache.
+        size += 8 - size % 16
+        notes: dict[Any, Any] = {}
+        for start in with_progress(range(0, self.nobs, size), "blocks of rows"):
+            stop = min(start + size, self.nobs)
+            yield Block(self, slice(start, stop), stop - start, notes=notes)
+
+    def whole(self) -> Block:
+        """All rows as one block, for when they are few."""
+        return Block(self, slice(0, self.nobs), self.nobs)
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        return reduce(add, map(function, self.blocks()))
+
+    def collect(self, function: Callable[[Block], Array]) -> Array:
+        """One value, or one column of values, for each row."""
+        return np.concatenate([function(block) for block in self.blocks()], axis=-1)
+
+    def in_memory(self, purpose: str) -> "MemoryRows":
+        return self
+
+    def take(self, chosen: Indices) -> "MemoryRows":
+        """A resample or subsample. The columns themselves are not copied."""
+        weights = None if self.weights is None else self.weights[chosen]
+        return MemoryRows(
+            self.columns,
+            self.origin,
+            len(chosen),
+            chosen if self.positions is None else self.positions[chosen],
+            weights,
+            1.0 if weights is None else float(weights.mean()),
+            {key: values[chosen] for key, values in self.extras.items()},
+            self.guard,
+            self.before and self.before.take(chosen),
+            truth=self.truth,
+        )
+
+    def part(self, chosen: Indices) -> "MemoryRows":
+        """Some of these rows, with the weights that they have in the whole sample."""
+        return replace(self.take(chosen), mean_weight=self.mean_weight)
+
+    def thinned(self, size: int) -> "MemoryRows":
+        """At most `size` rows, spread evenly."""
+        if self.nobs <= size:
+            return self
+        return self.take(np.linspace(0, self.nobs - 1, size).astype(np.intp))
+
+    @property
+    def origin_before_sweeping(self) -> Origin:
+        return (self.before or self).origin
+
+    def nested_in(self, keys: Sequence[str]) -> int:
+        return self.effects.nested_in([self.extras[key] for key in keys]) if self.effects else 0
+
+    def with_columns(self, scorer: Scorer, keys: Sequence[str]) -> "MemoryRows":
+        values = self.collect(scorer)
+        if self.effects is not None:
+            self.effects.sweep(values, self.weights)
+        return self.with_extras(dict(zip(keys, values, strict=True)))
+
+    def with_extras(self, extras: Mapping[str, Any]) -> "MemoryRows":
+        return replace(self, extras={**self.extras, **extras})
+
+    def raw(self) -> "MemoryRows":
+        """The same rows in the user's units."""
+        return replace(self, origin=Origin.none(len(self.origin.center)))
+
+    def extent(self) -> Extent:
+        """For an origin, which only has to be near the data, so that a few rows usually do."""
+        extent = self.thinned(_PILOT_ROWS).sum(Extent.of)
+        is_enough = self.nobs <= _PILOT_ROWS or extent.origin().scale.all()
+        return extent if is_enough else self.sum(Extent.of)
+
+    def centred(self) -> "MemoryRows":
+        return replace(self, origin=self.extent().origin())

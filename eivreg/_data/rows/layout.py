@@ -1,0 +1,75 @@
+"""Which variable of the rows plays which part in the model."""
+
+from dataclasses import dataclass, replace
+
+from eivreg._data.rows.kind import LINEAR, Kind
+from eivreg._exceptions import SpecificationError
+
+ONES, RESPONSE = 0, 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The role of each variable. Variable 0 is the constant and variable 1 the response."""
+
+    names: tuple[str, ...]
+    coefficients: tuple[int, ...]
+    mismeasured: tuple[int, ...]
+    error_free: tuple[int, ...]
+    instruments: tuple[int, ...]
+    categorical: tuple[int, ...] = ()
+    replicated: tuple[int, ...] = ()
+    validated: tuple[int, ...] = ()
+    # Whether replicates have offsets, and errors that the readings of one occasion share.
+    has_occasions: bool = True
+    # See `Scope`.
+    rough_leverage: bool = False
+    # A mismeasured term, and another mismeasured term that is built from it.
+    nonlinear: tuple[str, str] | None = None
+    # Error-free columns that were removed beforehand, besides the constant.
+    partialled: int = 0
+    # Whether effects were swept out of the rows. The constant then stands for them.
+    is_swept: bool = False
+    # How many of the `partialled` columns repeat others.
+    redundant: int = 0
+    # The error-free regressors from which Lewbel's instruments are built.
+    lewbel: tuple[int, ...] = ()
+    # The error-free regressors that are dummies.
+    dummies: tuple[int, ...] = ()
+    kind: Kind = LINEAR
+    # The value of a binary response that counts as 1.
+    event: str = "1 or True"
+
+    def named(self, variables: tuple[int, ...]) -> list[str]:
+        return [self.names[variable] for variable in variables]
+
+    @property
+    def n_params(self) -> int:
+        """Every estimated coefficient, including those that a covariance table hides."""
+        return len(self.mismeasured) + self.n_exact
+
+    @property
+    def n_exact(self) -> int:
+        return len(self.error_free) + self.partialled
+
+    @property
+    def exact_rank(self) -> int:
+        return self.n_exact - self.redundant
+
+    def with_effects(self, counted: int, rank: int) -> "Layout":
+        return replace(self, is_swept=True, partialled=counted - 1, redundant=counted - rank)
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.mismeasured) == 1 and self.error_free == (ONES,) and not self.partialled
+
+    def require_line(self, what: str, instead: str) -> None:
+        if not self.is_line:
+            raise SpecificationError(
+                f"{what} fits a line, y ~ x: one mismeasured regressor and an intercept, with "
+                f"nothing in exog() or absorb(). For other models use {instead}."
+            )
+
+    def is_crowded(self, nobs: int) -> bool:
+        """Whether the error-free columns take away enough of each row's error to matter."""
+        return self.is_swept or self.n_exact**2 > nobs

@@ -1,0 +1,72 @@
+"""From the arguments of `from_formula` to a sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from eivreg import _arguments
+from eivreg._curve import formula as curve
+from eivreg._data.formula.parser import parse
+from eivreg._data.rows.kind import LINEAR, Input, Kind
+from eivreg._data.sample.dask.partitions import PartitionedSample
+from eivreg._data.sample.sample import MemorySample, Sample
+from eivreg._data.table.frames import is_dask
+from eivreg._data.table.table import Table, source_of
+from eivreg._exceptions import SpecificationError
+from eivreg._nonlinear.formula import of_kind
+from eivreg._types import PerRow
+
+
+def missing_rule(given: object) -> str:
+    return _arguments.choice("value of missing", given, ["drop", "raise"])
+
+
+def from_formula(
+    text: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    weights: PerRow,
+    missing: str,
+    kind: Kind = LINEAR,
+    inputs: Sequence[tuple[str, PerRow]] = (),
+) -> Sample:
+    """`inputs` are those of the kind, each with its role, or None if it was not given."""
+    rule, given = missing_rule(missing), [pair for pair in inputs if pair[1] is not None]
+    if is_dask(data):
+        kind = replace(kind, inputs=tuple(Input(role, value, value) for role, value in given))
+        return PartitionedSample.of(text, data, namespace, weights, rule, kind)
+    source = source_of(data)
+    formula = parse(text, source.names)
+    named = [each for each in (weights, *(value for _, value in given)) if isinstance(each, str)]
+    table, found = Table.kept(source, [*formula.inputs, *named]), []
+    for role, value in given:
+        if isinstance(value, str):
+            table.column(value, role)
+            found.append(Input(role, value, value))
+            continue
+        column, name = f"the {role}", getattr(value, "name", None)
+        column += f" ({len(found) + 1})" if column in table else ""
+        value = np.full(len(table), value) if isinstance(value, Real) else value
+        table = table.with_columns({column: table.align(value, role)})
+        # Arithmetic on a Series keeps its name, so only labels are sure to be that column's.
+        is_named = role not in ("offset", "exposure") and isinstance(name, str)
+        found.append(Input(role, column, str(name) if is_named else role))
+    formula = of_kind(formula, replace(kind, inputs=tuple(found)))
+    return MemorySample.of(formula, table, namespace, weights, rule)
+
+
+def of_curve(
+    text: str, data: Any, namespace: Mapping[str, Any], start: Any, missing: str
+) -> Sample:
+    if is_dask(data):
+        raise SpecificationError(
+            "A curve seeks each row's true x at every step, so it cannot run on a Dask DataFrame. "
+            "Call .compute() on the columns that it uses."
+        )
+    source = source_of(data)
+    formula = curve.parse(text, start, list(source.names), namespace)
+    table = Table.kept(source, formula.inputs)
+    return MemorySample.of(formula, table, namespace, None, missing_rule(missing))

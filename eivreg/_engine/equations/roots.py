@@ -1,0 +1,130 @@
+"""Finding the root that continues the naive fit.
+
+Corrected equations can have several roots, or none, and the norm of a logit's vanishes at
+infinity. So the errors are let in a stride at a time, and the root is followed from the naive fit.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from eivreg._data.rows.pilot import pilot
+from eivreg._data.rows.tally import Tally
+from eivreg._engine.equations.equations import Equations, Point
+from eivreg._exceptions import EIVError
+from eivreg._types import Array
+
+# The error that a root may have, and one on the way to it.
+_EXACT, _ROUGH = 1e-9, 1e-5
+# A step this short that does not shrink is rounding noise.
+_NOISE = 1e-7
+_NEWTON_STEPS, _CLIMBING_STEPS, _SHORTEST_STRIDE = 12, 60, 1 / 256
+# The rows of a pilot: at least so many, and so many for each coefficient.
+_PILOT, _PILOT_EACH = 8000, 100
+
+
+class NoMaximumError(EIVError):
+    """The likelihood keeps rising, or is flat, in this direction of the coefficients."""
+
+    def __init__(self, direction: Array, is_flat: bool) -> None:
+        super().__init__("The likelihood has no maximum.")
+        self.direction, self.is_flat = direction, is_flat
+
+
+class NoRootError(EIVError):
+    """The root could be followed only as far as this share of the errors."""
+
+    def __init__(self, share: float) -> None:
+        super().__init__("The estimating equations have no root.")
+        self.share = share
+
+
+def roots(naive: Equations, corrected: Sequence[Equations], size: int) -> list[Point]:
+    """The naive fit, and the root of each of the corrected equations, with `size` coefficients.
+
+    Of many rows, a pilot finds them and Newton's method on all rows completes them. If either
+    fails, the whole search is made on all rows.
+    """
+    rows, every = naive.rows, [naive, *corrected]
+    count = max(_PILOT, _PILOT_EACH * size)
+    if (rows.nobs > 2 * count or not rows.is_in_memory) and naive.has_pilot:
+        some = pilot(rows, count)
+        with suppress(NoMaximumError, NoRootError):
+            starts, metric = _search([each.on(some) for each in every])
+            if found := _newton(every, starts, metric, _EXACT):
+                return found
+    return _search(every)[0]
+
+
+def _search(every: Sequence[Equations]) -> tuple[list[Point], Array]:
+    naive, information = _maximum(every[0])
+    metric = information / information.diagonal().mean()
+    return [naive, *(_follow(each, naive, metric) for each in every[1:])], metric
+
+
+def _is_done(size: float, previous: float, tolerance: float) -> bool:
+    """The error that a step leaves is at most its length times the rate of shrinking."""
+    return size * size < tolerance * min(previous, 1) if previous < np.inf else size < tolerance
+
+
+def _maximum(equations: Equations) -> tuple[Point, Array]:
+    """Of the likelihood whose score the equations are without errors, and its information."""
+    point, previous = Point(equations.start(), 0.0), np.inf
+    score, jacobian = equations.linearised(point).take()
+    step = np.zeros(len(score))
+    for count in range(_CLIMBING_STEPS):
+        if not np.isfinite(jacobian).all():
+            break
+        values, axes = np.linalg.eigh(-jacobian)
+        if values[0] <= (1e-14 if count else 1e-11) * values[-1] or values[-1] <= 0:
+            raise NoMaximumError(step if count else axes[:, 0], not count)
+        step = axes @ (score @ axes / values)
+        size = math.hypot(*step) / max(math.hypot(*point.coefficients), 1)
+        if _is_done(size, previous, _EXACT) or _NOISE > size >= previous:
+            return Point(point.coefficients + step, 0.0), -jacobian
+        slope, previous = score @ step, size
+        for _ in range(_CLIMBING_STEPS):
+            trial = Point(point.coefficients + step, 0.0)
+            score, jacobian = equations.linearised(trial).take()
+            # Far past the top, the likelihood falls more steeply than it rose.
+            if score @ step > -slope / 2 or size < _NOISE:
+                break
+            step = step / 2
+        point = trial
+    raise NoMaximumError(step, False)
+
+
+def _follow(equations: Equations, point: Point, metric: Array) -> Point:
+    stride = equations.stride
+    while point.share < 1:
+        start = point._replace(share=min(point.share + stride, 1))
+        if found := _newton([equations], [start], metric, _ROUGH if start.share < 1 else _EXACT):
+            point = found[0]
+        elif (stride := stride / 2) < _SHORTEST_STRIDE:
+            raise NoRootError(point.share)
+    return point
+
+
+def _newton(
+    every: Sequence[Equations], starts: Sequence[Point], metric: Array, tolerance: float
+) -> list[Point] | None:
+    """Several roots in the same passes, or None unless each step is shorter than the last."""
+    points, previous = list(starts), dict.fromkeys(range(len(every)), np.inf)
+    for _ in range(_NEWTON_STEPS):
+        found = Tally.of_all([every[i].linearised(points[i]) for i in previous]).take()
+        for i, (score, jacobian) in zip(list(previous), found, strict=True):
+            # The determinant changes its sign where the root turns back.
+            if not np.isfinite(jacobian).all() or np.linalg.slogdet(-jacobian)[0] <= 0:
+                return None
+            step = np.linalg.solve(-jacobian, score)
+            size, last = float(np.sqrt(step @ metric @ step)), previous.pop(i)
+            if not size < max(last, _NOISE):
+                return None
+            points[i] = points[i]._replace(coefficients=points[i].coefficients + step)
+            if size < last and not _is_done(size, last, tolerance):
+                previous[i] = size
+        if not previous:
+            return points
+    return None

@@ -1,0 +1,81 @@
+"""From a root to an estimate, with the estimated figures stacked on its equations.
+
+With J the mean derivative of the scores in the coefficients and G that in the figures, a row's
+influence is -J^-1 (its score + G times its influence on the figures).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from eivreg._data.algebra.coordinates import Coordinates
+from eivreg._data.rows.blocks import Block, Scorer, cross_products
+from eivreg._data.rows.tally import Tally
+from eivreg._engine.equations.equations import Equations, Figure, Point, derivative
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.parts import LeaveOut, OwnCovariance
+from eivreg._types import Array
+
+
+@dataclass(frozen=True)
+class Root:
+    coefficients: Array
+    influence: Scorer
+    # A root of the covariance that figures from other data add.
+    outside: Array
+    # -J, and the effective regressors with their mean cross-products.
+    information: Array
+    effective: tuple[Scorer, Array]
+
+    def estimate(self, coordinates: Coordinates, words: Words, nonrobust: str = "") -> Estimate:
+        """`nonrobust` says why the inverse information is not the covariance, unless it is."""
+        formula = nonrobust or (lambda: np.linalg.inv(self.information) / coordinates.nobs)
+        outside = (lambda: self.outside) if self.outside.size else None
+        return Estimate(
+            coordinates,
+            self.coefficients,
+            self.influence,
+            words,
+            own_covariance=OwnCovariance({"nonrobust": formula}, outside),
+            leave_out=LeaveOut(lambda: self.effective),
+        )
+
+
+def stacked(every: Sequence[Equations], points: Sequence[Point]) -> list[Root]:
+    """In one pass."""
+    return Tally.of_all([_root(*pair) for pair in zip(every, points, strict=True)]).take()
+
+
+def _mean_at(figure: Figure, point: Point, step: float) -> Tally[Array]:
+    return figure.moved(step).mean(point)
+
+
+def _root(equations: Equations, point: Point) -> Tally[Root]:
+    rows, figures = equations.rows, equations.figures() if point.share else ()
+    linearised, scores, effective = equations.at_root(point)
+    influences = [each.influence for each in figures if each.influence]
+    is_own = np.array([each.influence is not None for each in figures], bool)
+
+    def squares(block: Block) -> Array:
+        weights = block.weights
+        return cross_products(effective(block) * (1 if weights is None else np.sqrt(weights)))
+
+    def finish(totals: tuple[tuple[tuple[Array, Array], list[Array]], Array]) -> Root:
+        ((_, jacobian), derivatives), gram = totals
+        bread = np.linalg.inv(-jacobian)
+        through = bread @ np.reshape(derivatives, (len(figures), len(bread))).T
+
+        def influence(block: Block) -> Array:
+            own = bread @ scores(block)
+            if influences:
+                own += through[:, is_own] @ np.vstack([each(block) for each in influences])
+            return own
+
+        outside = through[:, ~is_own]
+        return Root(point.coefficients, influence, outside, -jacobian, (effective, gram))
+
+    moved = Tally.of_all([derivative(partial(_mean_at, each, point)) for each in figures])
+    gram = Tally(rows, squares, lambda total: total / rows.nobs)
+    return linearised.beside(moved).beside(gram).then(finish)

@@ -1,0 +1,234 @@
+"""HC3: the sum of squares of the changes that leaving out each row or cluster would make."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.effects.sweeping import LEVERAGE
+from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, cross_products, shared
+from eivreg._data.rows.dependence import Dependence, Spread, require_clusters
+from eivreg._data.rows.tally import Tally
+from eivreg._engine.estimate import Estimate
+from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._types import Array, Indices
+
+# How many of the rows or clusters farthest from the centre are really left out.
+REFITTED = 40
+# A leverage within this of 1 means a coefficient that the row or cluster alone determines.
+ALONE = 1e-9
+
+# The user's coefficients from these rows only.
+Refit = Callable[[Indices], Array]
+
+
+@dataclass(frozen=True)
+class Units:
+    """The rows of a sample, grouped into the units that are left out."""
+
+    # The rows, unit after unit, and where each unit starts.
+    order: Indices
+    starts: Indices
+    sizes: Indices
+
+    @classmethod
+    def of(cls, rows: MemoryRows, key: str | None) -> "Units":
+        if key is None:
+            return cls.by_code(np.arange(rows.nobs))
+        units = cls.by_code(np.unique(rows.extras[key], return_inverse=True)[1])
+        require_clusters(key, len(units))
+        return units
+
+    @classmethod
+    def by_code(cls, codes: Indices) -> "Units":
+        sizes = np.bincount(codes)
+        return cls(np.argsort(codes, kind="stable"), sizes.cumsum() - sizes, sizes)
+
+    def on_first_rows(self, values: Array) -> Array:
+        """One column for each unit, spread out to one for each row."""
+        spread = np.zeros((len(values), len(self.order)))
+        spread[:, self.order[self.starts]] = values
+        return spread
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def rows(self, unit: int) -> Indices:
+        return self.order[self.starts[unit] : self.starts[unit] + self.sizes[unit]]
+
+    def others(self, unit: int) -> Indices:
+        return np.delete(np.arange(len(self.order)), self.rows(unit))
+
+    def sums(self, values: Array) -> Array:
+        return np.add.reduceat(values[..., self.order], self.starts, axis=-1)
+
+    def by_size(self) -> Iterator[tuple[Indices, Indices]]:
+        """The units of each size, with one row of positions for each."""
+        for size in np.unique(self.sizes):
+            units = np.flatnonzero(self.sizes == size)
+            yield units, self.order[self.starts[units, None] + np.arange(size)]
+
+
+def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
+    """The effective regressors, scaled so that their squares add up to a row's leverage.
+
+    Also gives L, for which those are L^-1 times the effective regressors.
+    """
+    if _whitened in estimate.derived:
+        return estimate.derived[_whitened]
+    effective, coordinates = estimate.leave_out.effective, estimate.coordinates
+    if callable(effective):
+        own, gram = effective()
+        lower = np.linalg.cholesky(gram * coordinates.nobs)
+        scorer = _times(np.linalg.inv(lower), own)
+    elif isinstance(coordinates, Regression):
+        vectors = coordinates.variables[:, :-1] if effective is None else effective
+        lower = np.linalg.cholesky(coordinates.inner(vectors, vectors) * coordinates.nobs)
+        scorer = coordinates.scorer(vectors @ np.linalg.inv(lower).T)
+    else:
+        raise NotAvailableError(
+            "The method gives no leverages, which HC3 needs. Use cov_type='jackknife'."
+        )
+
+    def whitened(block: Block) -> Array:
+        values, weights = scorer(block), block.weights
+        return values if weights is None else values * np.sqrt(weights)
+
+    return estimate.derived.setdefault(_whitened, (shared(whitened), lower))
+
+
+def _times(matrix: Array, scorer: Scorer) -> Scorer:
+    return lambda block: matrix @ scorer(block)
+
+
+def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
+    """1 / (1 - leverage) for each row, or 0 for one that determines a coefficient alone."""
+    whitened, is_swept = _whitened(estimate)[0], estimate.coordinates.is_swept
+    first = estimate.coordinates.n_free if slopes_only else int(is_swept)
+
+    def factor(block: Block) -> Array:
+        values = whitened(block)[first:]
+        left = 1 - np.einsum("ij,ij->j", values, values)
+        if is_swept and not slopes_only:
+            left -= block.extra(LEVERAGE)
+        return 1 / (left if left.min() > ALONE else np.where(left > ALONE, left, np.inf))
+
+    return factor
+
+
+def masses(estimate: Estimate, combinations: Array) -> Scorer:
+    """Each row's unweighted part in the sum of squares that determines each combination."""
+    whitened, lower = _whitened(estimate)
+    mapping = combinations @ np.linalg.inv(lower).T
+
+    def of_rows(block: Block) -> Array:
+        squares, weights = np.square(mapping @ whitened(block)), block.weights
+        return squares if weights is None else squares / weights
+
+    return of_rows
+
+
+def slope_masses(estimate: Estimate) -> Scorer:
+    return masses(estimate, np.eye(len(estimate.coefficients))[estimate.coordinates.n_free :])
+
+
+def effective_clusters(masses: Array) -> Array:
+    """For each slope, 1 / sum(h^2) of the clusters' shares h in its sum of squares, or G - 1."""
+    counts = np.square(masses.sum(axis=1)) / np.square(masses).sum(axis=1)
+    return np.clip(counts, 1, masses.shape[1] - 1)
+
+
+def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Spread]:
+    rows = estimate.coordinates.rows
+    influence, distances = estimate.scores, estimate.leave_out.distances
+    key = next(iter(dependence.keys), None)
+    if estimate.leave_out.scores:
+        return dependence.tally(rows, estimate.leave_out.scores(key))
+    if key is None and distances is None:
+        factor = inflation(estimate)
+        return Tally(
+            rows,
+            lambda block: cross_products(block.weighted(influence(block) * factor(block))),
+            lambda total: Spread(total / rows.nobs),
+        )
+
+    def in_memory() -> Spread:
+        held = rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
+        units = Units.of(held, key)
+        changes = _linear_changes(estimate, held, units if key else None)
+        df: float | None = None
+        if key and estimate.coordinates.slope_names:
+            masses = slope_masses(estimate)
+            totals = units.sums(held.collect(lambda block: block.weighted(masses(block))))
+            df = float(effective_clusters(totals).min())
+        if distances is not None:
+            for unit in farthest(distances, held, units, REFITTED):
+                changes[:, unit] = exact_change(estimate, units, unit, refit, changes[:, unit])
+            df = df if key else _satterthwaite(changes[estimate.coordinates.n_free :])
+        return Spread(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
+
+    return Tally.without_pass(in_memory)
+
+
+def _satterthwaite(changes: Array) -> int | None:
+    """2 V^2 / Var(V) for the least precise V, a slope's sum of squared changes."""
+    squares = np.square(changes)
+    variances = squares.var(axis=1) * squares.shape[1]
+    return int((2 * squares.sum(axis=1) ** 2 / variances).min()) if variances.all() else None
+
+
+def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None) -> Array:
+    """n times the change without each unit: (I - its share of the cross-products)^-1 influence."""
+    influence = estimate.scores
+    if clusters is None:
+        factor = inflation(estimate)
+        return rows.collect(lambda block: block.weighted(influence(block) * factor(block)))
+    whitened, lower = _whitened(estimate)
+    influences = clusters.sums(rows.collect(lambda block: block.weighted(influence(block))))
+    return without_clusters(rows.collect(whitened), lower, influences, clusters)
+
+
+def without_clusters(whitened: Array, lower: Array, influences: Array, clusters: Units) -> Array:
+    """The change without each cluster, from the sum of its rows' influences."""
+    changes = influences.T @ lower
+    for units, positions in clusters.by_size():
+        _, singular, axes = np.linalg.svd(whitened.T[positions], full_matrices=False)
+        left = 1 - singular**2
+        gain = 1 / np.where(left > ALONE, left, np.inf) - 1
+        along = np.einsum("uak,uk->ua", axes, changes[units])
+        changes[units] += np.einsum("ua,uak->uk", gain * along, axes)
+    return np.linalg.solve(lower.T, changes.T)
+
+
+def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
+    """Scores whose sum over each row or cluster is n times the change without it."""
+    influence, rows = estimate.scores, estimate.coordinates.rows.in_memory("HC3")
+    if key is None:
+        factor = inflation(estimate)
+        return lambda block: influence(block) * factor(block)
+    clusters = Units.of(rows, key)
+    scores = clusters.on_first_rows(_linear_changes(estimate, rows, clusters))
+    scores /= 1 if rows.weights is None else rows.weights / rows.mean_weight
+    return lambda block: scores[:, block.span]
+
+
+def farthest(distances: Scorer, rows: MemoryRows, units: Units, count: int) -> Indices:
+    """The units that lie farthest from the centre."""
+    # Higher moments weigh a row by a high power of its distance.
+    totals = units.sums(rows.collect(lambda block: block.weighted(distances(block) ** 3)))
+    return np.argpartition(-totals, min(count, len(units)) - 1)[:count]
+
+
+def exact_change(estimate: Estimate, units: Units, unit: int, refit: Refit, linear: Array) -> Array:
+    """n times the change without one unit. The `linear` one stands where a fit without it fails."""
+    coordinates, change = estimate.coordinates, linear.copy()
+    quicker = estimate.leave_out.slopes_without
+    try:
+        slopes = quicker(units.rows(unit)) if quicker else None
+        if slopes is None:
+            slopes = coordinates.working(refit(units.others(unit)))[coordinates.n_free :]
+    except (EIVError, np.linalg.LinAlgError):
+        return linear
+    change[coordinates.n_free :] = (estimate.slopes - slopes) * coordinates.nobs
+    return change

@@ -1,0 +1,107 @@
+"""The form in which a method states its options, its needs and its default covariance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from eivreg._data.rows.blocks import Rows
+from eivreg._data.rows.layout import Layout
+from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Request, Sample
+from eivreg._engine.estimate import Estimate
+from eivreg._engine.inference.resampling import FromCounts, FromSums
+
+Options: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The design of a fit. Defaults may depend on this, and never on the outcome."""
+
+    sample: Sample
+    # Filled while the options are read: the per-row inputs that they name, the extras that are
+    # computed for them, and smaller forms of them to store.
+    requests: dict[str, Request] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
+    to_store: Options = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        return self.sample.layout
+
+    @property
+    def rows(self) -> Rows:
+        return self.sample.rows
+
+    @property
+    def is_crowded(self) -> bool:
+        return self.layout.is_crowded(self.rows.nobs)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword of `fit`. Its default is that of the estimator's own signature."""
+
+    name: str
+    help: str
+    # Takes the name and the value, and returns the value or raises.
+    check: Callable[[str, Any], Any] = lambda name, value: value
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    title: str
+    estimator: Callable[..., Estimate]
+    options: tuple[Option, ...] = ()
+    aliases: tuple[str, ...] = ()
+    # Names that are too ambiguous to accept, for which an error suggests this method.
+    mistaken_as: tuple[str, ...] = ()
+    # The name that results report, for a special case of another method.
+    reported_as: str = ""
+    # Whether a fit that names no method means this one. The first in the table that agrees is used.
+    is_implied: Callable[[Mapping[str, Any], Layout], bool] = lambda options, layout: False
+    # Turns the checked options into the estimator's keywords.
+    read: Callable[[Options, Setting], Options] = lambda options, setting: options
+    # Its default cov_type given those keywords, or None for the usual one.
+    covariance: Callable[[Options, Setting], str | None] = lambda options, setting: None
+    # The only covariances that it has, if it lacks an influence function.
+    cov_types: tuple[str, ...] = ()
+    # What it needs beyond second moments, and what it needs all rows in one place for.
+    needs_rows: str = ""
+    needs_memory: str = ""
+    # Why its rows cannot be taken as independent, if that is so.
+    needs_clusters: str = ""
+    # Whether the estimate moves smoothly when a row is left out, as the jackknife requires.
+    is_smooth: bool = True
+    # Whether HC3 really refits it without the farthest rows, which needs them in memory.
+    is_reweighted: bool = False
+    uses_truth: bool = False
+    # Whether it uses iv() although it has no `instruments` option.
+    takes_iv: bool = False
+    # Whether it tries to correct for measurement error at all.
+    corrects: bool = True
+    # Whether a model without mismeasured regressors gets OLS instead of this estimator.
+    is_ols_if_exact: bool = False
+    # Keywords that differ in a bootstrap or jackknife draw, given the sample's own estimate.
+    in_draws: Callable[[Estimate], Options] = lambda estimate: {}
+    # A quicker way to the same draws, where the fit allows one.
+    from_sums: Callable[[Problem, Estimate, Options], FromSums | FromCounts | None] = lambda *_: (
+        None
+    )
+    # The members of the results that only this method has, with their docstrings.
+    statistics: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The name that its results report."""
+        return self.reported_as or self.name
+
+    @property
+    def uses_outside(self) -> bool:
+        """Whether it uses the instruments in iv()."""
+        return self.takes_iv or "instruments" in self.option_names
+
+    @property
+    def option_names(self) -> list[str]:
+        return [option.name for option in self.options]

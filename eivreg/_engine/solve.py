@@ -1,0 +1,141 @@
+"""Solving a call of `fit`: its options are read, checked against the sample, and run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from eivreg import _arguments
+from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.rows.kind import SMALL_STRATUM
+from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Sample
+from eivreg._engine import choosing
+from eivreg._engine.call import Call
+from eivreg._engine.inference.covariance import (
+    KEYWORDS,
+    MODEL_BASED,
+    RESAMPLED,
+    CovarianceChoice,
+    choose_covariance,
+)
+from eivreg._engine.method import Method, Options, Setting
+from eivreg._engine.solution import Solution, run
+from eivreg._exceptions import EIVError, SpecificationError
+
+
+def solve(sample: Sample, call: Call) -> Solution:
+    return prepare(sample, call)()
+
+
+def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
+    """Refuse a call that these rows cannot serve, or give what runs it."""
+    # Without its rows a stored call lacks its options too, and the rows are the real cause.
+    setting, _ = Setting(sample), sample.rows
+    name = choosing.method_name(call.method, call.options, sample.layout)
+    method, options = choosing.read(name, call.options, setting)
+    cov_type = call.cov_type
+    if cov_type is None:
+        cov_type = _default_covariance(method, options, setting)
+    usual = _usual_clusters(sample, call)
+    choice = choose_covariance(cov_type, call.cov_kwds, setting.requests, usual)
+    use_t = _use_t(call, method, options, choice, sample)
+    _check_needs(setting, method, options, choice)
+    narrowed = sample.with_inputs(setting.requests)
+    if narrowed.nobs < sample.nobs:
+        # The defaults follow the rows that are really used.
+        return prepare(narrowed, call)
+    rows = narrowed.rows
+    if setting.extras:
+        rows = rows.in_memory("").with_extras(setting.extras)
+    dependence = choice.dependence(narrowed.nobs)
+    problem = Problem(rows, narrowed.layout, dependence, choice.adjusted, setting.is_crowded)
+    cov_kwds = dict(call.cov_kwds or {})
+    if choice.kind == "bootstrap":
+        cov_kwds["seed"] = choice.seed
+    # Named, the default HC3 of a panel would lose its clusters.
+    named = None if cov_type == "HC3" and usual else cov_type
+    settled = Call(name, named, cov_kwds, use_t, {**call.options, **setting.to_store}).copied()
+    asked = replace(call, method=name)
+    return lambda: Solution(
+        narrowed, asked, settled, method, options, choice, problem, run(method, options, problem)
+    )
+
+
+def has_small_strata(sample: Sample) -> bool:
+    """Whether there are more strata than the root of n. The scores in each are then related."""
+    return sample.layout.kind.is_cox and SMALL_STRATUM in sample.rows.in_memory("").extras
+
+
+def _usual_clusters(sample: Sample, call: Call) -> tuple[str, ...]:
+    # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
+    if sample.layout.is_swept and call.cov_type != "HC3":
+        return (UNIT,)
+    return (SMALL_STRATUM,) if has_small_strata(sample) else ()
+
+
+def _use_t(
+    call: Call, method: Method, options: Options, choice: CovarianceChoice, sample: Sample
+) -> bool:
+    is_absolute, layout = options.get("absolute_errors", False), sample.layout
+    if call.use_t is None and layout.kind.model in ("GLM", "PHReg"):
+        # As in statsmodels, unless few clusters or validated rows may stand behind the covariance.
+        use_t = bool(choice.groups or (method.uses_truth and layout.validated))
+    elif call.use_t is None:
+        # Absolute errors leave no variance to estimate, so their default has normal quantiles.
+        use_t = not (is_absolute and call.cov_type is None and choice.kind in MODEL_BASED)
+    else:
+        use_t = _arguments.flag("use_t", call.use_t)
+    if not is_absolute or sample.nobs != sample.layout.n_params:
+        return use_t
+    if choice.kind not in MODEL_BASED:
+        raise EIVError(
+            f"cov_type={choice.kind!r} needs residuals, and there are too few rows. Leave it out."
+        )
+    return False
+
+
+def _check_needs(
+    setting: Setting, method: Method, options: Options, choice: CovarianceChoice
+) -> None:
+    """Refuse, before any pass over the data, what these rows or this method cannot serve."""
+    rows, layout = setting.rows, setting.layout
+    higher_moments = bool(options.get("instruments"))
+    if method.needs_rows:
+        rows.require_rows(f"For its {method.needs_rows}, method={method.name!r}")
+    if method.needs_memory:
+        rows.in_memory(f"For its {method.needs_memory}, method={method.name!r}")
+    if higher_moments:
+        rows.require_rows(f"For its higher moments, method={method.name!r} without iv()")
+    if choice.kind not in (method.cov_types or set(KEYWORDS) - {"rank"}):
+        cure = f"Use {_arguments.quoted(method.cov_types)}" if method.cov_types else "Leave it out"
+        raise SpecificationError(f"method={method.name!r} has no cov_type={choice.kind!r}. {cure}.")
+    if choice.kind not in MODEL_BASED:
+        rows.require_rows(f"cov_type={choice.kind!r}")
+    if choice.kind in (*RESAMPLED, "HAC"):
+        rows.in_memory(f"cov_type={choice.kind!r}")
+    if choice.kind == "HC3" and (choice.groups or method.is_reweighted):
+        rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
+    if choice.kind in ("jackknife", "HC3") and not method.is_smooth:
+        raise SpecificationError(
+            f"{'HC3' if choice.kind == 'HC3' else 'The jackknife'} is not valid for "
+            f"method={method.name!r}, whose estimate jumps when a row is left out. Use "
+            "cov_type='bootstrap'."
+        )
+    if method.needs_clusters and not choice.groups:
+        raise SpecificationError(
+            f"method={method.name!r} needs a clustered covariance, since {method.needs_clusters}. "
+            "Leave out cov_type, or give groups."
+        )
+    if choice.adjusted and not (higher_moments or layout.lewbel):
+        raise SpecificationError(
+            "cov_kwds['adjusted'] allows for the means and variances inside the instruments z1 "
+            "to z7 or Lewbel's, and this fit has none of them. Leave it out."
+        )
+
+
+def _default_covariance(method: Method, options: Options, setting: Setting) -> str:
+    if not setting.rows.has_rows:
+        return "nonrobust"
+    own = method.covariance(options, setting)
+    if own is None and (setting.layout.is_swept or has_small_strata(setting.sample)):
+        return "cluster"
+    return own or ("HC1" if setting.is_crowded else "robust")

@@ -1,0 +1,55 @@
+"""Proxies and true values from another frame, as columns of a sample's design."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eivreg._data.formula.expressions import Value
+from eivreg._data.formula.factor import Factor
+from eivreg._data.rows.blocks import VALIDATED, Block
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.sample.sample import Sample, rows_of
+from eivreg._data.sample.screening import evaluate
+from eivreg._data.table.dtypes import Levels
+from eivreg._data.table.table import Table
+from eivreg._exceptions import EIVError
+from eivreg._types import Array
+
+
+def paired_columns(sample: Sample, data: Any) -> tuple[tuple[Array, Array], dict[str, Any]]:
+    """The layout's variables from the proxies and from the truth, in the rows that have both.
+
+    Also gives the columns that were read. What a calibration does not need is zero.
+    """
+    formula = sample.recipe.formula
+    scope = sample.recipe.scope
+    validated = set(sample.layout.validated)
+    needed = [formula.response] if RESPONSE in validated else []
+    if validated - {RESPONSE}:
+        needed += formula.regressor_factors
+    names = list(dict.fromkeys(name for factor in needed for name in scope.columns(factor)))
+    table = Table.of(data, names)
+    columns = {name: table.column(name, "For calibration_data, the formula") for name in names}
+    screened = evaluate(needed, table, scope, learn=False)
+    blanks = {factor: _blank(sample, factor, len(table)) for factor in formula.factors}
+    rows = rows_of(
+        replace(screened, values={**blanks, **screened.values}), sample.design, len(table)
+    )
+    if not rows.extras[VALIDATED].any():
+        raise EIVError(
+            "No row of calibration_data has the proxies, the true values and the other regressors."
+        )
+    rows = rows.take(np.flatnonzero(rows.extras[VALIDATED]))
+    return (
+        rows.collect(Block.values),
+        replace(rows, columns=rows.truth).collect(Block.values),
+    ), columns
+
+
+def _blank(sample: Sample, factor: Factor, count: int) -> Value:
+    shape = sample.design.shapes[factor]
+    if factor in sample.design.levels:
+        return Levels(np.zeros(count, np.intp), pd.Index(sample.design.levels[factor][:1]), False)
+    return np.zeros((count, shape) if isinstance(shape, int) and shape > 1 else count)

@@ -1,0 +1,59 @@
+"""The variance that a 0/1 label's errors add, where the validated rows show too few to tell.
+
+With no error seen among the rows of one label, the sandwich takes that label as certain. So two
+more errors count towards the variance, though not towards the estimate.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression
+from eivreg._engine.estimate import Estimate
+from eivreg._engine.validated.stages import Checked, chances
+from eivreg._types import Array
+
+FEW, ADDED = 5, 2
+
+
+def _with_one_more(
+    regression: Regression, checked: Checked, variable: int
+) -> Iterator[tuple[Checked, float]]:
+    """For each label with few errors: one more, spread over its rows, and the share not chosen."""
+    proxy, truth = checked.proxies[variable], checked.truths[variable]
+    if not np.isin([proxy, truth], (0, 1)).all():
+        return
+    rows = regression.rows.in_memory("")
+    chosen = (
+        np.zeros(len(checked)) if checked.positions is None else chances(rows)[checked.positions]
+    )
+    for label in 0, 1:
+        own = proxy == label
+        if own.any() and (truth[own] != label).sum() < FEW and chosen[own].min() < 1:
+            change = np.zeros_like(checked.truths)
+            change[variable] = (1 - 2 * label) * own / own.sum()
+            moved = regression.variables[variable] / (rows.origin.scale[variable] or np.inf)
+            gaps = checked.gaps + np.outer(moved, change[variable])
+            yield (
+                replace(checked, truths=checked.truths + change, gaps=gaps),
+                1 - chosen[own].mean(),
+            )
+
+
+def with_rare_errors(
+    fit: Callable[[Checked], Estimate], checked: Checked, variables: Sequence[int]
+) -> Estimate:
+    estimate = fit(checked)
+    own = estimate.own_covariance
+
+    def outside() -> Array:
+        roots = [own.outside() if own.outside else np.empty((len(estimate.coefficients), 0))]
+        for variable in variables:
+            for moved, share in _with_one_more(estimate.regression, checked, variable):
+                change = fit(moved).coefficients - estimate.coefficients
+                roots.append(change[:, None] * np.sqrt(ADDED * share))
+        return np.hstack(roots)
+
+    is_rare = any(next(_with_one_more(estimate.regression, checked, v), None) for v in variables)
+    return replace(estimate, own_covariance=replace(own, outside=outside)) if is_rare else estimate

@@ -1,0 +1,235 @@
+"""Least squares on the validated rows, and estimates that combine it with a fit of all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Protocol
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.effects.sweeping import unswept
+from eivreg._data.rows.blocks import VALIDATED, Block, MemoryRows, Scorer, shared
+from eivreg._data.rows.dependence import Dependence
+from eivreg._engine.estimate import Details, Estimate
+from eivreg._engine.inference import leave_out
+from eivreg._engine.inference.leave_out import ALONE, Units
+from eivreg._engine.parts import LeaveOut
+from eivreg._exceptions import EIVError
+from eivreg._statistic import Statistic
+from eivreg._types import Array, Indices
+
+_MOST_LISTED = 12
+# Why the residuals of such a fit do not reveal the size of the errors.
+ANY_ERRORS = "the errors need not be unrelated to the true values"
+# Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
+PLAIN = "plain"
+# The extra that holds each row's chance of being validated, if the user gave it.
+CHANCES = "validation_prob"
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Rows that have both proxies and true values, in the coordinates of a regression."""
+
+    regression: Regression
+    # Where they are in the sample, or None if they come from other data.
+    positions: Indices | None
+    # Their own weights over their chances of being validated.
+    weights: Array
+    # Each variable of the layout, in the user's units.
+    proxies: Array
+    truths: Array
+    # The working variables [W, X, y], and what the truth adds to them.
+    values: Array
+    gaps: Array
+
+    @classmethod
+    def of(cls, regression: Regression, outside: tuple[Array, Array] | None = None) -> "Checked":
+        rows, positions = regression.rows.in_memory("validated()"), None
+        scale = np.where(rows.origin.scale > 0, rows.origin.scale, np.inf)[:, None]
+        if outside is None:
+            positions = np.flatnonzero(rows.extras[VALIDATED])
+            _require_enough(regression, len(positions))
+            raw, chosen = unswept(rows).take(positions).raw(), rows.take(positions)
+            proxies, truths = (
+                each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
+            )
+            values, weights = chosen.collect(Block.values), chosen.weights
+            if CHANCES in rows.extras:
+                weights = (1.0 if weights is None else weights) / chosen.extras[CHANCES]
+        else:
+            (proxies, truths), weights = outside, None
+            _require_enough(regression, proxies.shape[1])
+            values = (proxies - rows.origin.center[:, None]) / scale
+        mapping = regression.variables.T
+        weights = np.ones(values.shape[1]) if weights is None else weights / weights.mean()
+        return cls(
+            regression,
+            positions,
+            weights,
+            proxies,
+            truths,
+            mapping @ values,
+            mapping @ ((truths - proxies) / scale),
+        )
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def describe(self) -> Details:
+        regression, layout, phrases = self.regression, self.regression.layout, []
+        given = regression.rows.in_memory("").extras.get(CHANCES)
+        as_sampled = None if given is None else 1 / given[self.positions]
+        for variable in layout.validated[:_MOST_LISTED]:
+            proxy, truth = self.proxies[variable], self.truths[variable]
+            if len(np.unique([proxy, truth])) <= 2:
+                same = np.average(proxy == truth, weights=as_sampled)
+                phrases.append(f"{layout.names[variable]}: the same in {same:.1%}")
+            elif np.ptp(proxy) and np.ptp(truth):
+                (first, both), (_, second) = np.cov(proxy, truth, aweights=as_sampled)
+                correlation = both / np.sqrt(first * second)
+                phrases.append(f"{layout.names[variable]}: correlation {correlation:.3f}")
+        where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
+        if given is not None:
+            where += f", with chances from {given.min():.3g} to {given.max():.3g}"
+        exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
+        rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
+        return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
+
+
+def chances(rows: MemoryRows) -> Array:
+    """Each row's chance of being validated. Unless it was given, all have the same."""
+    given = rows.extras.get(CHANCES)
+    return np.full(rows.nobs, np.mean(rows.extras[VALIDATED])) if given is None else given
+
+
+def _require_enough(regression: Regression, count: int) -> None:
+    layout = regression.layout
+    needed, name = regression.variables.shape[1] + 1, layout.names[layout.validated[0]]
+    if not count:
+        raise EIVError(
+            f"There are no validated rows: no row has all true values of {name}. Check that "
+            "column's name, or use method='calibration' with calibration_data=."
+        )
+    if count < needed:
+        raise EIVError(
+            f"Too few validated rows: this model needs at least {needed}, and there are {count}. "
+            "Validate more rows, or use fewer regressors."
+        )
+
+
+class Fitted(Protocol):
+    """A fit of the validated rows, as `Stage` is."""
+
+    @property
+    def coefficients(self) -> Array: ...
+
+    def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Weighted least squares on well-scaled regressors, one row of the array for each."""
+
+    regressors: Array
+    response: Array
+    weights: Array
+    # Each row's leverage in effects that were swept out.
+    swept: Array | float = 0.0
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        whitened, upper = np.linalg.qr((self.regressors * np.sqrt(self.weights)).T)
+        return whitened.T, upper
+
+    @cached_property
+    def _solver(self) -> Array:
+        whitened, upper = self._factors
+        return np.linalg.solve(upper, whitened * np.sqrt(self.weights))
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return self._solver @ self.response.T
+
+    def require_variation(self, regression: Regression, raw: Array, what: str) -> None:
+        """`raw` holds the layout's variables, which name the cause."""
+        smallest, layout = np.linalg.svd(self._factors[1], compute_uv=False)[-1], regression.layout
+        if smallest > 1e-6 * np.sqrt(self.weights.sum()):
+            return
+        constant = [v for v in layout.coefficients if v and not np.ptp(raw[v])]
+        cause = (
+            f"{layout.names[constant[0]]!r} is constant, so a class may be absent"
+            if constant
+            else "the regressors are collinear, or in far other units than the proxies"
+        )
+        within = " within the absorbed levels" if layout.is_swept else ""
+        raise EIVError(
+            f"In the validated rows' {what}, {cause}{within}. Validate more rows, or drop or merge "
+            "the regressors that they do not cover."
+        )
+
+    def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
+        """Each row's influence; or the change without it; or without its cluster under that key."""
+        influences = self._solver * (self.response - self.coefficients @ self.regressors)
+        if kind == PLAIN:
+            return influences
+        whitened, upper = self._factors
+        if kind is None:
+            left = 1 - np.square(whitened).sum(axis=0) - self.swept
+            return influences / np.where(left > ALONE, left, np.inf)
+        clusters = Units.by_code(np.unique(labels(kind), return_inverse=True)[1])
+        return clusters.on_first_rows(
+            leave_out.without_clusters(whitened, upper.T, clusters.sums(influences), clusters)
+        )
+
+
+def fit_of_all(plain: Estimate) -> Estimate:
+    """The fit on the proxies, with scores of each kind that the sums of a pass share."""
+
+    @cache
+    def scores(kind: str | None) -> Scorer:
+        return shared(plain.scores if kind == PLAIN else leave_out.left_out_scores(plain, kind))
+
+    return replace(plain, leave_out=LeaveOut(scores=scores))
+
+
+def scores_of_all(plain: Estimate, kind: str | None) -> Scorer:
+    assert plain.leave_out.scores is not None
+    return plain.leave_out.scores(kind)
+
+
+def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:
+    """The scores of all rows, which the scorer must give afresh, plus the changes of some."""
+    changes = (
+        changes
+        * rows.nobs
+        / (1 if rows.weights is None else rows.weights[positions] / rows.mean_weight)
+    )
+
+    def score(block: Block) -> Array:
+        scores = scorer(block)
+        start, stop = np.searchsorted(positions, [block.span.start, block.span.stop])
+        scores[:, positions[start:stop] - block.span.start] += changes[:, start:stop]
+        return scores
+
+    return score
+
+
+def freedom(checked: Checked, dependence: Dependence, spent: int) -> int:
+    """The validated rows, or their clusters, are what the covariance is estimated from."""
+    rows = checked.regression.rows.in_memory("")
+    clusters = [
+        len(np.unique(rows.extras[key][checked.positions])) - 1
+        for key in dependence.keys
+        if checked.positions is not None
+    ]
+    return max(min([len(checked) - spent, *clusters]), 1)
+
+
+def wald(gap: Array, covariance: Array) -> Statistic:
+    """Directions without any variance hold no information, and are left out."""
+    eigenvalues, vectors = np.linalg.eigh(covariance)
+    used = eigenvalues > max(1e-10 * eigenvalues[-1], 1e-24)
+    value = float(np.square(gap @ vectors[:, used]) @ (1 / eigenvalues[used]))
+    return Statistic("", "", value, "chi2", max(int(used.sum()), 1))

@@ -1,1 +1,0 @@
-"""The one solver of estimating equations."""

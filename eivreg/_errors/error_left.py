@@ -1,0 +1,77 @@
+"""How much of the described errors a regression's moments hold."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._data.algebra import partialling
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.rows.blocks import Block
+from eivreg._errors.known_errors import Entries, KnownErrors
+from eivreg._types import Array
+
+
+class ErrorLeft(NamedTuple):
+    # With whatever `times` needs among the extras of its rows.
+    regression: Regression
+    # The errors' part in the second moments of [X, y].
+    mean: Array
+    # Each row's part in that, with all that was estimated allowed for, times a vector.
+    times: Callable[[Array, Block], Array]
+
+
+def error_left(regression: Regression, known: KnownErrors, ddof: float | None) -> ErrorLeft:
+    """With a `ddof`, n - ddof rows count in full. Without, each row counts by 1 - its leverage.
+
+    Replicates show more: their own differences are partialled, so that their errors need not be
+    independent from row to row.
+    """
+    nobs = regression.nobs
+    if ddof is not None:
+        return ErrorLeft(
+            regression,
+            known.mean * ((nobs - ddof) / nobs),
+            lambda vector, block: known.times(vector, known.in_scores(block)),
+        )
+    leverage, share = partialling.leverage(regression), partialling.share_in_sums(regression)
+    regression, lasting = between_rows(regression, known)
+
+    def total(block: Block) -> Array:
+        found = known.total(block.weighted(1 - leverage(block)), known.in_scores(block, 0.0))
+        for i, j, values in lasting(block):
+            found[i, j] = found[j, i] = found[i, j] + block.weighted(values).sum()
+        return found
+
+    def times(vector: Array, block: Block) -> Array:
+        left = np.maximum(1 - leverage(block), 1e-100)
+        product = known.times(vector, known.in_scores(block, share / left)) * left
+        if entries := lasting(block):
+            product += known.times(vector, entries) - known.times(vector, [])
+        return product
+
+    varies = known.is_per_row or known.is_replicated
+    mean = regression.rows.sum(total) / nobs if varies else known.mean * share
+    return ErrorLeft(regression, mean, times)
+
+
+def between_rows(
+    regression: Regression, known: KnownErrors
+) -> tuple[Regression, Callable[[Block], Entries]]:
+    """What the replicates' partialled differences hold beyond 1 - leverage times their squares.
+
+    Its mean is zero if the errors are independent from row to row.
+    """
+    if (replicates := known.replicates) is None:
+        return regression, lambda block: []
+    leverage, keys = partialling.leverage(regression), replicates.difference_keys
+    regression, residuals = partialling.residuals_of(regression, replicates.differences, keys)
+
+    def entries(block: Block) -> Entries:
+        left, whole = 1 - leverage(block), replicates.products(replicates.differences(block))
+        return [
+            (*pair, products - replicates.pooled[pair].factor * left * whole[pair])
+            for pair, products in replicates.products(residuals(block)).items()
+        ]
+
+    return regression, entries

@@ -1,0 +1,222 @@
+"""The error covariance of row means, estimated from the scatter of each row's readings.
+
+The k-th readings of two variables count as one occasion, whose errors may be correlated. With c
+and d readings of two variables, b of them from the same occasions, the covariance of their means'
+errors is b / (c d) times that of single readings.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._data.algebra.moments import Features
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.formula.replicates import solve_offsets, within_rows
+from eivreg._data.rows.blocks import Block, Scorer
+from eivreg._data.sample.sample import readings_key
+from eivreg._exceptions import EIVError
+from eivreg._types import Array
+
+Pair = tuple[int, int]
+
+
+class _Rows(NamedTuple):
+    """For one pair of variables, each row's part."""
+
+    # b / (c d), and the degrees of freedom b - 1, or 0.
+    share: Array
+    freedom: Array
+    # The sum of products of the deviations within the row, and each variable's deviations.
+    products: Array
+    deviations: tuple[Array, Array]
+
+    @property
+    def own(self) -> Array:
+        """What multiplies `products` to give the row's own estimate, where it has one."""
+        return self.share / np.where(self.freedom > 0, self.freedom, np.inf)
+
+
+@dataclass(frozen=True)
+class _Pooled:
+    """The covariance of single readings, which stands in for rows without an estimate."""
+
+    covariance: float
+    # The mean share of such rows over the mean degrees of freedom.
+    leverage: float
+    freedom: float
+    # Makes up for the degrees of freedom that the offsets took.
+    factor: float
+    # The entry's mean over the rows, and its derivative in each variable's offsets.
+    mean: float
+    gradients: tuple[Array, Array]
+
+    @property
+    def occasions(self) -> int:
+        return len(self.gradients[0])
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """In working units. Variables are numbered as in [X, y]."""
+
+    keys: Mapping[int, str]
+    units: Array
+    pairs: tuple[Pair, ...]
+    pooled: Mapping[Pair, _Pooled] = field(default_factory=dict)
+    # For each variable: what takes a row's deviations to its influence on the offsets, and the
+    # mean product of each feature with each occasion's share in the row's mean.
+    offsets: Mapping[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    def _readings(self, block: Block, j: int) -> Array:
+        return block.extra(self.keys[j]).T / self.units[j]
+
+    def _rows(self, block: Block, i: int, j: int) -> _Rows:
+        first, second = self._readings(block, i), self._readings(block, j)
+        common = min(len(first), len(second))
+        both = ~np.isnan(first[:common] + second[:common])
+        counts = (~np.isnan(first)).sum(axis=0) * (~np.isnan(second)).sum(axis=0)
+        left, right = (within_rows(each[:common], both)[1] for each in (first, second))
+        count = both.sum(axis=0)
+        return _Rows(
+            count / counts, np.maximum(count - 1, 0), (left * right).sum(axis=0), (left, right)
+        )
+
+    def occasion_shares(self, block: Block, j: int) -> Array:
+        """Each occasion's share in each row's mean."""
+        present = ~np.isnan(self._readings(block, j))
+        return present / present.sum(axis=0)
+
+    def on_pooled(self, block: Block, pair: Pair) -> Array:
+        """Each row's influence on the covariance of single readings."""
+        rows, pooled = self._rows(block, *pair), self.pooled[pair]
+        own = (rows.products - rows.freedom * pooled.covariance) / pooled.freedom
+        return own + pooled.covariance * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
+
+    def moved(self, pair: Pair, change: float) -> "Replicates":
+        """With that covariance changed."""
+        moved = replace(self.pooled[pair], covariance=self.pooled[pair].covariance + change)
+        return replace(self, pooled={**self.pooled, pair: moved})
+
+    def on_offsets(self, block: Block, j: int) -> Array:
+        return self.offsets[j][0] @ within_rows(self._readings(block, j))[1]
+
+    def sums(self, features: Features, block: Block) -> tuple[tuple[Array, ...], ...]:
+        weights, of_pairs, of_variables = block.weighted(np.ones(block.size)), [], []
+        for pair in self.pairs:
+            rows = self._rows(block, *pair)
+            single = rows.share * (rows.freedom == 0)
+            plain = (
+                np.stack([rows.products, rows.freedom, single, rows.own * rows.products]) @ weights
+            )
+            tilts = np.stack(rows.deviations) @ np.column_stack([rows.own * weights, weights])
+            of_pairs += [plain, tilts]
+        for j in self.keys:
+            present = ~np.isnan(self._readings(block, j))
+            shares = present / present.sum(axis=0) * weights
+            of_variables += [
+                np.diag(present @ weights) - shares @ present.T,
+                features(block) @ shares.T,
+            ]
+        return tuple(of_pairs), tuple(of_variables)
+
+    def entries(self, block: Block, estimated: bool) -> Iterator[tuple[int, int, Array]]:
+        """Each row's covariances; or, if `estimated`, its part in the estimate of their mean."""
+        for (i, j), pooled in self.pooled.items():
+            rows = self._rows(block, i, j)
+            if not estimated:
+                yield i, j, pooled.factor * pooled.covariance * rows.share
+                continue
+            values = np.where(
+                rows.freedom > 0, rows.own * rows.products, rows.share * pooled.covariance
+            )
+            values += pooled.leverage * (rows.products - rows.freedom * pooled.covariance)
+            values *= pooled.factor
+            values += pooled.mean * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
+            for variable, gradient in zip((i, j), pooled.gradients, strict=True):
+                if variable in self.offsets:
+                    values += gradient @ self.on_offsets(block, variable)[: len(gradient)]
+            yield i, j, values
+
+    @property
+    def difference_keys(self) -> list[str]:
+        return [
+            f"difference {occasion} of {side} in the replicates {pair}"
+            for pair, pooled in self.pooled.items()
+            for side in dict.fromkeys(pair)
+            for occasion in range(pooled.occasions)
+        ]
+
+    def differences(self, block: Block) -> Array:
+        """Columns whose `products` estimate the covariance of each row's errors, where it can."""
+        parts: list[Array] = []
+        for pair in self.pooled:
+            rows = self._rows(block, *pair)
+            parts += [each * np.sqrt(rows.own) for each in rows.deviations[: len(set(pair))]]
+        return np.vstack(parts)
+
+    def products(self, differences: Array) -> dict[Pair, Array]:
+        found, start = {}, 0
+        for pair, pooled in self.pooled.items():
+            stop = start + pooled.occasions * len(set(pair))
+            first, second = differences[start:stop][: pooled.occasions], differences[:stop]
+            found[pair], start = (first * second[-pooled.occasions :]).sum(axis=0), stop
+        return found
+
+    def offset_scores(self, regression: Regression, left: Array, coefficients: Array) -> Scorer:
+        """What the scores `left` * residual gain because the offsets were estimated.
+
+        An offset moves the means of the rows that lack some readings, and so both factors.
+        """
+        residual, n_free = regression.residual(coefficients), regression.n_free
+        combination, jacobians = np.append(-coefficients[n_free:], 1), {}
+        for j, (_, with_shares) in self.offsets.items():
+            jacobians[j] = -combination[j] * left.T @ with_shares
+            if j < regression.n_mismeasured:
+                jacobians[j][n_free + j] -= residual @ with_shares
+
+        def score(block: Block) -> Array:
+            gains = [matrix @ self.on_offsets(block, j) for j, matrix in jacobians.items()]
+            return np.sum(gains, axis=0)
+
+        return score
+
+
+def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Replicates:
+    has_occasions = regression.layout.has_occasions
+    nobs = regression.nobs
+    features = regression.features
+    pairs = [
+        (i, j)
+        for i, j in combinations_with_replacement(sorted(names), 2)
+        if has_occasions or i == j
+    ]
+    plain = Replicates(
+        {j: readings_key(name) for j, name in names.items()}, regression.units, tuple(pairs)
+    )
+    of_pairs, of_variables = regression.rows.sum(lambda block: plain.sums(features, block))
+    offsets, lost = {}, {}
+    for j, matrix, with_shares in zip(names, of_variables[::2], of_variables[1::2], strict=True):
+        inverse = solve_offsets(matrix / nobs, np.eye(len(matrix)))
+        lost[j] = round(np.trace(inverse @ matrix) / nobs) if has_occasions else 0
+        if has_occasions:
+            offsets[j] = inverse, with_shares / nobs
+    pooled = {}
+    for (i, j), sums, tilts in zip(pairs, of_pairs[::2], of_pairs[1::2], strict=True):
+        products, freedom, single, own = sums / nobs
+        left = freedom * nobs - min(lost[i], lost[j])
+        if left < 0.5 and i == j:
+            raise EIVError(
+                f"No row of {names[j]} has two measurements, or too few to tell their error from "
+                "an offset. Describe the error with error_sd or reliability instead."
+            )
+        if left >= 0.5:
+            factor, leverage = freedom * nobs / left, single / freedom
+            second, first = -factor * (tilts[..., 0] + leverage * tilts[..., 1]) / nobs
+            mean = factor * (own + leverage * products)
+            pooled[i, j] = _Pooled(
+                products / freedom, leverage, freedom, factor, mean, (first, second)
+            )
+    return replace(plain, pooled=pooled, offsets=offsets)

@@ -1,1 +1,0 @@
-"""A line where some readings are only limits, with its likelihood."""

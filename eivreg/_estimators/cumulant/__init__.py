@@ -1,1 +1,0 @@
-"""The cumulant estimator, with its equations and its quick resampling."""

@@ -1,1 +1,0 @@
-"""The methods of the GLM and of Cox's model, which they share."""

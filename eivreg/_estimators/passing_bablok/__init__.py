@@ -1,1 +1,0 @@
-"""Passing and Bablok's line, with the counting of pairs that it needs."""

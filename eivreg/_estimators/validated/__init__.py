@@ -1,1 +1,0 @@
-"""The two methods for validated rows, with the stages that they share."""

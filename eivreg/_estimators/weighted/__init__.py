@@ -1,1 +1,0 @@
-"""Weighted regression: Deming's, York's and Linnet's lines."""

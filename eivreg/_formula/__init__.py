@@ -1,1 +1,0 @@
-"""The formula language: from text to named columns."""

@@ -1,1 +1,0 @@
-"""Covariances, tests and intervals."""

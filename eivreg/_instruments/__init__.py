@@ -1,1 +1,0 @@
-"""Instruments, the first stage, and the tests that rest on moment conditions."""

@@ -1,0 +1,73 @@
+"""The scatter of a fit with stated errors, and what it means for a new observation."""
+
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from eivreg._engine.fit import Fit
+from eivreg._engine.least_squares import scatter
+from eivreg._engine.least_squares.figures import LinearFigures, required
+from eivreg._exceptions import NotAvailableError
+from eivreg._results.prediction import UncertainScatter
+from eivreg._types import Array
+
+T = TypeVar("T", Array, pd.Series)
+
+
+def variances(fit: Fit, targets: Array) -> Array:
+    """The equation's variance at which the chi-squared sum meets each target."""
+    figures = fit.answer.require_linear()
+    if figures.stated_variance is None:
+        raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
+    if figures.is_uneven:
+        return scatter.from_rows(fit.solution.linear, targets)
+    whole = figures.scale / figures.left_by_weights
+    return np.maximum(whole * fit.answer.df_resid / targets - figures.stated_variance, 0)
+
+
+def freedom(fit: Fit) -> float:
+    """Of the scatter. A covariance table and the older formats take the errors as normal."""
+    figures, sample = fit.answer.require_linear(), fit.sample
+    if figures.scatter_df is not None:
+        return figures.scatter_df
+    if (
+        figures.stated_variance is None
+        or sample.is_covariance_table
+        or sample.recipe.scope.rough_leverage
+    ):
+        return fit.answer.df_resid
+    return scatter.freedom_from_rows(fit.solution.linear, standard_deviations(fit, None)[0] ** 2)
+
+
+def of_new_reading(figures: LinearFigures, means: T) -> T | float:
+    """The variance of a reading of y about its mean, given the true regressors."""
+    if not figures.response_cv:
+        return float(required(figures.scatter_about_truth))
+    own = max(required(figures.equation_variance), 0.0)
+    return own + figures.response_cv**2 * (means * means + own)
+
+
+def standard_deviations(fit: Fit, alpha: float | None) -> Array:
+    """The estimate, or with `alpha` the ends of its interval."""
+    figures, df = fit.answer.require_linear(), fit.answer.df_resid
+    if alpha is not None:
+        return np.sqrt(variances(fit, scatter.interval_targets(df, freedom(fit), alpha)))
+    if figures.is_scatter_solved:
+        return np.sqrt([required(figures.equation_variance)])
+    return np.sqrt(variances(fit, np.array([df], float)))
+
+
+def uncertainty(fit: Fit) -> UncertainScatter | None:
+    """The variances that a new observation may have, with their weights."""
+    figures, df = fit.answer.linear, fit.answer.df_resid
+    # Results stored in format 1 keep the intervals that they had.
+    if figures is None or figures.stated_variance is None or fit.sample.recipe.scope.format_1:
+        return None
+    if figures.uncertainty is not None or figures.response_cv:
+        return figures.uncertainty
+    shares, weights = scatter.nodes()
+    targets = scatter.quantiles(df, shares)
+    of_equation = max(required(figures.equation_variance), 0.0)
+    of_response = required(figures.scatter_about_truth) - of_equation
+    return variances(fit, targets) + of_response, df / targets, weights

@@ -1,0 +1,38 @@
+"""What instruments and cumulant equations have in common."""
+
+from typing import Protocol
+
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.rows.blocks import Scorer
+from eivreg._data.rows.dependence import Dependence, Spread
+from eivreg._data.rows.tally import Tally
+from eivreg._types import Array
+
+
+class Conditions(Protocol):
+    """Moment conditions that are linear in the slopes: `means @ [-slopes, 1]` should be zero."""
+
+    @property
+    def regression(self) -> Regression: ...
+
+    @property
+    def means(self) -> Array:
+        """One row for each condition, on a common scale, and one column for each of [X, y]."""
+
+    @property
+    def uses_higher_moments(self) -> bool: ...
+
+    @property
+    def uses_response(self) -> bool:
+        """Whether every condition is built from y too, and so needs a slope other than zero."""
+
+    def scorer(self, directions: Array, mix: Array, centred: bool) -> Scorer:
+        """Row scores of the conditions `mix`, for each combination of [W, X, y] in `directions`.
+
+        They allow for everything in the conditions that was estimated.
+        """
+
+    def spread(
+        self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
+    ) -> Tally[Spread]:
+        """The covariance of those scores."""

@@ -1,0 +1,152 @@
+"""2SLS, LIML and Fuller's modification (Dagenais and Dagenais 1997, eq. 12-18)."""
+
+import numpy as np
+
+from eivreg._data.algebra.regression import direction
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.method import Method
+from eivreg._engine.options import GAMMA, INSTRUMENTS, read_instruments
+from eivreg._engine.parts import LeaveOut, Linear, Moments, OwnCovariance
+from eivreg._exceptions import EIVError
+from eivreg._linear.instruments import higher_moments
+from eivreg._linear.instruments.kclass.draws import k_class_draws
+from eivreg._linear.instruments.system import (
+    InstrumentChoice,
+    InstrumentSystem,
+    describe,
+    instrument,
+)
+from eivreg._types import Array
+
+
+def two_stage(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
+    """Two-stage least squares, b = (X'PX)^-1 X'Py, with P the projection on the instruments."""
+    return k_class(instrument(problem, instruments), 0.0, problem.adjusted)
+
+
+def liml(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
+    """Limited-information maximum likelihood: ``fuller`` with gamma = 0."""
+    return fuller(problem, instruments=instruments, gamma=0.0)
+
+
+def fuller(problem: Problem, *, instruments: InstrumentChoice, gamma: float = 1.0) -> Estimate:
+    """b = [X'(I - kM)X]^-1 X'(I - kM)y, with M the residual maker of the q instruments and k
+    LIML's root less gamma / (n - q) (Dagenais and Dagenais 1997, eq. 12-18).
+    """
+    return modified_liml(instrument(problem, instruments), gamma, problem.adjusted)
+
+
+def modified_liml(system: InstrumentSystem, gamma: float, adjusted: bool) -> Estimate:
+    excess = _liml_excess(system) - gamma / (system.regression.nobs - system.rank)
+    return k_class(system, excess, adjusted, (("Kappa", f"{1 + excess:.6f}"),))
+
+
+def _liml_excess(system: InstrumentSystem) -> float:
+    """LIML's kappa - 1, from the smallest canonical correlation of [X, y] with Z."""
+    regression = system.regression
+    if regression.is_exact or len(system.means) == regression.n_mismeasured:
+        return 0.0
+    whitened = np.linalg.solve(regression.factor.T, system.means.T)
+    squared = np.linalg.svd(whitened, compute_uv=False)[-1] ** 2
+    return float(squared / (1 - squared))
+
+
+def k_class(
+    system: InstrumentSystem,
+    excess: float,
+    adjusted: bool,
+    details: tuple[tuple[str, str], ...] = (),
+) -> Estimate:
+    """The estimator with kappa = 1 + excess.
+
+    With W partialled out, X'(I - kM)X / n = G'G - excess U'U, where G is `system.means` and U is
+    `system.unexplained`. The same holds with y in the last column.
+    """
+    regression = system.regression
+    # Whitening X first keeps collinearity out of the normal equations.
+    whiten = np.linalg.inv(regression.factor[:-1, :-1])
+    explained, rest = system.means[:, :-1] @ whiten, system.unexplained[:, :-1] @ whiten
+    eigenvalues, vectors = np.linalg.eigh(explained.T @ explained - excess * rest.T @ rest)
+    if eigenvalues[0] < 1e-14:
+        raise unidentified(system, whiten @ vectors[:, 0])
+    half = whiten @ vectors / np.sqrt(eigenvalues)
+    bread = half @ half.T
+    target = explained.T @ system.means[:, -1] - excess * rest.T @ system.unexplained[:, -1]
+    coefficients = regression.with_slopes(whiten @ (vectors @ (target @ vectors / eigenvalues)))
+
+    n_free = regression.n_free
+    mix = np.zeros((len(system.all_means), len(coefficients)))
+    mix[:n_free, :n_free], mix[n_free:, n_free:] = np.eye(n_free), system.means[:, :-1] @ bread
+    return instrumented(
+        system, coefficients, mix, regression.beside_identity(bread), adjusted, details
+    )
+
+
+def instrumented(
+    system: InstrumentSystem,
+    coefficients: Array,
+    mix: Array,
+    bread: Array,
+    adjusted: bool,
+    details: tuple[tuple[str, str], ...] = (),
+) -> Estimate:
+    """The record of an estimate whose influence is `[W, Z] @ mix` times the residual."""
+    regression = system.regression
+    names, assumptions = describe(system)
+    residual = direction(coefficients)[:, None]
+    warnings = higher_moments.nonlinear_warnings(regression.layout) if system.higher else ()
+    if system.lewbel:
+        warnings += system.lewbel.warnings
+
+    def nonrobust() -> Array:
+        return bread * (regression.residual_variance(coefficients) / regression.nobs)
+
+    return Estimate(
+        regression,
+        coefficients,
+        system.all_scorer(residual, mix, adjusted),
+        Words(assumptions, (("Instruments", names), *details), system.notes, warnings),
+        Linear(regression, coefficients),
+        Moments(system, system),
+        OwnCovariance({"nonrobust": nonrobust}),
+        LeaveOut(np.hstack([regression.free, system.vectors @ system.means[:, :-1]])),
+    )
+
+
+def unidentified(system: InstrumentSystem, combination: Array) -> EIVError:
+    layout = system.regression.layout
+    name = layout.names[layout.mismeasured[int(np.abs(combination).argmax())]]
+    return EIVError(
+        f"The instruments carry no information on {name!r}, so its coefficient is not identified. "
+        "Use other instruments, or method='corrected' with a known error size."
+    )
+
+
+FULLER = Method(
+    "fuller",
+    "Fuller IV",
+    fuller,
+    (*INSTRUMENTS, GAMMA),
+    read=read_instruments,
+    is_ols_if_exact=True,
+    from_sums=lambda problem, estimate, options: k_class_draws(estimate, options.get("gamma", 1.0)),
+)
+LIML = Method(
+    "liml",
+    "LIML",
+    liml,
+    INSTRUMENTS,
+    read=read_instruments,
+    is_ols_if_exact=True,
+    from_sums=lambda problem, estimate, options: k_class_draws(estimate, 0.0),
+)
+TWO_STAGE = Method(
+    "2sls",
+    "2SLS",
+    two_stage,
+    INSTRUMENTS,
+    read=read_instruments,
+    is_ols_if_exact=True,
+    from_sums=lambda problem, estimate, options: k_class_draws(estimate, None),
+)

@@ -1,0 +1,118 @@
+"""How far single readings of two methods agree (Bland and Altman 1986, 1999; Lin 1989)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eivreg._data.effects.sweeping import unswept
+from eivreg._data.formula.replicates import within_rows
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.sample.sample import readings_key
+from eivreg._engine.fit import Fit
+from eivreg._engine.inference.leave_out import Units, effective_clusters
+from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._statistic import critical_value
+from eivreg._types import Array
+
+_LIMIT = 1.96
+
+
+class Readings(NamedTuple):
+    """Of one method: each row's mean, its number of readings, and their squares about the mean."""
+
+    means: Array
+    counts: Array
+    squares: Array
+
+    @property
+    def freedom(self) -> float:
+        return max(float((self.counts - 1).sum()), 1)
+
+    def averaged_out(self, scales: Array | float = 1.0) -> Array:
+        """Each row's part in the variance that a single reading has, and a mean has lost."""
+        lost = 1 - np.mean(1 / self.counts)
+        return lost * self.squares * scales**2 * len(self.means) / self.freedom
+
+
+def readings(fit: Fit) -> tuple[Readings, Readings]:
+    """Of x and of y, as they were recorded."""
+    sample, layout = fit.sample, fit.sample.layout
+    if len(layout.mismeasured) != 1:
+        raise NotAvailableError("Agreement is between two methods: fit one mismeasured regressor.")
+    if fit.answer.method == "censored":
+        raise NotAvailableError(
+            "A limit has no difference from the other method's reading. For their agreement, fit "
+            "the measured rows alone."
+        )
+    rows, formula = unswept(sample.rows.in_memory("Agreement")).raw(), sample.recipe.formula
+    values, found = rows.collect(Block.values), []
+    for variable, factor in (
+        (layout.mismeasured[0], formula.mismeasured[0][0]),
+        (RESPONSE, formula.response),
+    ):
+        own = values[variable][None]
+        if variable in layout.replicated:
+            own = (rows.extras[readings_key(factor.name)] + sample.recipe.scope.offsets(factor)).T
+        present, deviations = within_rows(own)
+        found.append(
+            Readings(np.nanmean(own, axis=0), present.sum(axis=0), (deviations**2).sum(axis=0))
+        )
+    return found[0], found[1]
+
+
+def scales(x: Readings, y: Readings, percent: bool) -> Array | float:
+    if not percent:
+        return 1.0
+    if (levels := (x.means + y.means) / 2).min() <= 0:
+        raise EIVError("Differences in percent need positive values. Use percent=False.")
+    return 100 / levels
+
+
+def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
+    x, y = readings(fit)
+    scale, count = scales(x, y, percent), len(x.means)
+    gaps, signs = (y.means - x.means) * scale, _LIMIT * np.array([0, -1, 1])
+    lost = [each.averaged_out(scale) for each in (x, y)]
+    # The parts of a single difference's variance, each with its degrees of freedom.
+    parts = np.array([gaps.var(ddof=1), *(each.mean() for each in lost)])
+    sd = max(np.sqrt(parts.sum()), 1e-150)
+    of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / sd**2
+    z, of_z = _concordance(x, y)
+    estimates, df = np.append(gaps.mean() + sd * signs, z), count - 1.0
+    variances = np.append(parts[0] / count + np.array([0, 2, 2]) * of_sd, of_z @ of_z / count / df)
+    if fit.answer.covariance.clusters or fit.answer.cov_type == "HAC":
+        centred, problem = gaps - gaps.mean(), fit.solution.problem
+        squares = centred**2 + sum(lost)
+        influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
+        rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
+        for key in problem.dependence.keys:
+            # A large cluster draws the mean to itself, which hides its own influence.
+            clusters = Units.of(rows, key)
+            sizes = clusters.sizes.astype(float)
+            hidden = (1 - sizes / count) / (1 - 1 / len(sizes))
+            influence[:, clusters.order] /= hidden.repeat(clusters.sizes)
+            df = min(df, float(effective_clusters(sizes[None])[0]))
+        spread = problem.dependence.spread(rows, lambda block: influence[:, block.span], 1)
+        variances = spread.matrix.diagonal() / count
+    halves = critical_value(alpha, df) * np.sqrt(variances)
+    table = np.column_stack([estimates, estimates - halves, estimates + halves])
+    table[-1] = np.tanh(table[-1])
+    names = ["bias", "lower limit", "upper limit", "concordance"]
+    return pd.DataFrame(table, names, ["estimate", "lower", "upper"])
+
+
+def _concordance(x: Readings, y: Readings) -> tuple[float, Array]:
+    """Fisher's z of 2 cov / (2 cov + the mean of (y - x)^2), and each row's jackknife influence."""
+    centre, count = x.means.mean(), len(x.means)
+    a, b = x.means - centre, y.means - centre
+    terms = np.array([a, b, a * b, (a - b) ** 2 + x.averaged_out() + y.averaged_out()])
+
+    def of(means: Array) -> Array:
+        twice = 2 * (means[2] - means[0] * means[1])
+        return np.arctanh(np.clip(twice / (twice + means[3]), 1e-15 - 1, 1 - 1e-15))
+
+    without = of((terms.sum(axis=1, keepdims=True) - terms) / (count - 1))
+    return float(of(terms.mean(axis=1))), (count - 1) * (without.mean() - without)

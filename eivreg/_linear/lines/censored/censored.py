@@ -1,0 +1,186 @@
+"""A line by maximum likelihood, where some readings of x or y are only limits."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression, regress
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.equations.equations import Point
+from eivreg._engine.equations.roots import NoMaximumError, roots
+from eivreg._engine.equations.stacking import stacked
+from eivreg._engine.estimate import Details, Estimate, Words
+from eivreg._engine.method import Method
+from eivreg._engine.options import ERRORS
+from eivreg._engine.parts import Linear, OwnCovariance
+from eivreg._errors.description import ErrorDescription
+from eivreg._errors.expansion import Variables
+from eivreg._errors.feasibility import Room, require_true_variance
+from eivreg._errors.known_errors import KnownErrors, apply_errors
+from eivreg._exceptions import EIVError
+from eivreg._linear.lines.censored import limits
+from eivreg._linear.lines.censored.likelihood import Likelihood, Parameters
+from eivreg._linear.lines.points import Points
+from eivreg._types import Array
+
+_MOST_COMPONENTS = 3
+
+
+class Limits(NamedTuple):
+    """For x and y in each row: 1 for an upper limit, -1 for a lower one, and 0 for a reading."""
+
+    signs: Array
+    # The means of z, z^2, z^3 and z^4 in each row, where z is y's normal score given x.
+    moments: Array
+
+
+def censored(
+    problem: Problem, *, errors: ErrorDescription, flags: Mapping[tuple[int, int], str]
+) -> Estimate:
+    """The maximum likelihood of a line with error bars, intrinsic scatter and limits (Kelly 2007).
+    The true x is a mixture of up to three normals, as many as BIC chooses. With no error in x it is
+    Tobit.
+    """
+    regression = regress(problem.rows, problem.layout)
+    known, rows = apply_errors(errors, regression), regression.rows.in_memory("")
+    signs = limits.signs_of(rows, flags, errors.names)
+    measured = int((signs == 0).all(axis=0).sum())
+    if measured < regression.n_params + 2:
+        raise EIVError(
+            f"Too few measured rows: {measured} have neither value limited, and this line needs "
+            f"{regression.n_params + 2}. Check that the flags mark the limits, and not the "
+            "readings."
+        )
+    if not signs[0].any():
+        require_true_variance(regression, known.mean[:1, :1], Variables(regression, known))
+    likelihood = Likelihood(
+        rows,
+        Points.of(regression, known),
+        rows.collect(regression.scorer(regression.free)),
+        rows.whole().weighted(np.ones(rows.nobs)),
+        signs,
+    )
+    point = _maximum(likelihood, float(regression.moments[0, 1]))
+    at, size = Parameters.split(point.coefficients, regression.n_free), regression.n_params
+    if problem.is_draw:
+        return Estimate(regression, at.line, None, Words(""))
+    (root,) = stacked([likelihood], [point])
+    covariance = np.linalg.inv(root.information) / (rows.nobs - 3)
+    nonrobust = "weights change the variance of the scores" if rows.is_weighted else None
+    moments, room = likelihood.moments(point.coefficients), []
+    if known.mean[0, 0] and at.scatter[0] ** 2 < 1e-12:
+        room = [Room.of_residuals(float(moments[1].mean()), rows.nobs)]
+    return Estimate(
+        regression,
+        at.line,
+        lambda block: root.influence(block)[:size],
+        _words(known, at, signs),
+        _linear(regression, known, at, covariance[size, size]),
+        own_covariance=OwnCovariance(
+            {"nonrobust": nonrobust or (lambda: covariance[:size, :size])}, df=measured - size
+        ),
+        evidence=(Limits(signs, moments), *room),
+    )
+
+
+def _maximum(likelihood: Likelihood, slope: float) -> Point:
+    """With one more component at a time, until the BIC rises. Newton's method completes it."""
+    from scipy import optimize, special
+
+    points, n_free, nobs = likelihood.points, len(likelihood.free), likelihood.rows.nobs
+    scatter = math.sqrt(max(1 - slope**2 - points.stated(slope).mean(), (1 - slope**2) / 4))
+    spread = math.log(max(1 - points.xx.mean(), 0.1))
+    start = np.r_[np.zeros(n_free), slope, scatter, np.zeros(n_free), spread]
+    fits: list[Array] = []
+    least = math.inf
+    # An exact x that is always measured tells nothing through its distribution.
+    most = _MOST_COMPONENTS if points.xx.any() or likelihood.signs[0].any() else 1
+    for count in range(1, most + 1):
+        options = {"ftol": 1e-12, "gtol": 1e-6, "maxcor": 30, "maxiter": 1000}
+        found = optimize.minimize(
+            likelihood.loss, start, jac=True, method="L-BFGS-B", options=options
+        ).x
+        bic = len(found) * math.log(nobs) - 2 * likelihood.of_rows(found)[0] @ likelihood.weights
+        if bic >= least:
+            break
+        fits, least = [found, *fits], float(bic)
+        last, single = (Parameters.split(each, n_free) for each in (found, fits[-1]))
+        places = special.ndtri((np.arange(count + 1) + 0.5) / (count + 1))
+        start = np.r_[
+            last.line,
+            # No scatter is always a stationary point.
+            max(abs(last.scatter[0]), 0.1),
+            last.trend,
+            single.means + 0.8 * np.exp(single.log_variances / 2) * places,
+            np.full(count + 1, single.log_variances[0] - math.log(2)),
+            np.zeros(count),
+        ]
+    for found in fits:
+        with suppress(NoMaximumError):
+            return roots(replace(likelihood, near=found), [], len(found))[0]
+    raise EIVError(
+        "The likelihood has no maximum: the measured rows do not determine the line, or x's errors "
+        "leave it no true variance. Check the flags and the error bars, and drop any control whose "
+        "rows are all limits."
+    )
+
+
+def _linear(
+    regression: Regression, known: KnownErrors, at: Parameters, of_scatter: float
+) -> Linear:
+    """`of_scatter` is the variance of the estimate of s."""
+    slope, variance, unit = at.line[-1], float(at.scatter[0]) ** 2, regression.units[-1] ** 2
+    variance *= variance > 1e-12
+    stated = float(np.array([-slope, 1]) @ known.mean @ [-slope, 1])
+    # Of y as the model has it, since the limits hide its spread.
+    centred = at.means - at.shares @ at.means
+    explained = slope**2 * at.shares @ (centred**2 + np.exp(at.log_variances))
+    partialled = regression.total_squares[-1] - 1
+    left = variance + known.mean[-1, -1]
+    df = (variance + stated) ** 2 / max(2 * variance * of_scatter, 1e-300)
+    return Linear(
+        regression,
+        at.line,
+        known,
+        unexplained=regression.total_squares[-1] * left / (left + explained + partialled),
+        scatter=lambda at: (
+            np.maximum((variance + stated) * regression.df_resid / at - stated, 0) * unit
+        ),
+        scatter_df=min(df, regression.df_resid),
+    )
+
+
+def _words(known: KnownErrors, at: Parameters, signs: Array) -> Words:
+    counts = [
+        f"{name}: {count:,} {side}"
+        for name, own in zip(known.description.names, signs, strict=True)
+        for side, sign in (("upper", 1), ("lower", -1))
+        if (count := np.count_nonzero(own == sign))
+    ]
+    details: Details = (
+        ("Errors", known.in_words() if known.mean.any() else "none, so this is Tobit"),
+        ("Limits", "; ".join(counts) or "none"),
+        ("Intrinsic scatter", f"{abs(at.scatter[0]) * known.units[-1]:.4g}"),
+    )
+    assumptions = "normal scatter and errors of the stated size, which is unrelated to the true x"
+    if known.mean[0, 0] or signs[0].any():
+        size = len(at.means)
+        details += (("True x", f"a mixture of {size} normals" if size > 1 else "normal"),)
+    return Words(assumptions, details)
+
+
+CENSORED = Method(
+    "censored",
+    "Likelihood with limits",
+    censored,
+    (*ERRORS, *limits.OPTIONS),
+    mistaken_as=("tobit", "linmix"),
+    is_implied=lambda options, layout: any(each.name in options for each in limits.OPTIONS),
+    read=limits.read,
+    covariance=lambda options, setting: None if setting.rows.is_weighted else "nonrobust",
+    needs_memory="likelihood",
+)

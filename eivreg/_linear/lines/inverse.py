@@ -1,0 +1,124 @@
+"""The true x behind new readings of y."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eivreg._data.table.dtypes import as_numbers, require_numbers
+from eivreg._data.table.table import Table, index_of
+from eivreg._engine.fit import Fit
+from eivreg._engine.least_squares.figures import required
+from eivreg._engine.least_squares.scatter import mixture_quantile
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
+from eivreg._linear import equation_error as scatter
+from eivreg._linear.lines.bias import require_one_regressor
+from eivreg._results.prediction import UncertainScatter
+from eivreg._statistic import critical_value, spreads_with
+from eivreg._types import Array
+
+# The ratio of the mean variances in two thirds of the rows, in the order of x.
+_UNEVEN = 2.5
+COLUMNS = ["x", "stderr", "lower", "upper"]
+
+
+def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | None]:
+    """Their labels, their values, and the variances of their errors if those are given."""
+    values = [values] if np.ndim(values) == 0 else values
+    table = Table(index_of([values]))
+    if (readings := as_numbers(table.align(values, "values"), "values")) is None:
+        raise EIVError("The new readings must be numbers. For a limit, give its bare value.")
+    if np.isinf(readings).any():
+        raise EIVError("A new reading is infinite. Correct it, or set it to NaN.")
+    if error_sd is None:
+        return table.index, readings, None
+    sds = [error_sd] * len(table) if np.ndim(error_sd) == 0 else error_sd
+    if ((sds := require_numbers(table.align(sds, "error_sd"), "error_sd")) < 0).any():
+        raise SpecificationError("error_sd is negative. It must be 0 or more.")
+    return table.index, readings, sds**2
+
+
+def warn_if_uneven(x: Array, variances: Array) -> None:
+    """If the variance of the sample's y follows x, its mean does not serve a new reading."""
+    thirds = [each.mean() for each in np.array_split(variances[np.argsort(x)], min(3, len(x)))]
+    if max(thirds) > _UNEVEN * min(thirds) and len(x) > 5:
+        warn(
+            "The error of y changes along the fit, and the intervals take its average. Give each "
+            "new reading its own error_sd, after a fit that states y's errors."
+        )
+
+
+def _look_at_the_errors(fit: Fit) -> None:
+    figures, linear = fit.answer.require_linear(), fit.solution.linear
+    regression, known = linear.regression, linear.errors
+    rows = regression.rows.in_memory("")
+    if figures.response_cv:
+        return
+    whole, unit = rows.whole(), regression.units[-1] ** 2
+    x = whole.values()[fit.sample.layout.coefficients[-1]]
+    if not (rows.is_weighted or figures.is_uneven):
+        residuals = regression.residual(linear.coefficients) @ regression.features(whole)
+        if spreads_with(residuals, x):
+            warn_if_uneven(x, residuals**2)
+        return
+    variances = np.full(rows.nobs, required(figures.scatter_about_truth))
+    if known and known.is_per_row:
+        variances += (known.of_rows(whole)[-1, -1] - known.mean[-1, -1]) * known.scale * unit
+    elif rows.weights is not None:
+        variances /= rows.weights
+    warn_if_uneven(x, variances)
+
+
+def _possible_scatters(fit: Fit) -> UncertainScatter | None:
+    """Where x's error is most of the residual, what it leaves for y is known only roughly."""
+    figures, answer = fit.answer.require_linear(), fit.answer
+    own = figures.equation_variance
+    if figures.stated_variance is not None or isinstance(own, str) or not own:
+        return scatter.uncertainty(fit)
+    # With no stated error it is var(y) - b cov(x, y), which moves with the slope.
+    explained = figures.scale / (1 - figures.rsquared) - own
+    points, weights = np.polynomial.hermite_e.hermegauss(12)
+    variances = own + points * explained * answer.stderrs[-1] / answer.params[-1]
+    return np.maximum(variances, 0), np.ones(len(points)), weights / weights.sum()
+
+
+def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
+    """With Fieller's limits: all x at which the prediction interval holds the reading."""
+    answer, figures = fit.answer, fit.answer.require_linear()
+    require_one_regressor(fit, "inverse_predict()", "first take the other terms off y")
+    if answer.covariance.lacking:
+        raise NotAvailableError(answer.covariance.lacking)
+    index, readings, stated = new_readings(values, error_sd)
+    if stated is None:
+        variances = scatter.of_new_reading(figures, readings) + figures.averaged_out
+        with suppress(EIVError):
+            _look_at_the_errors(fit)
+    else:
+        own = figures.equation_variance
+        variances = stated + (
+            required(figures.scatter_about_truth) if isinstance(own, str) else max(own, 0)
+        )
+    size, critical = len(answer.names), critical_value(alpha, answer.df_t())
+    intercept, slope = answer.params[:-1].sum(), answer.params[-1]
+    of_slope = answer.stderrs[-1] ** 2
+    if (room := slope**2 - critical**2 * of_slope) <= 0:
+        raise EIVError(
+            f"The slope ({slope:.3g}, with a standard error of {of_slope**0.5:.3g}) is too near "
+            f"zero to invert: the {100 * (1 - alpha):g}% interval of x would have no bounds. "
+            "Calibrate over a wider range, or with more points."
+        )
+    x = (readings - intercept) / slope
+    at = np.column_stack([np.ones(len(x)), x])[:, -size:]
+    of_mean = answer.covariance.variances(at)
+    total = variances + of_mean
+    squared_half = critical**2 * total
+    if (possible := _possible_scatters(fit)) is not None:
+        scatters, factors, weights = possible
+        beyond = variances - required(figures.scatter_about_truth) + np.zeros(len(x))
+        mixed = scatters + beyond[:, None] + np.outer(of_mean, factors)
+        squared_half = np.maximum(squared_half, mixture_quantile(mixed, weights, alpha) ** 2)
+    shift = critical**2 * at @ answer.covariance.of(np.eye(size))[-1]
+    root = np.sqrt(shift**2 + room * squared_half)
+    columns = x, np.sqrt(total) / abs(slope), x + (shift - root) / room, x + (shift + root) / room
+    return pd.DataFrame(np.column_stack(columns), index, COLUMNS)

@@ -1,0 +1,126 @@
+"""Passing and Bablok's line: a median of the slopes of all pairs of points."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg import _arguments
+from eivreg._data.algebra.coordinates import Coordinates
+from eivreg._data.algebra.regression import regress
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.inference.resampling import FromCounts
+from eivreg._engine.method import Method, Option, Options
+from eivreg._engine.options import read_unweighted_line
+from eivreg._engine.parts import Linear, OwnCovariance
+from eivreg._exceptions import EIVError
+from eivreg._linear.lines.passing_bablok.draws import passing_bablok_draws
+from eivreg._linear.lines.passing_bablok.pair_slopes import PairSlopes
+from eivreg._statistic import critical_value
+from eivreg._types import Array
+
+
+class Ranked(NamedTuple):
+    """The points, their pairs, and the sign of the line."""
+
+    x: Array
+    y: Array
+    pairs: PairSlopes
+    sign: int
+
+
+def places_between_limits(count: int, alpha: float) -> int:
+    critical = float(critical_value(alpha, None))
+    return round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
+
+
+def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
+    """Of the N pairwise slopes other than -1, with K below -1, the one at (N + 1) / 2 + K (Passing
+    and Bablok 1983); or, if `equivariant`, the median of their sizes (1988). a = median(y - b x).
+
+    A vertical pair counts as infinite, and a falling line is fitted to -y.
+    """
+    regression, layout = regress(problem.rows, problem.layout), problem.layout
+    x, y = problem.rows.in_memory("").raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
+    pairs, sign = PairSlopes.of(x, y, equivariant)
+    slope = sign * _shifted_median(pairs, 0)
+    if not math.isfinite(slope):
+        raise EIVError(
+            "Passing and Bablok's slope is not defined: most pairs of points have the same x, or a "
+            "slope of -1. The data have too few distinct points; use method='deming'."
+        )
+    params = np.array([np.median(y - slope * x), slope])
+    assumptions = (
+        "a straight line with no error in the equation; errors of one shape whose standard "
+        "deviations are in the ratio of the slope"
+    )
+    if not equivariant:
+        assumptions += "; a slope near 1 in size, as when both methods share their units"
+    form = "equivariant (1988)" if equivariant else "classical (1983)"
+    return Estimate(
+        # A round trip through working units would blur a slope of exactly 1.
+        Coordinates.plain(problem.rows, regression.names, has_intercept=True),
+        params,
+        None,
+        Words(assumptions, details=(("Form", form),)),
+        Linear(regression, regression.working(params)),
+        own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),
+        evidence=(Ranked(x, y, pairs, sign),),
+    )
+
+
+def _shifted_median(pairs: PairSlopes, shift: float) -> float:
+    """The slope `shift` places from the median, or NaN if there is none."""
+    count = pairs.finite + pairs.vertical - pairs.minus_one
+    place = (count - 1) / 2 + shift
+    if not 0 <= place <= count - 1 - pairs.steep:
+        return math.nan
+    ranks = sorted({math.floor(place), math.ceil(place)})
+    return float(np.mean([pairs.at(rank + pairs.steep + pairs.minus_one) for rank in ranks]))
+
+
+def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -> Array:
+    count, critical = len(x), float(critical_value(alpha, None))
+    places = places_between_limits(count, alpha)
+    slopes = np.sort([sign * _shifted_median(pairs, side * places / 2) for side in (-1, 1)])
+    if not np.isfinite(slopes).all():
+        raise EIVError(
+            f"There are too few distinct points for a {100 * (1 - alpha):g}% rank interval. Use "
+            "more points, a larger alpha, or cov_type='bootstrap'."
+        )
+    shares = [0.5]
+    if x.min() < 0 < x.max():
+        # The slope's limits alone bound the intercept only if all of x lies on one side of zero.
+        shares = np.clip(0.5 + np.array([-1, 1]) * critical / (2 * math.sqrt(count)), 0, 1).tolist()
+    intercepts = np.array([np.quantile(y - slope * x, shares) for slope in slopes])
+    return np.array([[intercepts.min(), intercepts.max()], slopes])
+
+
+def _draws(problem: Problem, estimate: Estimate, options: Options) -> FromCounts | None:
+    ranked = estimate.found(Ranked)
+    assert ranked is not None
+    return passing_bablok_draws(ranked.x, ranked.y, ranked.sign, ranked.pairs.absolute)
+
+
+PASSING_BABLOK = Method(
+    "passing-bablok",
+    "Passing-Bablok",
+    passing_bablok,
+    (
+        Option(
+            "equivariant",
+            "Use the form of 1988, which does not depend on the units of x and y.",
+            _arguments.flag,
+        ),
+    ),
+    read=partial(read_unweighted_line, "passing-bablok"),
+    covariance=lambda options, setting: "rank",
+    cov_types=("rank", "bootstrap"),
+    needs_memory="ranks",
+    is_smooth=False,
+    from_sums=_draws,
+)

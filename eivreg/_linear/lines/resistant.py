@@ -1,0 +1,325 @@
+"""A line with error bars and intrinsic scatter that ignores outliers, by Tukey's bisquare."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._data.algebra.regression import Regression, regress
+from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, shared
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.equations.equations import Equations, Point
+from eivreg._engine.equations.stacking import stacked
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.inference import leave_out
+from eivreg._engine.least_squares import scatter as equation
+from eivreg._engine.method import Method, Options, Setting
+from eivreg._engine.options import ERRORS, read_errors, read_unweighted_line
+from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
+from eivreg._errors.description import ErrorDescription
+from eivreg._errors.feasibility import Room
+from eivreg._errors.known_errors import KnownErrors, apply_errors
+from eivreg._exceptions import EIVError
+from eivreg._linear.lines.points import Points, require_bars
+from eivreg._types import Array, Mask
+
+# The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
+CUT, _KAPPA = 4.685, 0.828073
+# The precision of the scatter under normal errors, against that of least squares.
+_EFFICIENCY = 0.7
+# The lines tried for a start, and the points on which.
+_STARTS = 500
+# An x is far beyond so many robust standard deviations; and lines disagree by so many standard
+# errors.
+# Since leaving out high readings of x biases a slope a little, they must differ by this share too.
+_FAR_X, _DISAGREES, _SHARE = 3.5, 2.8, 0.25
+FEWEST, _MAX_STEPS, _MOST_LEVERAGE = 5, 1000, 0.99
+# In working units: the least variance of a residual, and what rounding does to one.
+_TINY, _ROUNDING = 1e-20, 1e-14
+
+
+class Outliers(NamedTuple):
+    """The rows that have no weight."""
+
+    flags: Mask
+    # Of the other rows: the residuals over their standard deviations, and the estimated true x.
+    distances: Array
+    true: Array
+
+
+class _Rows(NamedTuple):
+    residuals: Array
+    stated: Array
+    variances: Array
+    weights: Array
+    # The estimated true x.
+    true: Array
+
+    @classmethod
+    def at(cls, points: Points, line: Array, scatter: float) -> "_Rows":
+        residuals, stated = points.y - line[0] - line[1] * points.x, points.stated(line[1])
+        variances = np.maximum(stated + scatter, _TINY)
+        ratios = residuals / variances
+        weights = np.square(np.maximum(1 - residuals * ratios / CUT**2, 0))
+        true = points.x + (line[1] * points.xx - points.xy) * ratios
+        return cls(residuals, stated, variances, weights, true)
+
+    def axes(self) -> tuple[Array, Array]:
+        """Two moves of the line, each of one standard error, and the step along each."""
+        precisions = self.weights / self.variances
+        total = precisions.sum()
+        centre = precisions @ self.true / total
+        moved = precisions * (self.true - centre)
+        sizes = np.sqrt([total, moved @ (self.true - centre)])
+        pulls = np.array([precisions @ self.residuals, moved @ self.residuals])
+        return np.array([[1, -centre], [0, 1]]) / sizes, pulls / sizes
+
+    def scatter(self, shares: Array) -> Array:
+        """The variance at which the weighted squares are these multiples of what they should be."""
+        targets = shares * _KAPPA * max(self.weights.sum() - 2, 0.5)
+        return equation.solve(
+            partial(equation.sums, self.weights * self.residuals**2, self.stated), targets
+        )
+
+
+def _start(points: Points) -> tuple[Array, float]:
+    """Of lines through two points, the one with the least sum of the smallest 75% of e^2.
+
+    Where most points form one cluster, any line through it does as well as the true one. So if the
+    points that it rejects hold much of x's spread, the line of least bisquare loss is taken.
+    """
+    # Sorted, so that the order of the rows does not matter.
+    order = np.argsort(points.x + 1e-9 * points.y)
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, _STARTS).round().astype(np.intp))]
+    x, y, count = points.x[chosen], points.y[chosen], len(chosen)
+    if count * (count - 1) <= 2 * _STARTS:
+        first, second = np.triu_indices(count, 1)
+    else:
+        first, second = np.random.default_rng(0).integers(count, size=(2, _STARTS))
+    slopes = (y[first] - y[second]) / (x[first] - x[second])
+    intercepts = y[first] - slopes * x[first]
+    squares = np.square(y - intercepts[:, None] - slopes[:, None] * x)
+    best = _least(np.sort(squares, axis=1)[:, : -(-3 * count // 4)])
+    stated, widening = Points(*(each[chosen] for each in points)).stated, 1 + 5 / (len(order) - 2)
+    excess = squares[best] * (1.4826 * widening) ** 2 - stated(slopes[best])
+    scatter, masses = max(float(np.median(excess)), 0), np.square(x - np.median(x))
+    # Points that are only nearly rejected have too little weight to turn the line.
+    if masses @ (squares[best] > 3**2 * (stated(slopes[best]) + scatter)) > masses.sum() / 4:
+        shares = squares / np.maximum(stated(slopes[:, None]) + scatter, _TINY) / CUT**2
+        best = _least(-(np.maximum(1 - shares, 0) ** 3))
+    return np.array([intercepts[best], slopes[best]]), scatter
+
+
+def _least(losses: Array) -> int:
+    """The row with the least sum. That of a vertical line is not a number."""
+    return int(np.nan_to_num(losses.sum(axis=1), nan=np.inf).argmin())
+
+
+def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tuple[Array, float]:
+    """The line and its scatter. The tolerance is in standard errors."""
+    (line, scatter), last, damping = start, np.inf, 1.0
+    for _ in range(_MAX_STEPS):
+        rows = _Rows.at(points, line, scatter)
+        if len(kept := rows.true[rows.weights > 0]) < 3 or not np.ptp(kept):
+            break
+        (axes, along), found = rows.axes(), float(rows.scatter(np.ones(1))[0])
+        step, variance = axes @ along, float(np.median(rows.variances))
+        size = np.abs(along).max() + abs(found - scatter) / variance * len(points.x) ** 0.5
+        if size < tolerance + _ROUNDING * (len(points.x) / variance) ** 0.5:
+            return line + step, found * (found > _TINY)
+        # With few rows, whole steps can swing between no scatter and some.
+        damping, last = max(damping / 2, 0.1) if size > last else min(1.0, 1.5 * damping), size
+        line, scatter = line + damping * step, scatter + damping * (found - scatter)
+    raise EIVError(
+        "The resistant line did not settle: too few of the points agree on one line. Look at "
+        "them, and check the error bars."
+    )
+
+
+def _without_far_x(
+    points: Points, line: Array, scatter: float, tolerance: float
+) -> tuple[Points, Array, float] | None:
+    """The others' line, if the points far out in x have pulled this one away from it.
+
+    Where the correlation is modest, a flat line through such points leaves no large residual.
+    """
+    gaps = np.abs(points.x - np.median(points.x))
+    is_far, masses = (
+        gaps > _FAR_X * 1.4826 * np.median(gaps),
+        _Rows.at(points, line, scatter).weights * gaps**2,
+    )
+    near = Points(*(each[~is_far] for each in points))
+    if masses @ is_far <= masses.sum() / 4 or is_far.mean() > 1 / 3 or len(near.x) < 2 * FEWEST:
+        return None
+    # A cluster whose spread is mostly error has no slope of its own.
+    if near.xx.mean() >= near.x.var() / 2:
+        return None
+    try:
+        own = _settle(near, tolerance, _start(near))
+    except (EIVError, np.linalg.LinAlgError):
+        return None
+    stderr = _Rows.at(near, *own).axes()[0][1, 1] / (1 - near.xx.mean() / near.x.var())
+    if not abs(own[0][1] - line[1]) > max(_DISAGREES * stderr, _SHARE * abs(own[0][1])):
+        return None
+    # Put out of reach, they have no weight.
+    points = points._replace(y=np.where(is_far, 1e50, points.y))
+    return points, *_settle(points, tolerance, own)
+
+
+@dataclass(frozen=True)
+class _Bisquare(Equations):
+    """In the line, and in the scatter's variance over `unit` unless that is 0."""
+
+    rows: MemoryRows
+    points: Points
+    unit: float
+
+    def _at(self, point: Point, block: Block) -> _Rows:
+        own = Points(*(each[block.span] for each in self.points))
+        return _Rows.at(own, point.coefficients, point.coefficients[2:].sum() * self.unit)
+
+    def scores(self, point: Point) -> Scorer:
+        def scores(block: Block) -> Array:
+            rows = self._at(point, block)
+            pull = rows.weights * rows.residuals / rows.variances
+            of_scatter = pull * rows.residuals - _KAPPA * (rows.weights - 2 / self.rows.nobs)
+            return np.stack([pull, pull * rows.true, of_scatter][: len(point.coefficients)])
+
+        return scores
+
+    def directions(self, point: Point) -> Array:
+        # Far outliers set the working units, which then say nothing of the residuals.
+        found = np.eye(len(point.coefficients))
+        found[:2, :2] = self._at(point, self.rows.whole()).axes()[0] * self.rows.nobs**0.5
+        return found
+
+    def effective(self, point: Point) -> Scorer:
+        def effective(block: Block) -> Array:
+            rows = self._at(point, block)
+            return np.stack([np.ones(block.size), rows.true]) * np.sqrt(
+                rows.weights / rows.variances
+            )
+
+        return effective
+
+
+def resistant(problem: Problem, *, errors: ErrorDescription) -> Estimate:
+    """York's line with intrinsic scatter, each point weighted by (1 - (d / 4.685)^2)^2, where d is
+    its residual over that residual's standard deviation. Points beyond 4.685 are the outliers.
+
+    It starts from least trimmed squares. The scatter makes the weighted mean of d^2 that of normal
+    errors.
+    """
+    regression = regress(problem.rows, problem.layout)
+    found = Line.through(regression, apply_errors(errors, regression), 1e-9)
+    return (
+        Estimate(regression, found.line, None, Words("")) if problem.is_draw else found.estimate()
+    )
+
+
+class Line(NamedTuple):
+    regression: Regression
+    known: KnownErrors
+    points: Points
+    line: Array
+    # The variance of the equation's error.
+    scatter: float
+
+    @classmethod
+    def through(cls, regression: Regression, known: KnownErrors, tolerance: float) -> "Line":
+        if regression.nobs < FEWEST:
+            raise EIVError(
+                f"Outliers cannot be told among fewer than {FEWEST} points. Use method='york'."
+            )
+        points = Points.of(regression, known)
+        found = _settle(points, tolerance, _start(points))
+        return cls(
+            regression, known, *(_without_far_x(points, *found, tolerance) or (points, *found))
+        )
+
+    @property
+    def outliers(self) -> Mask:
+        return _Rows.at(self.points, self.line, self.scatter).weights == 0
+
+    def estimate(self) -> Estimate:
+        return _estimate(*self)
+
+
+def _estimate(
+    regression: Regression, known: KnownErrors, points: Points, line: Array, scatter: float
+) -> Estimate:
+    rows = _Rows.at(points, line, scatter)
+    unit, count = float(np.median(rows.variances)), int(np.count_nonzero(rows.weights))
+    at = Point(np.append(line, scatter / unit) if scatter else line)
+    (root,) = stacked([_Bisquare(regression.rows.in_memory(""), points, unit)], [at])
+    influence, (effective, gram) = shared(lambda block: root.influence(block)[:2]), root.effective
+    inverse, units = np.linalg.inv(gram * regression.nobs), regression.units[-1]
+
+    def left_out(block: Block) -> Array:
+        values = effective(block)
+        return influence(block) / (
+            1 - np.minimum((inverse @ values * values).sum(axis=0), _MOST_LEVERAGE)
+        )
+
+    words = Words(
+        "a straight line with normal scatter and errors of the stated size, except for outliers "
+        "that are fewer than a quarter of the points",
+        details=(
+            ("Errors", known.in_words()),
+            ("Intrinsic scatter", f"{scatter**0.5 * units:.4g}"),
+            ("Outliers", f"{regression.nobs - count:,} of {regression.nobs:,} points"),
+        ),
+    )
+    df = _EFFICIENCY * (count - 2)
+    linear = Linear(
+        regression,
+        line,
+        known,
+        scatter=lambda at: rows.scatter(at / regression.df_resid) * units**2,
+        scatter_df=df,
+    )
+    estimate = Estimate(
+        regression,
+        line,
+        influence,
+        words,
+        linear,
+        own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
+        leave_out=LeaveOut(lambda: (effective, gram)),
+        evidence=(_outliers(rows), *([] if scatter else _room(rows, points, df))),
+    )
+
+    def scores(key: str | None) -> Scorer:
+        return left_out if key is None else leave_out.left_out_scores(estimate, key)
+
+    return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
+
+
+def _outliers(rows: _Rows) -> Outliers:
+    kept = rows.weights > 0
+    return Outliers(~kept, (rows.residuals / np.sqrt(rows.variances))[kept], rows.true[kept])
+
+
+def _room(rows: _Rows, points: Points, df: float) -> list[Room]:
+    squares = rows.weights @ (rows.residuals**2 / rows.variances)
+    ratio = float(squares / _KAPPA / max(rows.weights.sum() - 2, 0.5))
+    return [Room.of_residuals(ratio, df)] if points.xx.any() else []
+
+
+def _read(options: Options, setting: Setting) -> Options:
+    found = read_errors(read_unweighted_line("resistant", options, setting), setting)
+    require_bars("resistant", found["errors"], "outliers would spoil those")
+    return found
+
+
+RESISTANT = Method(
+    "resistant",
+    "Resistant line",
+    resistant,
+    ERRORS,
+    mistaken_as=("robust", "bisquare", "huber", "rlm"),
+    read=_read,
+    covariance=lambda options, setting: "HC3",
+    needs_memory="search for outliers",
+)

@@ -1,1 +1,0 @@
-"""What a method declares about itself, and the options that several methods share."""

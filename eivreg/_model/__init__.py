@@ -1,1 +1,0 @@
-"""The models: their constructors, `fit`, and what needs several fits."""

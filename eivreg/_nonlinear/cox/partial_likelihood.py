@@ -1,0 +1,183 @@
+"""The score of Cox's partial likelihood, and its conditional form (Tsiatis and Davidian 2001).
+
+Let r = exp(b'w - q/2), and at a row's own event r* = r exp(q) and w* = w + s. For the k-th of d
+tied events, f is k/d (Efron) or 0 (Breslow), and
+
+    D = sum(at risk) r - f sum(tied) r + sum(tied) (r* - r) / d,
+
+with N the same of r w and r* w*. The score is the sum over the events of w* - N/D.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from eivreg._data.rows.blocks import MemoryRows, weighted_products
+from eivreg._engine.equations.equations import Point
+from eivreg._nonlinear.cox.risk_sets import RiskSets
+from eivreg._nonlinear.joint import AllTerms, Joint
+from eivreg._nonlinear.readings import Cases, Readings
+from eivreg._types import Array
+
+# With more, a pilot would leave each stratum few rows.
+_MOST_STRATA = 200
+
+
+class _Risks(NamedTuple):
+    """Of one case, with its weights."""
+
+    cases: Cases
+    r: Array
+    s: Array
+    # Of the events.
+    own_r: Array
+    own_w: Array
+
+
+@dataclass(frozen=True)
+class Cox(Joint):
+    sets: RiskSets
+    # For each event: d, f, and the mean weight of those tied with it.
+    ties: Array
+    fractions: Array
+    masses: Array
+    # Whether the errors of the cases are those of readings, and so are corrected for.
+    corrects: bool = True
+    stride: float = 0.25
+
+    @classmethod
+    def of(cls, rows: MemoryRows, readings: Readings) -> Self:
+        sets = RiskSets.of(rows)
+        (counts, places), whole = sets.places(), rows.part(sets.order).whole()
+        masses = sets.tied(whole.weighted(np.ones(whole.size))[sets.events]) / counts
+        is_efron = readings.predictor.regression.layout.kind.ties == "efron"
+        return cls(rows, readings, whole, sets, counts, is_efron * places / counts, masses)
+
+    @property
+    def has_pilot(self) -> bool:
+        return sum(count for _, count, _ in self.sets.runs) <= _MOST_STRATA
+
+    def on(self, rows: MemoryRows) -> Self:
+        return replace(self.of(rows, self.readings), corrects=self.corrects, stride=self.stride)
+
+    def _risks(self, cases: Cases, b: Array) -> _Risks:
+        errors, events = cases.errors if self.corrects else None, self.sets.events
+        s = errors.times(b) if errors else np.zeros((len(b), 1))
+        r, own_s = cases.weights * np.exp(cases.eta(b) - b @ s / 2), s
+        if s.shape[1] > 1:
+            own_s = s.take(events, 1)
+        own_w = cases.design.take(events, 1)
+        own_w += own_s
+        return _Risks(cases._replace(errors=errors), r, s, r[events] * np.exp(b @ own_s), own_w)
+
+    def _over_sets(self, of_rows: Array, own: Array) -> Array:
+        """As D is of r and r*."""
+        sets = self.sets
+        totals, at_event = sets.at_risk(of_rows), of_rows[sets.events]
+        if not sets.has_ties:
+            return totals + (own - at_event)
+        return totals - self.fractions * sets.tied(at_event) + sets.tied(own - at_event) / self.ties
+
+    def _over_times(self, values: Array) -> tuple[Array, Array]:
+        """From values of the events, what multiplies each row's r, and each event's r*, in their
+        sum with the weights of D.
+        """
+        sets = self.sets
+        of_rows, own = sets.so_far(values), sets.tied(values) / self.ties
+        of_rows[sets.events] -= sets.tied(values * self.fractions) + own
+        return of_rows, own
+
+    def terms(self, point: Point) -> AllTerms:
+        """A regressor at a time, which keeps the memory to a few columns."""
+        b, sets, events = point.coefficients, self.sets, self.sets.events
+        risks = [self._risks(each, b) for each in self.readings.cases(self.whole, point.share)]
+        r, own_r = _sum(each.r for each in risks), _sum(each.own_r for each in risks)
+        masses = [each.cases.weights[events] for each in risks]
+
+        def times(j: int) -> tuple[Array, Array]:
+            own = _sum(each.own_r * each.own_w[j] for each in risks)
+            return _sum(each.r * each.cases.design[j] for each in risks), own
+
+        sizes, means = self._over_sets(r, own_r), np.empty((len(b), len(events)))
+        # The signed shares of true classes can leave a small risk set without a positive sum.
+        sizes[sizes <= 0] = np.nan
+        for j in range(len(b)):
+            np.divide(self._over_sets(*times(j)), sizes, out=means[j])
+        hazards = self.masses / sizes
+
+        def jacobian() -> Array:
+            cumulated, own = self._over_times(hazards)
+            total = weighted_products(means, self.masses, means)
+            for (cases, risk, s, own_risk, own_w), mass in zip(risks, masses, strict=True):
+                total -= weighted_products(cases.design, cumulated * risk, cases.design)
+                total -= weighted_products(own_w, own * own_risk, own_w)
+                if cases.errors is None:
+                    continue
+                counted = np.zeros(len(risk))
+                counted[events] = mass - own * own_risk
+                total += cases.errors.total(counted)
+                # The derivative of r is r (w - s).
+                for j in range(cases.errors.n_free, len(b)):
+                    total[:, j] += cases.design @ (cumulated * risk * s[j])
+                    total[:, j] -= means @ (hazards * self._over_sets(risk * s[j], 0 * own))
+            return total
+
+        def score(j: int, cumulated: Array, own: Array) -> Array:
+            (of_rows, of_events), (rw, own_rw) = self._over_times(hazards * means[j]), times(j)
+            found, centre = of_rows * r - cumulated * rw, sets.tied(means[j]) / self.ties
+            observed = _sum(
+                m * (each.own_w[j] - centre) for m, each in zip(masses, risks, strict=True)
+            )
+            found[events] += observed + of_events * own_r - own * own_rw
+            return found
+
+        def scores() -> Array:
+            both = self._over_times(hazards)
+            weights = self.whole.weighted(np.ones(len(r)))
+            return self._unsorted(len(b), lambda j: score(j, *both) / weights)
+
+        def effective() -> Array:
+            cumulated = np.maximum(sets.so_far(hazards), 1e-300)
+            w = self.readings.recorded(self.whole).design
+            roots = np.sqrt(np.maximum(cumulated * r, 0) / self.whole.weighted(np.ones(len(r))))
+            return self._unsorted(
+                len(b), lambda j: (w[j] - sets.so_far(hazards * means[j]) / cumulated) * roots
+            )
+
+        observed = _sum(each.own_w @ m for m, each in zip(masses, risks, strict=True))
+        return AllTerms(observed - means @ self.masses, jacobian, scores, effective)
+
+    def _unsorted(self, count: int, column: Callable[[int], Array]) -> Array:
+        found = np.empty((count, self.whole.size))
+        for j in range(count):
+            np.take(column(j), self.sets.places_of_rows, out=found[j], mode="clip")
+        return found
+
+    def _mean_risks(self, coefficients: Array) -> Array:
+        risks = np.zeros(self.whole.size)
+        for cases in self.readings.cases(self.whole):
+            q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
+            # A reading's error inflates its mean risk, and what a prediction leaves out does too.
+            risks += cases.weights * np.exp(
+                cases.eta(coefficients) + (-q if self.corrects else q) / 2
+            )
+        return risks
+
+    def hazards(self, coefficients: Array) -> Array:
+        """Breslow's step of the baseline hazard at each event, at working regressors of 0."""
+        totals = self.sets.at_risk(self._mean_risks(coefficients))
+        return self.masses / np.where(totals > 0, totals, np.inf)
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Each row's status less its expectation, in the sample's order."""
+        risks = self._mean_risks(coefficients) / self.whole.weighted(np.ones(self.whole.size))
+        found = -risks * self.sets.so_far(self.hazards(coefficients))
+        found[self.sets.events] += 1
+        return found[self.sets.places_of_rows]
+
+
+def _sum(parts: Iterable[Array]) -> Array:
+    return reduce(np.add, parts)

@@ -1,0 +1,146 @@
+"""What a GLM or Cox's model predicts for some rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eivreg import _arguments
+from eivreg._data.rows.kind import OFFSET, STRATUM_KEY, Input
+from eivreg._data.sample.sample import Sample
+from eivreg._data.table.dtypes import is_missing
+from eivreg._engine.answer import Answer
+from eivreg._engine.fit import Fit
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
+from eivreg._nonlinear.cox import baseline
+from eivreg._nonlinear.distributions import FAMILIES
+from eivreg._nonlinear.outcome import offset_from, stratum_keys
+from eivreg._results.prediction import Prediction, Regressors, regressors, warn_of_unused_truth
+from eivreg._statistic import critical_value
+from eivreg._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class MeanPrediction(Prediction):
+    """Its intervals are those of the linear predictor, so that they stay in y's range."""
+
+    __module__ = "eivreg"
+
+    # The family's name, and the linear predictor with its standard error.
+    _link: tuple[str, Array, Array] = field(default=("", np.empty(0), np.empty(0)), repr=False)
+
+    @property
+    def se_obs(self) -> pd.Series:
+        raise NotAvailableError("A GLM's prediction has an interval only for the mean of y.")
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        if _arguments.flag("obs", obs):
+            return self.se_obs.to_numpy()
+        name, eta, stderrs = self._link
+        half = critical_value(_arguments.probability("alpha", alpha), self._df) * stderrs
+        return FAMILIES[name].mean(np.column_stack([eta - half, eta + half]))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha=alpha)])
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.se_mean.index, names)
+
+
+def _column(new: Regressors, given: Input, cure: str) -> Any:
+    assert new.table is not None
+    if given.called not in new.table:
+        raise SpecificationError(
+            f"The model has {given.role}=, so new data need a column {given.called!r}{cure}."
+        )
+    return new.table.column(given.called)
+
+
+def _offsets(sample: Sample, new: Regressors, given: Mapping[str, Any]) -> Array:
+    """Of the known rows. What the call gives takes the place of the model's own."""
+    own, total = sample.layout.kind.inputs, np.zeros(len(new.index))
+    stated = {role: value for role, value in given.items() if value is not None}
+    if "exposure" in stated and sample.layout.kind.is_binary:
+        raise SpecificationError("An exposure is for a Poisson model. Leave it out.")
+    if new.table is None:
+        if stated:
+            raise SpecificationError(f"{next(iter(stated))}= goes with new data. Give exog too.")
+        return new.rows.extras.get(OFFSET, total)
+    for role, value in stated.items():
+        values = (
+            np.full(len(total), value)
+            if np.ndim(value) == 0 and not isinstance(value, str)
+            else value
+        )
+        total += offset_from(Input(role, role, role), new.table.per_row(values, role))
+    for each in own:
+        if each.role not in stated:
+            neutral = f", or give {each.role}={int(each.role == 'exposure')} or one for each row"
+            total += offset_from(each, _column(new, each, neutral))
+    return total[new.known]
+
+
+def _linear_predictor(
+    sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]
+) -> tuple[Regressors, pd.Series]:
+    if caution := answer.statistics.get("of predictions"):
+        warn(f"{caution} Use another method to predict.")
+    new = regressors(sample, exog)
+    if answer.method != "naive":
+        warn_of_unused_truth(sample, new)
+    eta = new.each(lambda matrix: matrix @ answer.params) + _offsets(sample, new, given)
+    if new.levels is not None:
+        with np.errstate(divide="ignore"):
+            eta += np.log(answer.statistics["effects"][new.levels])
+    return new, new.series(eta)
+
+
+def mean(sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]) -> pd.Series:
+    eta = _linear_predictor(sample, answer, exog, given)[1]
+    return pd.Series(FAMILIES[sample.layout.kind.name].mean(eta.to_numpy()), eta.index)
+
+
+def with_uncertainty(
+    sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]
+) -> Prediction:
+    if sample.absorbed:
+        raise NotAvailableError(
+            "With absorb(), a prediction rests on its level's few rows, and has no reliable "
+            "interval. Use predict(), or ratios() for the effects of the regressors."
+        )
+    (new, eta), name = _linear_predictor(sample, answer, exog, given), sample.layout.kind.name
+    stderrs, values = new.series(new.each(answer.covariance.stderrs)), eta.to_numpy()
+    return MeanPrediction(
+        pd.Series(FAMILIES[name].mean(values), eta.index),
+        stderrs * FAMILIES[name].slopes(values)[0],
+        np.nan,
+        answer.df_t(),
+        _link=(name, values, stderrs.to_numpy()),
+    )
+
+
+def survival(fit: Fit, exog: Any, times: Any) -> pd.DataFrame:
+    at = np.array([_arguments.number("A time", each, 0) for each in np.ravel(times).tolist()])
+    found, new = fit.answer.statistics["baseline"], regressors(fit.sample, exog)
+    warn_of_unused_truth(fit.sample, new)
+    eta, strata = new.predict(fit.answer.params).to_numpy(), np.zeros(len(new.index), np.intp)
+    if given := fit.sample.layout.kind.of_role("strata"):
+        columns = {} if new.table is None else {e.column: _column(new, e, "") for e in given}
+        keys = stratum_keys(columns) if columns else new.rows.extras[STRATUM_KEY]
+        strata = baseline.strata_of(found, keys)
+        for name, column in columns.items():
+            missing = is_missing(column, name)
+            eta = eta if missing is None else np.where(missing, np.nan, eta)
+        if count := np.count_nonzero((strata < 0) & ~np.isnan(eta)):
+            raise EIVError(
+                f"{count:,} row(s) are in a stratum whose baseline hazard the fit never saw. Drop "
+                "them, or check the labels and their dtype."
+            )
+    strata = np.maximum(strata, 0)
+    if len(at) and at.max() > (end := found["ends"][strata[~np.isnan(eta)]].min(initial=np.inf)):
+        warn(
+            f"Nobody was followed beyond {end:g}{' in one stratum' if given else ''}, so the "
+            "survival at later times is only held at its last value, and is too high."
+        )
+    return pd.DataFrame(baseline.survival(found, strata, eta, at), new.index, np.ravel(times))

@@ -1,0 +1,108 @@
+"""What the methods for described errors share: their options, limits and words."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+from eivreg import _limits
+from eivreg._data.rows.layout import RESPONSE, Layout
+from eivreg._engine import options as shared
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.method import Options, Setting
+from eivreg._errors.description import DESCRIPTIONS, ErrorDescription
+from eivreg._errors.expansion import Expansion, Variables
+from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._nonlinear import fitting
+from eivreg._nonlinear.calibrated import Calibrated
+from eivreg._nonlinear.described import Described
+from eivreg._nonlinear.equations import OnReadings
+from eivreg._types import Array
+
+Errors: TypeAlias = ErrorDescription | Expansion
+SIZES = (*shared.ERRORS, shared.UNCERTAINTY)
+NO_MODEL = "the correction changes the variance of the scores"
+
+
+def has_sizes(options: Mapping[str, object], layout: Layout) -> bool:
+    return bool(layout.replicated) or any(options.get(name) is not None for name in DESCRIPTIONS)
+
+
+def read(options: Options, setting: Setting) -> Options:
+    if options.get("error_cv") is not None:
+        raise SpecificationError(
+            "Errors in proportion to the true value are not normal with a known variance, as this "
+            "model needs. Use np.log(x) in the formula, and give the CV as its error_sd."
+        )
+    found = shared.read_described(options, setting)
+    errors, layout = found["errors"], setting.layout
+    stated = errors.errors if isinstance(errors, Expansion) else errors
+    if stated.names_response:
+        raise SpecificationError(
+            f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
+            f"out.{' Its error rates go in misclassification=.' if layout.kind.is_binary else ''}"
+        )
+    if isinstance(errors, Expansion):
+        _check_expansion(errors, setting)
+    described = [option.name for option in (*SIZES, shared.MISCLASSIFICATION)]
+    return {name: value for name, value in options.items() if name not in described} | found
+
+
+def _check_expansion(expansion: Expansion, setting: Setting) -> None:
+    layout = setting.layout
+    for variable, column in zip(layout.mismeasured, expansion.columns, strict=False):
+        if any(sum(power) > 1 for power in column.polynomial):
+            raise SpecificationError(
+                f"{layout.names[variable]!r} is a power or a product of mismeasured variables. Its "
+                "error is not normal, so no size of the errors can correct this model. Drop the "
+                "term, or check some rows and use validated()."
+            )
+    if expansion.columns[-1].of_class and not layout.kind.is_binary:
+        raise SpecificationError(
+            f"Only the outcome of a logit or a probit can be misclassified, and this model is "
+            f"{layout.kind.name!r}. Leave {layout.names[RESPONSE]!r} out of misclassification."
+        )
+    if expansion.confusions and layout.is_swept:
+        raise SpecificationError(
+            "A Poisson model with absorb() cannot take misclassification. If the levels are "
+            "large, put the factor in exog() as C(name); else use EIV."
+        )
+    if (copies := math.prod(len(each.classes) for each in expansion.confusions)) > _limits.COPIES:
+        raise EIVError(
+            f"The misclassified variables have {copies:,} combinations of classes, and "
+            f"{layout.kind.model} allows {_limits.COPIES}, since it fits each row once for each. "
+            "Merge the rare classes."
+        )
+
+
+def words(readings: Described, title: str, *assumed: str) -> Words:
+    known, details, phrases = readings.known, [], list(assumed)
+    stated = filter(None, [known.in_words(), *(each.in_words() for each in readings.confusions)])
+    details.append(("Errors", "; ".join(stated) or "none"))
+    if readings.expansion and readings.expansion.exact:
+        details.append(("Taken as exact", ", ".join(readings.expansion.exact)))
+    if readings.uncertainty:
+        details.append(known.description.uncertainty_in_words(readings.uncertainty))
+    if readings.confusions:
+        phrases.insert(0, "misclassification that depends on the true class alone")
+    if readings.has_sizes or not phrases:
+        phrases.insert(
+            0, "normal errors of the stated size, independent of the true values and of the outcome"
+        )
+    return Words("; ".join(phrases), tuple(details), title=title)
+
+
+def completed(
+    estimate: Estimate,
+    naive: Array,
+    equations: OnReadings,
+    readings: Described,
+    variables: Variables,
+    *evidence: object,
+) -> Estimate:
+    truth = fitting.Truth(readings.predictor.rows, lambda: readings)
+    if readings.has_sizes:
+        normal = "true regressors that are normal, given the exact ones"
+        truth = fitting.Truth(truth.rows, lambda: Calibrated.of(readings), normal)
+    estimate = replace(estimate, evidence=(*estimate.evidence, variables, *evidence))
+    return fitting.completed(estimate, naive, equations, truth)

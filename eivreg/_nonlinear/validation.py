@@ -1,0 +1,125 @@
+"""The validated rows' own fit of the model, sharpened by all the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from eivreg._data.algebra.predictor import Predictor
+from eivreg._data.rows.blocks import MemoryRows
+from eivreg._data.rows.kind import STRATUM
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.rows.problem import Problem
+from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.inference import leave_out
+from eivreg._engine.method import Options, Setting
+from eivreg._engine.validated import stages
+from eivreg._engine.validated import validation as linear
+from eivreg._engine.validated.options import read_validated
+from eivreg._engine.validated.rare_errors import with_rare_errors
+from eivreg._engine.validated.stages import PLAIN, Checked, Stage
+from eivreg._exceptions import EIVError, SpecificationError
+from eivreg._nonlinear import fitting
+from eivreg._nonlinear.equations import OnReadings
+from eivreg._nonlinear.readings import GAPS, TRUE_Y, Readings, TrueValues, predictor_of
+from eivreg._types import Array, Indices
+
+# With fewer validated rows in a stratum, their fit on the proxies and that of all rows differ.
+_FEWEST_IN_STRATUM = 10
+
+
+def validation(problem: Problem) -> Estimate:
+    """b = b1 - C (b2 - b3). b1 is the ordinary fit on the true values in the validated rows, b2 on
+    the proxies in those rows, and b3 on the proxies in all rows. C regresses the influence of b1 on
+    that of b2 - b3.
+    """
+    predictor = predictor_of(problem)
+    checked, plain = Checked.of(predictor.regression), on_all_rows(predictor)
+    outcome = list({RESPONSE} & set(problem.layout.validated))
+    estimate = with_rare_errors(partial(sharpened, problem, plain), checked, outcome)
+    return estimate if problem.is_draw else with_true_values(estimate, plain, checked)
+
+
+def with_true_values(estimate: Estimate, plain: Estimate, checked: Checked) -> Estimate:
+    predictor = plain.coordinates
+    assert isinstance(predictor, Predictor)
+    equations = fitting.ordinary(_validated_rows(predictor, checked), TrueValues(predictor))
+    truth = fitting.Truth(equations.rows, lambda: equations.readings)
+    if set(predictor.regression.layout.validated) == {RESPONSE}:
+        truth = fitting.Truth(predictor.rows, lambda: Readings(predictor))
+    return fitting.completed(estimate, plain.coefficients, equations, truth)
+
+
+def _ordinary_fit(equations: OnReadings) -> Estimate:
+    return fitting.estimate_at(equations, fitting.solve(equations)[0], Words(""), "")
+
+
+def on_all_rows(predictor: Predictor) -> Estimate:
+    return stages.fit_of_all(_ordinary_fit(fitting.ordinary(predictor.rows, Readings(predictor))))
+
+
+def _validated_rows(predictor: Predictor, checked: Checked) -> MemoryRows:
+    assert checked.positions is not None
+    rows = predictor.rows.in_memory("").take(checked.positions)
+    extras = {GAPS: checked.gaps[predictor.hidden : -1].T, TRUE_Y: checked.truths[RESPONSE]}
+    return replace(rows.with_extras(extras), weights=checked.weights, mean_weight=1.0)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    estimate: Estimate
+
+    @property
+    def coefficients(self) -> Array:
+        return self.estimate.coefficients
+
+    def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
+        estimate, rows = self.estimate, self.estimate.coordinates.rows.in_memory("")
+        scores = estimate.scores if kind == PLAIN else leave_out.left_out_scores(estimate, kind)
+        return rows.collect(lambda block: block.weighted(scores(block))) / rows.nobs
+
+
+def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+    predictor = plain.coordinates
+    assert isinstance(predictor, Predictor)
+    rows, fits = _validated_rows(predictor, checked), []
+    # Kish's number of rows, since uneven weights make a risk set as noisy as a smaller one.
+    count = checked.weights.sum() ** 2 / (checked.weights @ checked.weights)
+    strata = np.unique(rows.extras.get(STRATUM, ()))
+    if count < _FEWEST_IN_STRATUM * len(strata) - 1e-6:
+        raise EIVError(
+            "method='validation' compares validated rows within a stratum, and these count as "
+            f"fewer than {_FEWEST_IN_STRATUM} each. Use wider strata, or method='calibration'."
+        )
+    for readings, values, raw, what in (
+        (TrueValues(predictor), checked.values + checked.gaps, checked.truths, "true values"),
+        (Readings(predictor), checked.values, checked.proxies, "proxies"),
+    ):
+        stage = Stage(values[:-1], values[-1], checked.weights)
+        stage.require_variation(predictor.regression, raw, what)
+        try:
+            fits.append(_Fitted(_ordinary_fit(fitting.ordinary(rows, readings))))
+        except EIVError as error:
+            raise EIVError(
+                f"The validated rows' {what} cannot be fitted, so validate more rows if you can. "
+                f"{error}"
+            ) from None
+    every = np.arange(len(checked))
+    return linear.combined(problem, plain, checked, (fits[0], fits[1]), every, len(predictor.basis))
+
+
+def require_no_effects(name: str, setting: Setting) -> None:
+    if setting.layout.is_swept:
+        raise SpecificationError(
+            f"method={name!r} cannot take absorb() in a Poisson model. Describe the errors and "
+            "use method='corrected', or put the factor in exog() as C(name)."
+        )
+
+
+def _read(options: Options, setting: Setting) -> Options:
+    require_no_effects("validation", setting)
+    return read_validated("validation", options, setting)
+
+
+VALIDATION = replace(linear.VALIDATION, estimator=validation, read=_read)

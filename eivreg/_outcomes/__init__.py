@@ -1,1 +1,0 @@
-"""Binary, count and survival outcomes: their families, regressors and estimating equations."""

@@ -1,0 +1,137 @@
+"""What every kind of model has."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import pandas as pd
+
+from eivreg._data.rows.layout import RESPONSE
+from eivreg._data.sample.sample import Sample
+from eivreg._engine.call import Call
+from eivreg._engine.fit import Fit, fit
+from eivreg._exceptions import SpecificationError, warn
+from eivreg._results import sensitivity
+from eivreg._results.storage import files as storage
+
+CovType = Literal[
+    "robust",
+    "HC0",
+    "HC1",
+    "HC3",
+    "nonrobust",
+    "cluster",
+    "HAC",
+    "bootstrap",
+    "jackknife",
+    "linearized",
+    "rank",
+]
+Missing = Literal["drop", "raise"]
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The namespace of whoever called the function that calls this."""
+    frame = sys._getframe(2)
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+class Model:
+    """Data and roles, ready to be fitted by any method of its kind."""
+
+    _sample: Sample
+    _formula: str | None = None
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        name = type(self).__name__
+        raise SpecificationError(f"{name} is built from a formula: use {name}.from_formula.")
+
+    @classmethod
+    def _of(cls, sample: Sample, formula: str | None) -> Self:
+        model = cls.__new__(cls)
+        model._sample, model._formula = sample, formula
+        return model
+
+    def _on(self, sample: Sample) -> Self:
+        return self._of(sample, self._formula)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.pack(type(self), self._formula, self._sample)
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(vars(storage.unpack(state)[0]))
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as it was given, or None for a model built from arrays."""
+        return self._formula
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the dependent variable."""
+        return self._sample.layout.names[RESPONSE]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all coefficients, in order."""
+        layout = self._sample.layout
+        return list(dict(layout.kind.start)) or layout.named(layout.coefficients)
+
+    @property
+    def nobs(self) -> int:
+        """The number of usable rows."""
+        return self._sample.nobs
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._formula or self.endog_names}, {self.nobs} rows>"
+
+    def _fitted(self, call: Call) -> tuple[Self, Fit]:
+        """The fit, with its warnings raised, and the model of the rows that it used."""
+        result = fit(self._sample, call)
+        for message in result.answer.warnings:
+            warn(message)
+        # Rows that lack a per-row option are dropped, and can take a level with them.
+        return self if result.sample.nobs == self.nobs else self._on(result.sample), result
+
+
+class RegressionModel(Model):
+    """A model with a coefficient for each regressor."""
+
+    def sensitivity(
+        self,
+        variable: str,
+        reliability: Any = None,
+        *,
+        term: str | None = None,
+        others: Mapping[str, float] | None = None,
+        alpha: float = 0.05,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The corrected estimate of one coefficient over a range of reliabilities.
+
+        Parameters
+        ----------
+        variable : str
+            The mismeasured regressor whose reliability varies.
+        reliability : sequence of float, optional
+            By default 0.5, 0.55, ..., 1.
+        term : str, optional
+            The coefficient to report; by default that of `variable`.
+        others : dict, optional
+            Reliabilities of the other mismeasured regressors. Those left out are taken as exact.
+        alpha : float
+            One minus the confidence level.
+        cov_type, cov_kwds
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by reliability, with ``estimate``, ``stderr``, ``lower``, ``upper`` and
+            ``feasible``. Where the data contradict the reliability, the numbers are NaN.
+        """
+        return sensitivity.sensitivity(
+            self._sample, variable, reliability, term, others, alpha, cov_type, cov_kwds
+        )

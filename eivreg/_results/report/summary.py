@@ -1,0 +1,159 @@
+"""The summary of one fit."""
+
+import itertools
+from contextlib import suppress
+
+import numpy as np
+
+from eivreg._data.rows.layout import ONES, RESPONSE
+from eivreg._data.sample.screening import describe_losses
+from eivreg._engine.fit import Fit
+from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._results.report.document import Document, Number, Table, fixed, number
+from eivreg._statistic import Effects
+from eivreg._types import Array
+
+_LISTED = 20
+_TITLES = {
+    "linear": "Regression",
+    "logit": "Logit",
+    "probit": "Probit",
+    "poisson": "Poisson",
+    "cox": "Proportional Hazards",
+    "curve": "Curve",
+}
+_RATIOS = {"logit": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
+
+
+def summarise(fit: Fit, alpha: float) -> Document:
+    answer = fit.checked
+    coefficients, missing = _coefficients(fit, alpha)
+    tests = list(answer.tests.values())
+    tables = [
+        _header(fit),
+        _roles(fit),
+        coefficients,
+        *_ratios(fit, alpha),
+    ]
+    notes = [
+        *(f"Warning: {warning}" for warning in answer.warnings),
+        *(
+            each.message
+            for each in answer.checks.values()
+            if each.status == "passed" and each.message
+        ),
+        *answer.notes,
+    ]
+    if tests:
+        rows = [[test.name, test.label, fixed(test.value), fixed(test.pvalue, 4)] for test in tests]
+        tables.append(Table(["Test", "", "statistic", "p-value"], rows, "llrr"))
+        nulls = {test.null: test.name for test in reversed(tests)}
+        notes.append(
+            "Null hypotheses. "
+            + " ".join(
+                f"{test.name}: {test.null}." for test in tests if nulls[test.null] == test.name
+            )
+        )
+    notes += [*missing, *answer.failures]
+    return Document(
+        f"Errors-in-Variables {_TITLES[fit.sample.layout.kind.name]} Results",
+        tuple(tables),
+        tuple(notes),
+        f"{answer.verdict} Read the warnings below."
+        if answer.warnings or answer.cautions
+        else answer.verdict,
+    )
+
+
+def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
+    """The table, and the reason if it has no intervals."""
+    answer, limits = fit.answer, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    if not answer.covariance.lacking:
+        table = effects_table(answer.effects, fit.intervals(alpha), alpha)
+        if (naive := answer.statistics.get("naive")) is not None:
+            rows = [[*row, number(value)] for row, value in zip(table.rows, naive, strict=True)]
+            table = Table([*table.header, "naive"], rows, table.align + "r")
+        return table, []
+    try:
+        values, missing = np.column_stack([answer.params, fit.intervals(alpha)]), []
+    except EIVError as error:
+        values, missing, limits = answer.params[:, None], [str(error)], []
+    rows = [[name, *map(number, row)] for name, row in zip(answer.names, values, strict=True)]
+    return Table(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
+
+
+def ratios(fit: Fit, alpha: float) -> Array:
+    with np.errstate(over="ignore"):
+        return np.exp(np.column_stack([fit.answer.params, fit.intervals(alpha)]))
+
+
+def _ratios(fit: Fit, alpha: float) -> list[Table]:
+    answer, label = fit.answer, _RATIOS.get(fit.sample.layout.kind.name)
+    if not (label and answer.slopes):
+        return []
+    header, values = ["", label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], ratios(fit, alpha)
+    return [
+        Table(header, [[answer.names[j], *map(number, values[j])] for j in answer.slopes], "lrrr")
+    ]
+
+
+def effects_table(effects: Effects, intervals: Array, alpha: float, label: str = "coef") -> Table:
+    letter = "z" if effects.df is None else "t"
+    header = [
+        "",
+        label,
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    columns = (effects.estimates, effects.stderrs, effects.tvalues, effects.pvalues, intervals)
+    rows = [
+        [name, number(estimate), number(stderr), fixed(t), fixed(p), *map(number, interval)]
+        for name, estimate, stderr, t, p, interval in zip(effects.names, *columns, strict=True)
+    ]
+    return Table(header, rows, "lrrrrrr")
+
+
+def _header(fit: Fit) -> Table:
+    answer, sample = fit.answer, fit.sample
+    left = [
+        ("Dep. Variable:", sample.layout.names[RESPONSE]),
+        ("Method:", answer.title),
+        ("Covariance Type:", answer.labels["cov_type"]),
+        ("No. Observations:", Number(answer.nobs)),
+        ("Rows dropped:", Number(sample.rows_given - sample.nobs)),
+    ]
+    right = [("Df Residuals:", Number(answer.df_resid)), ("Df Model:", Number(answer.df_model))]
+    if answer.linear:
+        right.insert(0, (f"{answer.labels['rsquared']}:", fixed(answer.linear.rsquared)))
+    with suppress(NotAvailableError):
+        right.append(("F-statistic:", Number(f"{answer.f_test.value:.4g}")))
+        right.append(("Prob (F-statistic):", Number(f"{answer.f_test.pvalue:.3g}")))
+    pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
+    return Table([], [[*first, "  " + second[0], second[1]] for first, second in pairs], "lrlr")
+
+
+def _listed(names: list[str]) -> str:
+    more = [f"and {len(names) - _LISTED} more"] if len(names) > _LISTED else []
+    return ", ".join(names[:_LISTED] + more) or "none"
+
+
+def _roles(fit: Fit) -> Table:
+    answer, sample, layout = fit.checked, fit.sample, fit.sample.layout
+    effects = [f"{name} ({levels:,} levels)" for name, levels in sample.absorbed.items()]
+    rows = [
+        ("Mismeasured", _listed(layout.named(layout.mismeasured)) + answer.labels["mismeasured"]),
+        ("Error-free", _listed(layout.named(tuple(v for v in layout.error_free if v != ONES)))),
+    ]
+    # A curve's roles follow from the errors that the fit was given, so its details have them.
+    rows = [] if layout.kind.curve else rows
+    if effects:
+        rows.append(("Absorbed", "; ".join(effects)))
+    rows += answer.details
+    if sample.recipe.weights:
+        rows.append(("Weights", sample.recipe.weights))
+    if sample.dropped:
+        rows.append(("Dropped for", describe_losses(sample.dropped)))
+    return Table([], [[f"{label}:", text] for label, text in rows], "lp")

@@ -1,0 +1,178 @@
+"""The stored form of models and results: a versioned record of plain data."""
+
+import gzip
+import io
+import os
+import pickle
+import secrets
+import shutil
+import zlib
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from eivreg._data.sample.sample import Sample
+from eivreg._data.table.pickles import Reader
+from eivreg._data.table.plain import from_plain, to_plain
+from eivreg._engine.answer import Answer
+from eivreg._engine.call import Call
+from eivreg._engine.checks.check import Advice, Outcome
+from eivreg._engine.fit import Fit
+from eivreg._engine.inference.covariance import Covariance
+from eivreg._engine.least_squares.figures import LinearFigures
+from eivreg._exceptions import EIVError
+from eivreg._linear import equation_error as scatter
+from eivreg._results.storage import format2
+from eivreg._results.storage import sample as stored
+from eivreg._statistic import Statistic
+
+FORMAT = 3
+
+
+def pack(
+    kind: type, formula: str | None, sample: Sample, fit: Fit | None = None, with_rows: bool = True
+) -> dict[str, Any]:
+    """The state of a model of this `kind`, or with `fit` that of its results."""
+    if isinstance(sample, stored.StoredSample) and sample.recipe.scope.rough_leverage:
+        # The older formats held more than the fit uses.
+        with suppress(EIVError, OSError):
+            sample = sample.rebuilt() if fit is None else fit.solution.sample
+    record = {"formula": formula, "sample": stored.to_record(sample, with_rows)}
+    if fit is not None:
+        record["fit"] = to_plain(_fit_record(fit, with_rows))
+    body = pickle.dumps(record, protocol=4)
+    return {"format": FORMAT, "model": kind, "record": body, "crc32": zlib.crc32(body)}
+
+
+def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
+    record = {"answer": asdict(fit.answer), "call": vars(fit.call)}
+    with suppress(EIVError):
+        record["answer"] = asdict(fit.checked)
+    if "naive" in vars(fit):
+        record["least_squares"] = asdict(fit.naive)
+    if with_rows:
+        return record
+    # Predictions will need these, and could not compute them without the rows.
+    if fit.answer.linear:
+        record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
+        with suppress(EIVError):
+            record["answer"]["linear"]["scatter_df"] = scatter.freedom(fit)
+    if fit.answer.linear or fit.sample.layout.kind.model == "GLM":
+        with suppress(EIVError):
+            record["least_squares"] = asdict(fit.naive)
+    if fit.sample.is_covariance_table:
+        return record
+    # The options may hold a value for each row.
+    return {**record, "call": {**record["call"], "options": {}, "cov_kwds": {}}}
+
+
+def unpack(state: Any) -> tuple[Any, Fit | None]:
+    """The model, and its fit if the state has one."""
+    try:
+        number = state["format"]
+        is_whole = number > FORMAT or zlib.crc32(state["record"]) == state["crc32"]
+    except (KeyError, TypeError):
+        is_whole = False
+    if not is_whole:
+        raise _damaged("its checksum does not match")
+    if number > FORMAT:
+        raise EIVError(
+            f"This was stored in format {number} by a newer eivreg, and this one reads formats up "
+            f"to {FORMAT}. Upgrade eivreg."
+        )
+    record = Reader(io.BytesIO(state["record"])).load()
+    sample = stored.from_record(record["sample"])
+    model = state["model"]._of(sample.by_present_rules(), record["formula"])
+    if "fit" not in record:
+        return model, None
+    parts = from_plain(record["fit"])
+    if number == 2:
+        parts = format2.upgraded(parts)
+    fit = Fit(sample, Call(**parts["call"]), _answer(parts["answer"]))
+    if "least_squares" in parts:
+        fit.naive = _answer(parts["least_squares"])
+    return model, fit
+
+
+def _answer(record: Mapping[str, Any]) -> Answer:
+    parts = {
+        "covariance": Covariance(**record["covariance"]),
+        "linear": record["linear"] and LinearFigures(**record["linear"]),
+        "tests": {name: Statistic.from_record(test) for name, test in record["tests"].items()},
+        "checks": {
+            name: Outcome(**{**each, "advice": each["advice"] and Advice(**each["advice"])})
+            for name, each in record["checks"].items()
+        },
+    }
+    return Answer(**{**record, **parts})
+
+
+def _damaged(reason: str) -> EIVError:
+    return EIVError(
+        f"The stored results are damaged, or are not eivreg's: {reason}. Use another copy of the "
+        "file, or fit the model again."
+    )
+
+
+class _Stored:
+    """Pickles as an object of this kind in this state."""
+
+    def __init__(self, kind: type, state: Mapping[str, Any]) -> None:
+        self._recipe = object.__new__, (kind,), state
+
+    def __reduce__(self) -> Any:
+        return self._recipe
+
+
+def write(target: Any, kind: type, state: Mapping[str, Any]) -> None:
+    if hasattr(target, "write"):
+        pickle.dump(_Stored(kind, state), target, protocol=4)
+        return
+    path = Path(os.fsdecode(target)).resolve()
+    partial = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
+    try:
+        with partial.open("wb") as file:
+            # The header then holds neither the temporary name nor the time.
+            is_packed = os.fsdecode(target).lower().endswith(".gz")
+            with (
+                gzip.GzipFile("", "wb", 6, file, mtime=0) if is_packed else nullcontext(file) as out
+            ):
+                pickle.dump(_Stored(kind, state), out, protocol=4)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, partial)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _load(file: Any) -> Any:
+    """By what the file holds, whatever it is called: 0.2.0 did not compress those called .gz."""
+    if hasattr(file, "peek"):
+        start = file.peek(2)[:2]
+    elif getattr(file, "seekable", bool)():
+        start = file.read(2)
+        file.seek(-len(start), os.SEEK_CUR)
+    else:
+        return _load(io.BytesIO(file.read()))
+    return Reader(io.BytesIO(gzip.decompress(file.read())) if start == b"\x1f\x8b" else file).load()
+
+
+def read(source: Any, kind: type) -> Any:
+    try:
+        with (
+            nullcontext(source)
+            if hasattr(source, "read")
+            else open(os.fsdecode(source), "rb") as file
+        ):
+            loaded = _load(file)
+    except (EIVError, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:
+        raise _damaged(f"{type(error).__name__}: {error}") from error
+    if not isinstance(loaded, kind):
+        raise _damaged(f"the file holds a {type(loaded).__name__}")
+    return loaded

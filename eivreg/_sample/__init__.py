@@ -1,1 +1,0 @@
-"""Which rows a fit uses: in memory, on Dask, or behind a covariance table."""

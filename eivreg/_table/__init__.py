@@ -1,1 +1,0 @@
-"""The user's data: columns, dtypes, names and labelled matrices."""
