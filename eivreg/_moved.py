@@ -23,7 +23,7 @@ _MOVED: dict[str, dict[str, str]] = {
     "_report.document": {
         "Document": ".",
         "Number": "._results.report.document",
-        "Table": "._results.report.document",
+        "Table": "._results.report.document:TextTable",
     },
     # Versions 0.2.0 and 0.3.0 named the modules of these public objects.
     "_fit.means": {"MeanPrediction": "."},

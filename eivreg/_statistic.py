@@ -25,7 +25,7 @@ def critical_value(alpha: float, df: float | Array | None) -> Array:
     return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
-def freedom_in_words(df: float) -> str:
+def df_in_words(df: float) -> str:
     return f"{df:.1f}".removesuffix(".0")
 
 
@@ -83,7 +83,7 @@ class Statistic:
         """The distribution as it is usually written, such as F(3, 91)."""
         if self.df is None:
             return "z"
-        return f"{self.distribution}({', '.join(map(freedom_in_words, np.atleast_1d(self.df)))})"
+        return f"{self.distribution}({', '.join(map(df_in_words, np.atleast_1d(self.df)))})"
 
 
 def joint(
@@ -101,6 +101,6 @@ def rank_correlation(first: Array, second: Array) -> float:
     return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks, axis=1).prod() or 1))
 
 
-def spreads_with(residuals: Array, x: Array) -> bool:
+def is_heteroskedastic_in(residuals: Array, x: Array) -> bool:
     """Whether the size of the residuals rises or falls with x, with p < 0.01."""
     return bool(abs(rank_correlation(np.abs(residuals), x)) * (len(x) - 1) ** 0.5 > 2.58)

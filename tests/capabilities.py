@@ -58,7 +58,9 @@ def _is_fitted(case):
         return False
     # A method may accept a formula and then leave part of it unused.
     is_unused = any(name.startswith("use of the") for name in checks.index[~checks.passed])
-    return not is_unused and (BY_NAME[case.method].uses_outside or not crossing.WAYS[case.way].iv)
+    return not is_unused and (
+        BY_NAME[case.method].uses_external_instruments or not crossing.WAYS[case.way].iv
+    )
 
 
 def of_linear(method):

@@ -18,7 +18,7 @@ import polars as pl
 from support import close
 
 from eivreg import EIV, EIVError, EIVResults, EIVWarning
-from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._engine.call import Call
 from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
 from eivreg._engine.solve import prepare, solve
@@ -409,7 +409,7 @@ def check_influence(method, way, weights, effects):
     ):
         return
     rows = estimate.coordinates.rows
-    influence = rows.collect(lambda block: block.weighted(estimate.scores(block))) / rows.nobs
+    influence = rows.collect(lambda block: block.weighted(estimate.influence(block))) / rows.nobs
     units = data.index.to_series() if effects == "none" else data.g
     totals = pd.Series(estimate.coordinates.basis[slope] @ influence).groupby(units).sum()
     moved = np.sign(totals)[units].to_numpy() * 1e-5

@@ -198,7 +198,7 @@ def check_influence(case):
     data, estimate = sample(case.design()), case.fit()._fit.solution.estimate
     rows, basis = estimate.coordinates.rows, estimate.coordinates.basis
     influence = (
-        basis @ rows.collect(lambda block: block.weighted(estimate.scores(block))) / rows.nobs
+        basis @ rows.collect(lambda block: block.weighted(estimate.influence(block))) / rows.nobs
     )
     units = (
         data.group[case.fit()._fit.sample.labels()]

@@ -7,16 +7,16 @@ import numpy as np
 
 from eivreg._curve import fitting, least_squares, options
 from eivreg._curve.equations import CurveEquations, curvature_term
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.nearest import nearest
-from eivreg._curve.points import Points
+from eivreg._curve.points import CurvePoints
 from eivreg._data.rows.problem import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.least_squares import scatter as equation
 from eivreg._engine.method import Method
 from eivreg._engine.parts import OwnCovariance
 from eivreg._errors.description import ErrorDescription
-from eivreg._errors.feasibility import Room
+from eivreg._errors.feasibility import Admissibility
 from eivreg._exceptions import EIVError
 from eivreg._linear.lines.weighted.weighted import mswd_test
 from eivreg._types import Array
@@ -27,7 +27,11 @@ _NONE = 1e-9
 
 
 def corrected(
-    problem: Problem, *, model: options.Model, errors: ErrorDescription, start: Array | None = None
+    problem: Problem,
+    *,
+    model: options.CurveSpecification,
+    errors: ErrorDescription,
+    start: Array | None = None,
 ) -> Estimate:
     """Orthogonal distance regression with the intrinsic scatter that brings chi-squared to n - p,
     less the bias that the curve's bend gives it (in the manner of Fuller 1987, section 3.2).
@@ -63,10 +67,12 @@ def corrected(
     scatter = fitted.scatter**0.5 * has_scatter
     details = (*estimate.words.details, ("Intrinsic scatter", f"{scatter:.4g}"))
     is_generous = points.xx.any() and not (has_scatter or fitted.is_exact)
-    room = [Room.of_residuals(fitted.mean_square, fitted.df)] if is_generous else []
+    admissibility = (
+        [Admissibility.of_residuals(fitted.mean_square, fitted.df)] if is_generous else []
+    )
     return replace(
         estimate.saying(details=details),
-        evidence=(*estimate.evidence, *room),
+        evidence=(*estimate.evidence, *admissibility),
         own_covariance=OwnCovariance(dict.fromkeys(("nonrobust", "linearized"), _NO_MODEL)),
         statistics={**estimate.statistics, "scatter": scatter, **_mswd(fitted)},
     )
@@ -75,7 +81,7 @@ def corrected(
 _NO_MODEL = "the correction changes the variance of the estimate"
 
 
-def _mswd(fitted: Fitted) -> dict[str, float]:
+def _mswd(fitted: FittedCurve) -> dict[str, float]:
     """Of the residuals against the error bars alone."""
     stated, nobs = _stated(fitted), len(fitted.points)
     if stated.min() <= 0:
@@ -85,16 +91,16 @@ def _mswd(fitted: Fitted) -> dict[str, float]:
     return {"mswd": total / fitted.df, "mswd_pvalue": pvalue}
 
 
-def _stated(fitted: Fitted) -> Array:
+def _stated(fitted: FittedCurve) -> Array:
     points, slopes = fitted.points, fitted.near.slopes
     return np.maximum(points.yy + slopes * (slopes * points.xx - 2 * points.xy), 0)
 
 
-def _rounding(points: Points) -> float:
+def _rounding(points: CurvePoints) -> float:
     return 1e-28 * float(points.y @ points.y / len(points) or 1)
 
 
-def _least(fitted: Fitted) -> float:
+def _least(fitted: FittedCurve) -> float:
     """0, unless some y has no error of its own."""
     points = fitted.points
     if (points.yy - points.lean * points.xy > _NONE * points.yy).all():
@@ -106,7 +112,7 @@ def _solved(residuals: Array, stated: Array, df: int) -> float:
     return float(equation.solve(partial(equation.sums, residuals**2, stated), np.array([df]))[0])
 
 
-def _with_scatter(points: Points, start: Array | None) -> Fitted:
+def _with_scatter(points: CurvePoints, start: Array | None) -> FittedCurve:
     tried = []
     for params, method in least_squares.starts(points, start):
         # From above, since without any scatter a point may be out of the curve's reach.
@@ -135,7 +141,7 @@ CORRECTED = Method(
     "corrected",
     "Corrected curve",
     corrected,
-    options.BARS,
+    options.ERROR_BARS,
     mistaken_as=("scatter",),
     is_implied=lambda options, layout: True,
     read=options.read,

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.nearest import nearest
 from eivreg._data.rows.blocks import Block, MemoryRows, Scorer
 from eivreg._engine.equations.equations import STEP, Equations, Point
@@ -27,7 +27,7 @@ class CurveEquations(Equations):
     """In moves from the fit, each of which changes a point's distance by about 1."""
 
     rows: MemoryRows
-    fitted: Fitted
+    fitted: FittedCurve
     has_scatter: bool = False
 
     # The step of the Jacobian's differences, in standard deviations of a residual.
@@ -76,8 +76,11 @@ class CurveEquations(Equations):
                     # How far a unit of the residual moves the estimated true x.
                     pull = (near.slopes * points.xx - points.xy) / near.variances
                     at = partial(points.gradient, params, steps=fitted.steps)
-                    turn, bends = points.over_an_error(at, near.true)[0], fitted.bends[block.span]
-                    found -= (turn - 2 * bends * pull * gradient) * pull * excess
+                    turn, curvatures = (
+                        points.over_an_error(at, near.true)[0],
+                        fitted.curvatures[block.span],
+                    )
+                    found -= (turn - 2 * curvatures * pull * gradient) * pull * excess
             found = self.axes.T @ found
             return np.vstack([found, excess + size / self.rows.nobs]) if self.has_scatter else found
 
@@ -87,13 +90,13 @@ class CurveEquations(Equations):
         return lambda block: self.axes.T @ self.fitted.scaled[:, block.span]
 
 
-def curvature_term(fitted: Fitted) -> Array:
+def curvature_term(fitted: FittedCurve) -> Array:
     """The sum of F k / v, where -k = -f'' var(x) V / (2 v) is the mean residual on a bend."""
     points, near = fitted.points, fitted.near
     area = points.xx * (points.yy + fitted.scatter) - points.xy**2
-    return fitted.gradient @ (fitted.bends * area / (2 * near.variances**2))
+    return fitted.gradient @ (fitted.curvatures * area / (2 * near.variances**2))
 
 
-def bias(fitted: Fitted) -> Array:
+def bias(fitted: FittedCurve) -> Array:
     """Roughly that of orthogonal distance regression."""
     return -fitted.root @ (fitted.root.T @ curvature_term(fitted))

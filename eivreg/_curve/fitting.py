@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from eivreg._curve.equations import CurveEquations
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.rows.blocks import Block, MemoryRows
 from eivreg._engine.estimate import Estimate, Words
@@ -17,7 +17,7 @@ from eivreg._types import Array
 
 
 @dataclass(frozen=True)
-class Parameters(Coordinates):
+class CurveCoordinates(Coordinates):
     """A curve's parameters, each over its own scale."""
 
     @property
@@ -25,14 +25,14 @@ class Parameters(Coordinates):
         return []
 
     @classmethod
-    def of(cls, rows: MemoryRows, fitted: Fitted) -> "Parameters":
+    def of(cls, rows: MemoryRows, fitted: FittedCurve) -> "CurveCoordinates":
         names, scales = fitted.points.path.function.names, np.linalg.norm(fitted.root, axis=1)
         return cls(rows, names, False, len(names), np.diag(scales), fitted.params, fitted.is_exact)
 
 
-def of_draw(rows: MemoryRows, fitted: Fitted, params: Array) -> Estimate:
+def of_draw(rows: MemoryRows, fitted: FittedCurve, params: Array) -> Estimate:
     coordinates = Coordinates.plain(rows, fitted.points.path.function.names, False)
-    return Estimate(coordinates, params, None, Words(""))
+    return Estimate.of_draw(coordinates, params)
 
 
 def from_the_estimate(estimate: Estimate) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def estimate_at(
 ) -> Estimate:
     """`of_y` is the variance of a new reading's error."""
     fitted = equations.fitted
-    coordinates, points = Parameters.of(equations.rows, fitted), fitted.points
+    coordinates, points = CurveCoordinates.of(equations.rows, fitted), fitted.points
     scales, path = coordinates.basis.diagonal(), points.path
 
     def influence(block: Block) -> Array:

@@ -102,7 +102,7 @@ def _check_names(
 
 
 @dataclass(frozen=True)
-class Function:
+class CurveFunction:
     """A curve's expression, with what it took from its caller."""
 
     formula: Formula

@@ -9,7 +9,7 @@ import numpy as np
 
 from eivreg._arguments import quoted
 from eivreg._curve.nearest import Nearest, nearest
-from eivreg._curve.points import Points, are_finite
+from eivreg._curve.points import CurvePoints, are_finite
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
@@ -34,8 +34,8 @@ def _finite(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Fitted:
-    points: Points
+class FittedCurve:
+    points: CurvePoints
     params: Array
     # The variance of the intrinsic scatter.
     scatter: float
@@ -58,7 +58,7 @@ class Fitted:
         return len(self.points) - len(self.params)
 
     @cached_property
-    def bends(self) -> Array:
+    def curvatures(self) -> Array:
         """The curve's second derivative at each true x, over the width of x's error."""
         with np.errstate(all="ignore"):
             curve = partial(self.points.path, self.params)
@@ -101,7 +101,7 @@ class Fitted:
         if self.undetermined or not np.isfinite(self.chi_squared):
             return False
         step = np.linalg.norm(self.root.T @ (self.scaled @ self.near.distances))
-        turns = np.abs(self.near.bends) * self.points.across
+        turns = np.abs(self.near.curvatures) * self.points.across
         left = _AT_KINK if (turns > 0.05 * np.abs(self.near.slopes).max()).any() else _LEFT
         return bool(step <= left * self.mean_square**0.5 + 100 * self.noise)
 
@@ -109,7 +109,9 @@ class Fitted:
 class _Search:
     """The distances and their derivatives, each from what the last evaluation found."""
 
-    def __init__(self, points: Points, scatter: float, last: Fitted | None = None) -> None:
+    def __init__(
+        self, points: CurvePoints, scatter: float, last: FittedCurve | None = None
+    ) -> None:
         self.points, self.scatter, self.last = points, scatter, last
         self.some = points.thinned(_FOR_STEPS)
         self.tried: tuple[bytes, Nearest] | None = None
@@ -133,7 +135,7 @@ class _Search:
                     return found
         return nearest(points, params, self.scatter)
 
-    def at(self, params: Array) -> Fitted:
+    def at(self, params: Array) -> FittedCurve:
         last = self.last
         is_own = last and last.points is self.points and last.scatter == self.scatter
         if last and is_own and last.params.tobytes() == params.tobytes():
@@ -142,7 +144,7 @@ class _Search:
             self.steps = params.copy(), self.some.path.steps(params, self.some.x)
         near, steps = self.near(params), self.steps[1]
         gradient = self.points.gradient(params, near.true, steps)
-        self.last = Fitted(self.points, params.copy(), self.scatter, near, gradient, steps)
+        self.last = FittedCurve(self.points, params.copy(), self.scatter, near, gradient, steps)
         return self.last
 
     def _distances(self, params: Array) -> Array:
@@ -152,7 +154,7 @@ class _Search:
     def _jacobian(self, params: Array) -> Array:
         return -_finite(self.at(params).scaled).T
 
-    def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> Fitted:
+    def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> FittedCurve:
         from scipy import optimize
 
         most = _MOST_ACROSS if self.points.xx.any() else _MOST
@@ -179,18 +181,18 @@ class _Search:
         return self.at(found.x)
 
 
-def evaluated(fitted: Fitted, params: Array) -> Fitted:
+def evaluated(fitted: FittedCurve, params: Array) -> FittedCurve:
     return _Search(fitted.points, fitted.scatter, fitted).at(params)
 
 
-def ordinary(points: Points, start: Array, method: str) -> Fitted:
+def ordinary(points: CurvePoints, start: Array, method: str) -> FittedCurve:
     """Least squares in y alone, which finds its way from a poor start more often."""
     zeros = np.zeros(len(points))
     plain = replace(points, xx=zeros, yy=zeros + (points.y.var() or 1), xy=zeros)
     return _Search(plain, 0).run(start, method, _ROUGH)
 
 
-def starts(points: Points, start: Array | None) -> Iterator[tuple[Array, str]]:
+def starts(points: CurvePoints, start: Array | None) -> Iterator[tuple[Array, str]]:
     """Where to begin, and scipy's method from there: each is tried if the one before fails."""
     given = points.path.function.start
     if start is not None:
@@ -202,8 +204,8 @@ def starts(points: Points, start: Array | None) -> Iterator[tuple[Array, str]]:
 
 
 def minimised(
-    points: Points, scatter: float, start: Array, method: str, last: Fitted | None = None
-) -> Fitted:
+    points: CurvePoints, scatter: float, start: Array, method: str, last: FittedCurve | None = None
+) -> FittedCurve:
     if last is None and len(points) > 2 * PILOT:
         pilot = _Search(points.thinned(PILOT), scatter).run(start, method, 1e-8)
         start, last = (pilot.params, pilot) if pilot.is_minimum else (start, None)
@@ -211,7 +213,7 @@ def minimised(
     return _Search(points, scatter, last).run(start, method, 1e-12 / min(len(points), 100))
 
 
-def failure(tried: list[Fitted]) -> EIVError:
+def failure(tried: list[FittedCurve]) -> EIVError:
     best = min(tried, key=lambda each: each.chi_squared)
     values = best.points.path.function.in_words(best.params)
     if np.isfinite(best.chi_squared) and best.undetermined:

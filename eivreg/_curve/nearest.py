@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivreg._curve.points import RUN, Points, are_finite
+from eivreg._curve.points import RUN, CurvePoints, are_finite
 from eivreg._types import Array
 
 # In standard deviations of x's error: the last step, and one that may overshoot.
@@ -21,14 +21,16 @@ class Nearest(NamedTuple):
     variances: Array
     # The curve's first two derivatives in x.
     slopes: Array
-    bends: Array
+    curvatures: Array
 
     @property
     def distances(self) -> Array:
         return self.residuals / np.sqrt(self.variances)
 
 
-def nearest(points: Points, params: Array, scatter: float, start: Array | None = None) -> Nearest:
+def nearest(
+    points: CurvePoints, params: Array, scatter: float, start: Array | None = None
+) -> Nearest:
     """From each x itself, or from `start`. `scatter` is a variance."""
     true = points.x if start is None else start
     if not np.count_nonzero(points.xx):
@@ -42,7 +44,7 @@ def nearest(points: Points, params: Array, scatter: float, start: Array | None =
     return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _settle(points: Points, params: Array, scatter: float, true: Array, steps: int) -> Nearest:
+def _settle(points: CurvePoints, params: Array, scatter: float, true: Array, steps: int) -> Nearest:
     """Newton's method on own u^2 + var(x) r^2, with u and r the point's gaps across and up."""
     x, xx, lean = points.x, points.xx, points.lean
     # y's variance, less what x's error explains of it.
@@ -50,11 +52,11 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
     values = points.path(params, true)
     least = (_SETTLED + 1e3 * points.rounding) * points.sx + 4e-16 * np.abs(x)
     for left in range(steps, -1, -1):
-        slopes, bends = points.derivatives(params, true, values)
+        slopes, curvatures = points.derivatives(params, true, values)
         u, m = x - true, slopes - lean
         r, pull = points.y - values - lean * u, xx * m
         variances = own + pull * m
-        step = (own * u + pull * r) / np.maximum(variances - xx * bends * r, variances / 4)
+        step = (own * u + pull * r) / np.maximum(variances - xx * curvatures * r, variances / 4)
         is_moving = np.abs(step) > least
         count = np.count_nonzero(is_moving)
         if not count or not left or (len(x) > _FEW and count < len(x) / 3):
@@ -65,7 +67,7 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
         moved, values = _downhill(points, params, own, true, step, own * u * u + xx * r * r)
         # A point that no step helps, as on a kink, stays where it is.
         true, least = moved, np.where(moved == true, np.inf, least)
-    found = Nearest(true.copy(), r - m * u, variances, slopes, bends)
+    found = Nearest(true.copy(), r - m * u, variances, slopes, curvatures)
     if count and left:
         chosen = np.flatnonzero(is_moving)
         rest = _settle(points.part(chosen), params, scatter, true[chosen], left - 1)
@@ -75,7 +77,13 @@ def _settle(points: Points, params: Array, scatter: float, true: Array, steps: i
 
 
 def _downhill(
-    points: Points, params: Array, own: Array, true: Array, step: Array, loss: Array, tries: int = 0
+    points: CurvePoints,
+    params: Array,
+    own: Array,
+    true: Array,
+    step: Array,
+    loss: Array,
+    tries: int = 0,
 ) -> tuple[Array, Array]:
     """The new true x and the curve there, with each long step halved while it does harm."""
     moved = true + step

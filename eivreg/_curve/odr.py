@@ -6,8 +6,8 @@ import numpy as np
 
 from eivreg._curve import fitting, least_squares, options
 from eivreg._curve.equations import CurveEquations
-from eivreg._curve.least_squares import Fitted
-from eivreg._curve.points import Points
+from eivreg._curve.least_squares import FittedCurve
+from eivreg._curve.points import CurvePoints
 from eivreg._data.rows.problem import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Method
@@ -21,7 +21,7 @@ from eivreg._types import Array
 def odr(
     problem: Problem,
     *,
-    model: options.Model,
+    model: options.CurveSpecification,
     errors: ErrorDescription,
     absolute_errors: bool = False,
     start: Array | None = None,
@@ -31,11 +31,11 @@ def odr(
     bends.
     """
     (points, known), rows = model.on(problem), problem.rows.in_memory("")
-    has_bars = bool(known.mean.any())
-    if not has_bars and not absolute_errors:
+    has_error_bars = bool(known.mean.any())
+    if not has_error_bars and not absolute_errors:
         # Without any errors it is ordinary least squares.
         points = replace(points, yy=np.ones(len(points)))
-    _require_bars(points, errors)
+    _require_error_bars(points, errors)
     fitted = _minimum(points, start)
     if problem.is_draw:
         return fitting.of_draw(rows, fitted, fitted.params)
@@ -52,7 +52,7 @@ def odr(
     root = fitted.root / estimate.coordinates.basis.diagonal()[:, None]
     formulas = dict.fromkeys(("linearized", "nonrobust"), lambda: factor * root @ root.T)
     estimate = replace(estimate, own_covariance=OwnCovariance(formulas))
-    if not has_bars:
+    if not has_error_bars:
         return estimate
     scale = fitted.chi_squared / rows.nobs
     pvalue = float(mswd_test(scale, rows.nobs, fitted.df).pvalue)
@@ -67,7 +67,7 @@ def odr(
     )
 
 
-def _require_bars(points: Points, errors: ErrorDescription) -> None:
+def _require_error_bars(points: CurvePoints, errors: ErrorDescription) -> None:
     x, y = errors.names
     if points.xx.any() and not errors.names_response:
         raise SpecificationError(
@@ -82,7 +82,7 @@ def _require_bars(points: Points, errors: ErrorDescription) -> None:
         )
 
 
-def _minimum(points: Points, start: Array | None) -> Fitted:
+def _minimum(points: CurvePoints, start: Array | None) -> FittedCurve:
     tried = []
     for params, method in least_squares.starts(points, start):
         tried.append(least_squares.minimised(points, 0.0, params, method))
@@ -95,7 +95,7 @@ ODR = Method(
     "odr",
     "Orthogonal distance",
     odr,
-    (*options.BARS, *(each for each in WEIGHTED.options if each.name == "absolute_errors")),
+    (*options.ERROR_BARS, *(each for each in WEIGHTED.options if each.name == "absolute_errors")),
     mistaken_as=("york", "deming", "weighted", "tls", "odrpack", "orthogonal"),
     read=options.read,
     covariance=lambda options, setting: "linearized",

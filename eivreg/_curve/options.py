@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._curve.formula import Function
+from eivreg._curve.formula import CurveFunction
 from eivreg._curve.outcome import column_key
-from eivreg._curve.points import Path, Points
+from eivreg._curve.points import CurveInX, CurvePoints
 from eivreg._data.rows.layout import RESPONSE, Layout
 from eivreg._data.rows.problem import Problem
 from eivreg._data.table.names import find
 from eivreg._engine.method import Options, Setting
 from eivreg._engine.options import ERRORS
 from eivreg._errors.description import ErrorDescription, describe_errors
-from eivreg._errors.known_errors import KnownErrors, of_bars
+from eivreg._errors.known_errors import KnownErrors, of_error_bars
 from eivreg._exceptions import EIVError, SpecificationError
 
-BARS = tuple(each for each in ERRORS if each.name in ("error_cov", "error_sd", "error_corr"))
+ERROR_BARS = tuple(each for each in ERRORS if each.name in ("error_cov", "error_sd", "error_corr"))
 
 
-class Model(NamedTuple):
-    function: Function
+class CurveSpecification(NamedTuple):
+    function: CurveFunction
     errors: ErrorDescription
 
-    def on(self, problem: Problem) -> tuple[Points, KnownErrors]:
+    def on(self, problem: Problem) -> tuple[CurvePoints, KnownErrors]:
         rows, function, name = problem.rows.in_memory(""), self.function, self.errors.names[0]
         if rows.nobs <= len(function.names):
             raise EIVError(
@@ -34,18 +34,18 @@ class Model(NamedTuple):
                 f"{len(function.names) + 1}, but there are {rows.nobs}. Fix a parameter."
             )
         rows.guard.verify()
-        known, whole = of_bars(self.errors, rows), rows.whole()
+        known, whole = of_error_bars(self.errors, rows), rows.whole()
         others = {each: rows.extras[column_key(each)] for each in function.columns}
         x, errors = others.pop(name), known.of_rows(whole)[[0, 1, 0], [0, 1, 1]]
         xx, yy, xy = errors * np.ones(rows.nobs)
-        path = Path(function, name, others)
+        path = CurveInX(function, name, others)
         y, span = whole.response(), float(np.ptp(x))
         if not (span or others or len(function.names) == 1):
             raise EIVError(
                 f"{name!r} is constant in the rows used, so no curve can be fitted to it."
             )
         rounding = float(np.spacing(np.abs(y).max()) / (np.ptp(y) or np.inf))
-        return Points(path, x, y, xx, yy, xy, span, rounding), known
+        return CurvePoints(path, x, y, xx, yy, xy, span, rounding), known
 
 
 def read(options: Options, setting: Setting) -> Options:
@@ -78,8 +78,8 @@ def read(options: Options, setting: Setting) -> Options:
             f"The left side, {response}, holds {regressor!r} and so shares its error, which would "
             "bias the fit. Solve the equation for the other variable, or state error_corr."
         )
-    rest = {k: v for k, v in options.items() if k not in (each.name for each in BARS)}
-    return {**rest, "model": Model(function, errors), "errors": errors}
+    rest = {k: v for k, v in options.items() if k not in (each.name for each in ERROR_BARS)}
+    return {**rest, "model": CurveSpecification(function, errors), "errors": errors}
 
 
 def _named(given: Mapping[object, object], columns: list[str]) -> dict[str, bool]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._curve.formula import Function
+from eivreg._curve.formula import CurveFunction
 from eivreg._data.table.dtypes import as_levels, as_numbers, refuse_dates, refuse_numeric_text
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError
@@ -35,7 +35,7 @@ def columns_of(table: Table, names: Iterable[str]) -> dict[str, Any]:
     return found
 
 
-def read_curve(function: Function, table: Table, keep: Mask | None) -> dict[str, Any]:
+def read_curve(function: CurveFunction, table: Table, keep: Mask | None) -> dict[str, Any]:
     """Check the kept rows, and give the columns of all rows."""
     if not function.columns:
         raise SpecificationError("The curve reads no column of the data. Write it in terms of x.")
@@ -54,7 +54,7 @@ def read_curve(function: Function, table: Table, keep: Mask | None) -> dict[str,
     return {AT_START: at_start, **{column_key(name): each for name, each in columns.items()}}
 
 
-def _require_finite(function: Function, columns: dict[str, Any], values: Any) -> None:
+def _require_finite(function: CurveFunction, columns: dict[str, Any], values: Any) -> None:
     if not len(bad := np.flatnonzero(~np.isfinite(values))):
         return
     start = function.in_words(function.start)
@@ -68,7 +68,7 @@ def _require_finite(function: Function, columns: dict[str, Any], values: Any) ->
     )
 
 
-def _require_row_wise(function: Function, columns: dict[str, Any], values: Any) -> None:
+def _require_row_wise(function: CurveFunction, columns: dict[str, Any], values: Any) -> None:
     """A row alone must have the value that it has among the others."""
     # At the start, a parameter of 0 may hide a term.
     params = 1.1 * function.start + 0.1 * (function.start == 0)

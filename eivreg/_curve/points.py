@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._curve.formula import Function
+from eivreg._curve.formula import CurveFunction
 from eivreg._types import Array, Indices, Mask
 
 _EPSILON = float(np.finfo(float).eps)
@@ -25,17 +25,17 @@ def are_finite(values: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Path:
+class CurveInX:
     """The curve as a function of x alone, for rows with these values of its other columns."""
 
-    function: Function
+    function: CurveFunction
     regressor: str
     others: Mapping[str, Any]
 
     def __call__(self, params: Array, x: Array) -> Array:
         return self.function(params, {**self.others, self.regressor: x})
 
-    def part(self, chosen: slice | Indices | Mask) -> "Path":
+    def part(self, chosen: slice | Indices | Mask) -> "CurveInX":
         if not self.others:
             return self
         return replace(self, others={name: each[chosen] for name, each in self.others.items()})
@@ -72,8 +72,8 @@ class Path:
             step, was_long = steps[j], False
             for _ in range(_TRIES):
                 up, down = (self(params + each * unit, x) - centre for each in (step, -step))
-                rise, bend = np.abs(up - down).max(), np.abs(up + down).max()
-                if not bend <= 1e-3 * rise + 100 * noise:
+                rise, curvature = np.abs(up - down).max(), np.abs(up + down).max()
+                if not curvature <= 1e-3 * rise + 100 * noise:
                     step, was_long = step / _FACTOR, True
                 elif rise < 1e8 * noise and not was_long:
                     step *= _FACTOR
@@ -84,8 +84,8 @@ class Path:
 
 
 @dataclass(frozen=True)
-class Points:
-    path: Path
+class CurvePoints:
+    path: CurveInX
     x: Array
     y: Array
     # The errors' variances and covariance.
@@ -99,18 +99,18 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
-    def part(self, chosen: slice | Indices) -> "Points":
+    def part(self, chosen: slice | Indices) -> "CurvePoints":
         x, y, xx, yy, xy = (each[chosen] for each in (self.x, self.y, self.xx, self.yy, self.xy))
-        return Points(self.path.part(chosen), x, y, xx, yy, xy, self.span, self.rounding)
+        return CurvePoints(self.path.part(chosen), x, y, xx, yy, xy, self.span, self.rounding)
 
-    def thinned(self, size: int) -> "Points":
+    def thinned(self, size: int) -> "CurvePoints":
         if len(self) <= size:
             return self
         # Not evenly, since the rows may repeat a few values of x in turn.
         return self.part(np.random.default_rng(0).choice(len(self), size, replace=False))
 
     @cached_property
-    def runs(self) -> list[tuple[slice, "Points"]]:
+    def runs(self) -> list[tuple[slice, "CurvePoints"]]:
         spans = (slice(start, start + RUN) for start in range(0, len(self), RUN))
         return [(span, self.part(span)) for span in spans]
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._curve.least_squares import Fitted, evaluated
+from eivreg._curve.least_squares import FittedCurve, evaluated
 from eivreg._curve.outcome import column_key, columns_of
-from eivreg._curve.points import Path
+from eivreg._curve.points import CurveInX
 from eivreg._data.rows.blocks import MemoryRows
 from eivreg._data.table.dtypes import is_missing, require_numbers
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
-from eivreg._linear.lines.inverse import COLUMNS, new_readings, warn_if_uneven
+from eivreg._linear.lines.inverse import COLUMNS, new_readings, warn_if_heteroskedastic
 from eivreg._results.prediction import Prediction, as_table
-from eivreg._statistic import critical_value, spreads_with
+from eivreg._statistic import critical_value, is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
 # The grid over the data's range of x; and beyond it, its points and its reach in such ranges.
@@ -25,11 +25,11 @@ _WITHIN, _BEYOND, _REACH = 1000, 300, 1e4
 _BISECTIONS, _AT_ONCE = 55, 2000
 
 
-def _of_sample(fit: Fit, rows: MemoryRows) -> tuple[Path, Array]:
+def _of_sample(fit: Fit, rows: MemoryRows) -> tuple[CurveInX, Array]:
     """The curve and x of the fit's own rows."""
     function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
     columns = {each: rows.extras[column_key(each)] for each in function.columns}
-    return Path(function, name, columns), columns[name]
+    return CurveInX(function, name, columns), columns[name]
 
 
 def _require_unchanged(fit: Fit) -> None:
@@ -47,15 +47,15 @@ def _require_unchanged(fit: Fit) -> None:
         )
 
 
-def at_the_estimate(fit: Fit) -> Fitted:
+def at_the_estimate(fit: Fit) -> FittedCurve:
     _require_unchanged(fit)
-    fitted = fit.solution.estimate.found(Fitted)
+    fitted = fit.solution.estimate.found(FittedCurve)
     assert fitted is not None
     with np.errstate(all="ignore"):
         return evaluated(fitted, fit.answer.params)
 
 
-def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, Path, Array]:
+def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, CurveInX, Array]:
     """Their labels, those that have all values, and the curve and x of those."""
     function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
     _require_unchanged(fit)
@@ -76,7 +76,7 @@ def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, Path, Array]:
     for each in function.columns:
         if (missing := is_missing(table.column(each), each)) is not None:
             is_known &= ~missing
-    return table.index, is_known, Path(function, name, columns).part(is_known), x[is_known]
+    return table.index, is_known, CurveInX(function, name, columns).part(is_known), x[is_known]
 
 
 def _series(index: pd.Index, is_known: Mask, values: Array) -> pd.Series:
@@ -85,7 +85,7 @@ def _series(index: pd.Index, is_known: Mask, values: Array) -> pd.Series:
     return pd.Series(found, index)
 
 
-def _means(fit: Fit, path: Path, x: Array) -> Array:
+def _means(fit: Fit, path: CurveInX, x: Array) -> Array:
     with np.errstate(all="ignore"):
         values = path(fit.answer.params, x) if len(x) else x
     if count := np.count_nonzero(np.isnan(values)):
@@ -93,7 +93,7 @@ def _means(fit: Fit, path: Path, x: Array) -> Array:
     return values
 
 
-def stderrs(fit: Fit, path: Path, x: Array) -> Array:
+def stderrs(fit: Fit, path: CurveInX, x: Array) -> Array:
     """Of the curve at each x, by the delta method."""
     answer = fit.answer
     with np.errstate(all="ignore"):
@@ -129,18 +129,18 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     with suppress(EIVError):
         fitted = at_the_estimate(fit)
         points, near = fitted.points, fitted.near
-        if figures["scatter"] and spreads_with(near.distances, near.true):
+        if figures["scatter"] and is_heteroskedastic_in(near.distances, near.true):
             warn(
                 "The scatter changes along the curve, and the intervals take its average. If it "
                 "grows with y, fit the logarithm."
             )
         elif stated is None:
-            warn_if_uneven(points.x, points.yy + figures["scatter"])
+            warn_if_heteroskedastic(points.x, points.yy + figures["scatter"])
     variances = figures["scatter"] + (figures["of y"] if stated is None else stated)
     variances, found = variances * np.ones(len(index)), np.full((len(index), 4), np.nan)
     known = np.flatnonzero(~np.isnan(readings + variances))
     with np.errstate(all="ignore"):
-        inverted = _Inverse(fit, Path(function, figures["regressor"], {}), alpha)
+        inverted = _Inverse(fit, CurveInX(function, figures["regressor"], {}), alpha)
         for start in range(0, len(known), _AT_ONCE):
             chosen = known[start : start + _AT_ONCE]
             found[chosen] = inverted.of(readings[chosen], variances[chosen]).T
@@ -158,7 +158,7 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
 class _Inverse:
     """The curve on a grid, which goes on beyond the data for as long as it does not turn."""
 
-    def __init__(self, fit: Fit, path: Path, alpha: float) -> None:
+    def __init__(self, fit: Fit, path: CurveInX, alpha: float) -> None:
         self.fit, self.path = fit, path
         self.critical = critical_value(alpha, fit.answer.df_t())
         low, high = fit.answer.statistics["curve"]["range"]
@@ -206,14 +206,14 @@ class _Inverse:
         slopes = (self.at(x + step) - self.at(x - step)) / (2 * step)
         found = [x, np.sqrt(variances + stderrs(self.fit, self.path, x) ** 2) / np.abs(slopes)]
 
-        def is_outside(at: Array) -> Mask:
-            spread = variances + stderrs(self.fit, self.path, at) ** 2
-            return np.square(self.at(at) - readings) > self.critical**2 * spread
+        def is_rejected(at: Array) -> Mask:
+            total = variances + stderrs(self.fit, self.path, at) ** 2
+            return np.square(self.at(at) - readings) > self.critical**2 * total
 
-        outside = gaps * gaps > self.critical**2 * (variances[:, None] + self.stderrs**2)
+        rejected = gaps * gaps > self.critical**2 * (variances[:, None] + self.stderrs**2)
         for side in -1, 1:
-            beyond = (outside & (side * (grid - x[:, None]) > 0))[:, ::side]
-            limits = _bisected(is_outside, x, grid[::side][beyond.argmax(axis=1)])
+            beyond = (rejected & (side * (grid - x[:, None]) > 0))[:, ::side]
+            limits = _bisected(is_rejected, x, grid[::side][beyond.argmax(axis=1)])
             found.append(np.where(beyond.any(axis=1), limits, self._end(side)))
         if (np.isinf(found[2]) & np.isinf(found[3]) & crosses.any(axis=1)).any():
             raise EIVError(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._engine.checks.check import Outcome
+from eivreg._engine.checks.check import CheckResult
 from eivreg._engine.inference import hypotheses
 from eivreg._engine.inference.covariance import Covariance
-from eivreg._engine.least_squares.figures import LinearFigures
+from eivreg._engine.least_squares.figures import LinearStatistics
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._statistic import Effects, Statistic, critical_value
 from eivreg._types import Array
@@ -33,7 +33,7 @@ class Answer:
     nobs: int
     df_resid: int
     df_model: int
-    linear: LinearFigures | None
+    linear: LinearStatistics | None
     # The members that the method declares.
     statistics: Mapping[str, Any]
     # Words for the summary and for comparison tables.
@@ -47,7 +47,7 @@ class Answer:
     is_checked: bool = False
     # Both in the order of the summary.
     tests: Mapping[str, Statistic] = field(default_factory=dict)
-    checks: Mapping[str, Outcome] = field(default_factory=dict)
+    checks: Mapping[str, CheckResult] = field(default_factory=dict)
     # Those of the failed checks, then any others.
     warnings: tuple[str, ...] = ()
     # Why a test broke down, or a check was not made.
@@ -76,7 +76,7 @@ class Answer:
         half = critical_value(alpha, self.effects.df) * self.stderrs
         return np.column_stack([self.params - half, self.params + half])
 
-    def require_linear(self) -> LinearFigures:
+    def require_linear(self) -> LinearStatistics:
         if self.linear is None:
             raise NotAvailableError(f"This needs a linear fit, which {self.method!r} is not.")
         return self.linear

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from eivreg._data.algebra.coordinates import Coordinates
-from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.rows.kind import SMALL_STRATUM
 from eivreg._data.rows.layout import ONES
 from eivreg._data.rows.tally import Tally
@@ -16,12 +16,12 @@ from eivreg._engine.checks import making
 from eivreg._engine.estimate import Details, Estimate
 from eivreg._engine.fit_covariance import covariance as its_covariance
 from eivreg._engine.inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
-from eivreg._engine.least_squares.figures import LinearFigures
+from eivreg._engine.least_squares.figures import LinearStatistics
 from eivreg._engine.method import Method, Options
 from eivreg._engine.solution import Plan, Solution
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._linear.instruments.tests import TESTS
-from eivreg._statistic import Statistic, freedom_in_words
+from eivreg._statistic import Statistic, df_in_words
 from eivreg._types import Array
 
 _FEW_CLUSTERS = 30
@@ -33,7 +33,7 @@ def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
 
 
 def _figures(solution: Solution) -> Tally[Details]:
-    if (figures := solution.estimate.words.figures) is None:
+    if (figures := solution.estimate.words.later_details) is None:
         raise NotAvailableError("The method has no further figures.")
     return figures(lambda combinations: solution.get(its_covariance).of(combinations))
 
@@ -46,7 +46,7 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
     warnings = [each.message for each in checks.values() if each.status == "failed"]
     linear = solution.estimate.linear
     if linear is None or linear.is_consistent:
-        warnings += solution.sample.recipe.contradictions(solution.method.uses_outside)
+        warnings += solution.sample.recipe.contradictions(solution.method.uses_external_instruments)
     warnings += [*solution.estimate.words.warnings, *solution.sample.recipe.warnings]
     reasons: dict[str, list[str]] = {}
     for name, each in checks.items():
@@ -88,7 +88,7 @@ def answer_of(
         labels["mismeasured"] = " (not corrected)"
     if linear:
         regression, layout = linear.regression, linear.regression.layout
-        figures = LinearFigures.of(linear)
+        figures = LinearStatistics.of(linear)
         details += tuple(figures.details(linear))
         constant = None if ONES in layout.error_free else regression.constant
         df_model = layout.n_params - layout.partialled - regression.has_constant
@@ -135,7 +135,7 @@ def _of_covariance(
         yield "Clusters", f"{counts} ({usual[0]})" if usual else counts
     if covariance.df:
         each = covariance.df_each(coordinates.df_resid)
-        ends = dict.fromkeys(freedom_in_words(float(end(each))) for end in (np.min, np.max))
+        ends = dict.fromkeys(df_in_words(float(end(each))) for end in (np.min, np.max))
         yield "Df of t tests", " to ".join(ends)
     if choice.kind == "HAC":
         yield "Lags", f"{choice.lags(coordinates.nobs)} (Bartlett kernel)"
@@ -157,7 +157,7 @@ def _notes(
         is_plain = not (layout.mismeasured or layout.validated or estimate.linear.response_line)
         if is_plain and method.corrects:
             yield "No regressor is mismeasured, so these are the OLS estimates."
-        if (layout.instruments or layout.lewbel) and not method.uses_outside:
+        if (layout.instruments or layout.lewbel) and not method.uses_external_instruments:
             yield "This method does not use the outside instruments."
     if choice.kind not in MODEL_BASED and options.get("absolute_errors"):
         yield f"cov_type={choice.kind!r} follows the residuals, and not the errors' absolute size."

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias, TypeVar
 from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.algebra.predictor import Predictor
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.rows.blocks import Scorer
+from eivreg._data.rows.blocks import Block, Scorer
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.parts import LeaveOut, Linear, Moments, OwnCovariance
-from eivreg._errors.expansion import Variables
+from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._exceptions import NotAvailableError
 from eivreg._types import Array
 
@@ -21,6 +21,11 @@ T = TypeVar("T")
 Details: TypeAlias = tuple[tuple[str, str], ...]
 # From combinations of the user's coefficients to their covariance in the fit.
 CovarianceOf: TypeAlias = Callable[[Array], Array]
+
+
+def no_influence(block: Block) -> Array:
+    """Stands in for the influence function of an estimator that has none, such as a median."""
+    raise NotAvailableError("This estimator has no influence function.")
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Words:
     # Short forms of notes that a comparison table must repeat.
     cautions: tuple[str, ...] = ()
     # Further details, which need the covariance or a pass over the rows.
-    figures: Callable[[CovarianceOf], Tally[Details]] | None = None
+    later_details: Callable[[CovarianceOf], Tally[Details]] | None = None
     # In place of the method's title, if it chose between estimators.
     title: str = ""
 
@@ -50,7 +55,7 @@ class Estimate:
     coefficients: Array
     # The inverse Jacobian times a row's score. Its mean is the estimation error, to first order.
     # Applying the Jacobian before summing squares keeps the digits in ill-conditioned designs.
-    influence: Scorer | None
+    influence: Scorer
     words: Words
 
     linear: Linear | None = None
@@ -62,15 +67,15 @@ class Estimate:
     # What the estimator found on its way and a check would need, each of a class of its own.
     evidence: tuple[object, ...] = ()
 
+    @staticmethod
+    def of_draw(coordinates: Coordinates, coefficients: Array) -> "Estimate":
+        """The coefficients alone, which is all that a bootstrap or jackknife draw needs."""
+        return Estimate(coordinates, coefficients, no_influence, Words(""))
+
     @cached_property
     def derived(self) -> dict[object, Any]:
         """What has been made of this estimate, for several checks to share."""
         return {}
-
-    @property
-    def scores(self) -> Scorer:
-        assert self.influence is not None
-        return self.influence
 
     @property
     def params(self) -> Array:
@@ -78,7 +83,7 @@ class Estimate:
 
     @property
     def slopes(self) -> Array:
-        return self.coefficients[self.coordinates.n_free :]
+        return self.coefficients[self.coordinates.n_controls :]
 
     @property
     def regression(self) -> Regression:
@@ -90,12 +95,14 @@ class Estimate:
         return self.coordinates
 
     @property
-    def described(self) -> Variables | None:
+    def described(self) -> ErrorProneVariables | None:
         """The variables whose errors the user described, which terms may be built from."""
         linear = self.linear
         if linear is None or linear.errors is None:
-            return self.found(Variables)
-        return self.found(Variables) or Variables(linear.regression, linear.errors)
+            return self.found(ErrorProneVariables)
+        return self.found(ErrorProneVariables) or ErrorProneVariables(
+            linear.regression, linear.errors
+        )
 
     def saying(self, **words: Any) -> "Estimate":
         """The same estimate with some of its words replaced."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.sample.sample import Sample
 from eivreg._engine.answer import Answer
 from eivreg._engine.answering import answer_of, plans_of_checks, with_checks

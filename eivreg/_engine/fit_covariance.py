@@ -12,8 +12,8 @@ from eivreg._engine.inference.covariance import (
     RESAMPLED,
     Covariance,
     analytic,
-    from_spread,
-    with_outside,
+    from_meat,
+    with_external,
 )
 from eivreg._engine.solution import SINGULAR, Solution
 from eivreg._exceptions import EIVError
@@ -29,10 +29,10 @@ def covariance(solution: Solution) -> Tally[Covariance]:
     if choice.kind in RESAMPLED:
         tally = Tally.without_pass(partial(_resampled, solution))
     elif choice.kind == "HC3":
-        spread = leave_out.spread(
+        meat = leave_out.meat(
             estimate, dependence, lambda rows: solution.resampler(choice.cluster).on(rows)
         )
-        tally = spread.then(partial(from_spread, estimate.coordinates))
+        tally = meat.then(partial(from_meat, estimate.coordinates))
     else:
         tally = analytic(estimate, choice.kind, dependence)
     return tally.then(partial(_completed, solution))
@@ -50,8 +50,8 @@ def _resampled(solution: Solution) -> Covariance:
 
 def _completed(solution: Solution, found: Covariance) -> Covariance:
     own, basis = solution.estimate.own_covariance, solution.estimate.coordinates.basis
-    if own.outside is not None:
-        found = with_outside(found, basis @ own.outside(), solution.choice)
+    if own.external is not None:
+        found = with_external(found, basis @ own.external(), solution.choice)
     if not np.isfinite(found.matrix).all():
         raise EIVError(SINGULAR)
     if found.clusters and has_no_variance(solution, found):
@@ -66,7 +66,7 @@ def has_no_variance(solution: Solution, found: Covariance) -> bool:
         return False
     # The dummies of the clusters themselves may well have none.
     layout = regression.layout
-    chosen = layout.coefficients if solution.problem.layout.is_swept else layout.mismeasured
+    chosen = layout.coefficients if solution.problem.layout.is_demeaned else layout.mismeasured
     slopes = np.eye(len(regression.names))[[layout.coefficients.index(v) for v in chosen]]
     usual = regression.mean_square(solution.estimate.coefficients) / regression.nobs
     floors = 1e-10 * usual * np.square(slopes @ regression.basis).sum(axis=1)

@@ -34,8 +34,8 @@ class Setting:
         return self.sample.rows
 
     @property
-    def is_crowded(self) -> bool:
-        return self.layout.is_crowded(self.rows.nobs)
+    def has_many_controls(self) -> bool:
+        return self.layout.has_many_controls(self.rows.nobs)
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Method:
         return self.reported_as or self.name
 
     @property
-    def uses_outside(self) -> bool:
+    def uses_external_instruments(self) -> bool:
         """Whether it uses the instruments in iv()."""
         return self.takes_iv or "instruments" in self.option_names
 

@@ -96,7 +96,7 @@ def read_instruments(options: Options, setting: Setting) -> Options:
             "Leave it out, or add a set such as instruments='reduced'."
         )
     rest = {name: value for name, value in options.items() if name != "partialled"}
-    is_partialled = options.get("partialled", setting.is_crowded)
+    is_partialled = options.get("partialled", setting.has_many_controls)
     return {**rest, "instruments": InstrumentChoice(chosen, is_partialled)}
 
 

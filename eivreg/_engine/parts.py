@@ -44,7 +44,7 @@ class Linear:
 
     @property
     def slopes(self) -> Array:
-        return self.coefficients[self.regression.n_free :]
+        return self.coefficients[self.regression.n_controls :]
 
     @cached_property
     def error_share(self) -> float:
@@ -76,7 +76,7 @@ class OwnCovariance:
     # By cov_type, those that rest on a model of the errors, or else the reason why one is invalid.
     formulas: Mapping[str, Callable[[], Array] | str] = field(default_factory=dict)
     # A root of the covariance that outside estimates add, with one column for each.
-    outside: Callable[[], Array] | None = None
+    external: Callable[[], Array] | None = None
     # The degrees of freedom, if they are fewer than the rows suggest.
     df: int | None = None
     # Those of each of the user's coefficients, given their variances, where they may be fewer yet.

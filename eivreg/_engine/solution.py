@@ -41,15 +41,14 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(SINGULAR)
     linear = estimate.linear
-    if linear is None and problem.layout.is_swept and problem.layout.kind.is_linear:
+    if linear is None and problem.layout.is_demeaned and problem.layout.kind.is_linear:
         raise SpecificationError(
             f"method={method.name!r} cannot take absorb(): subtracting means removes the effects "
             "only from a linear model. Put them in exog() as C(name)."
         )
     if linear and linear.by_leverage is None:
-        linear = replace(linear, by_leverage=problem.is_crowded)
-    influence = estimate.influence and shared(estimate.influence)
-    return replace(estimate, influence=influence, linear=linear)
+        linear = replace(linear, by_leverage=problem.has_many_controls)
+    return replace(estimate, influence=shared(estimate.influence), linear=linear)
 
 
 def _params(method: Method, options: Options, problem: Problem) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from eivreg import _arguments
-from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.rows.kind import SMALL_STRATUM
 from eivreg._data.rows.problem import Problem
 from eivreg._data.sample.sample import Sample
@@ -47,7 +47,7 @@ def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
     if setting.extras:
         rows = rows.in_memory("").with_extras(setting.extras)
     dependence = choice.dependence(narrowed.nobs)
-    problem = Problem(rows, narrowed.layout, dependence, choice.adjusted, setting.is_crowded)
+    problem = Problem(rows, narrowed.layout, dependence, choice.adjusted, setting.has_many_controls)
     cov_kwds = dict(call.cov_kwds or {})
     if choice.kind == "bootstrap":
         cov_kwds["seed"] = choice.seed
@@ -67,7 +67,7 @@ def has_small_strata(sample: Sample) -> bool:
 
 def _usual_clusters(sample: Sample, call: Call) -> tuple[str, ...]:
     # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
-    if sample.layout.is_swept and call.cov_type != "HC3":
+    if sample.layout.is_demeaned and call.cov_type != "HC3":
         return (UNIT,)
     return (SMALL_STRATUM,) if has_small_strata(sample) else ()
 
@@ -136,6 +136,6 @@ def _default_covariance(method: Method, options: Options, setting: Setting) -> s
     if not setting.rows.has_rows:
         return "nonrobust"
     own = method.covariance(options, setting)
-    if own is None and (setting.layout.is_swept or has_small_strata(setting.sample)):
+    if own is None and (setting.layout.is_demeaned or has_small_strata(setting.sample)):
         return "cluster"
-    return own or ("HC1" if setting.is_crowded else "robust")
+    return own or ("HC1" if setting.has_many_controls else "robust")

@@ -35,18 +35,18 @@ def error_left(regression: Regression, known: KnownErrors, ddof: float | None) -
             lambda vector, block: known.times(vector, known.in_scores(block)),
         )
     leverage, share = partialling.leverage(regression), partialling.share_in_sums(regression)
-    regression, lasting = between_rows(regression, known)
+    regression, serial = between_rows(regression, known)
 
     def total(block: Block) -> Array:
         found = known.total(block.weighted(1 - leverage(block)), known.in_scores(block, 0.0))
-        for i, j, values in lasting(block):
+        for i, j, values in serial(block):
             found[i, j] = found[j, i] = found[i, j] + block.weighted(values).sum()
         return found
 
     def times(vector: Array, block: Block) -> Array:
         left = np.maximum(1 - leverage(block), 1e-100)
         product = known.times(vector, known.in_scores(block, share / left)) * left
-        if entries := lasting(block):
+        if entries := serial(block):
             product += known.times(vector, entries) - known.times(vector, [])
         return product
 

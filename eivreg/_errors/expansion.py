@@ -18,7 +18,7 @@ import numpy as np
 
 from eivreg import _limits
 from eivreg._data.algebra.regression import Regression, regress
-from eivreg._data.effects.sweeping import sweep, unswept
+from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.rows.blocks import Columns, MemoryRows, Origin
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
 from eivreg._data.rows.problem import Problem
@@ -35,7 +35,7 @@ Sigma = dict[tuple[int, int], Any]
 
 
 @dataclass(frozen=True)
-class Column:
+class ExpandedColumn:
     """An exact multiplier, times a polynomial, times a value for each class of some categories.
 
     Text names an extra of the rows.
@@ -64,7 +64,7 @@ class StandIns(NamedTuple):
     extras: dict[str, Array]
 
 
-class Variables(NamedTuple):
+class ErrorProneVariables(NamedTuple):
     """A regression of the variables that the terms are built from, and the errors of those."""
 
     regression: Regression
@@ -79,7 +79,7 @@ class Variables(NamedTuple):
 @dataclass(frozen=True)
 class Expansion:
     # The mismeasured regressors, and then the response.
-    columns: tuple[Column, ...]
+    columns: tuple[ExpandedColumn, ...]
     # The variables that the errors are described for, the response last, with their extras.
     errors: ErrorDescription
     values: tuple[str, ...]
@@ -101,8 +101,8 @@ class Expansion:
             return float(zero), float(one - zero)
         return None
 
-    def of_variables(self, problem: Problem) -> Variables:
-        rows, (*names, response) = unswept(problem.rows.in_memory("")), self.errors.names
+    def of_variables(self, problem: Problem) -> ErrorProneVariables:
+        rows, (*names, response) = before_demeaning(problem.rows.in_memory("")), self.errors.names
         columns = tuple(
             Columns.of(rows.extras[key][None]) for key in (self.values[-1], *self.values[:-1])
         )
@@ -112,7 +112,7 @@ class Expansion:
             rows, columns=columns, origin=Origin.none(len(layout.names)), positions=None
         ).centred()
         regression = regress(own, layout)
-        return Variables(regression, apply_errors(self.errors, regression))
+        return ErrorProneVariables(regression, apply_errors(self.errors, regression))
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
         """The same problem with t for the regressors, and the description of their errors."""
@@ -120,8 +120,8 @@ class Expansion:
         unbiased = dict(zip(problem.layout.mismeasured, found.values, strict=False))
         if self.columns[-1].of_class:
             unbiased[RESPONSE] = found.values[-1]
-        changed = _with_variables(unswept(rows), unbiased).with_extras(found.extras)
-        changed = changed if rows.effects is None else sweep(changed, rows.effects)
+        changed = _with_variables(before_demeaning(rows), unbiased).with_extras(found.extras)
+        changed = changed if rows.effects is None else demean(changed, rows.effects)
         return replace(problem, rows=changed), found.errors
 
     def without(self, category: int) -> "Expansion":
@@ -168,7 +168,7 @@ class Expansion:
         def read(value: float | str) -> Any:
             return rows.extras[value] if isinstance(value, str) else value
 
-        def of_classes(*columns: Column) -> Any:
+        def of_classes(*columns: ExpandedColumn) -> Any:
             used = {k for column in columns for k in column.of_class}
             tables = {
                 k: self.confusions[k].unbiased(_product(c.of_class.get(k, 1.0) for c in columns))

@@ -8,7 +8,7 @@ import numpy as np
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.dependence import Dependence
-from eivreg._errors.expansion import Variables
+from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.known_errors import Entries, KnownErrors
 from eivreg._exceptions import InfeasibleError
 from eivreg._types import Array
@@ -17,7 +17,7 @@ LEVEL = 0.001
 _SLACK = 1e-9
 
 
-class Room(NamedTuple):
+class Admissibility(NamedTuple):
     """The scatter of the data over what the stated errors alone would give."""
 
     ratio: float
@@ -28,18 +28,18 @@ class Room(NamedTuple):
     is_required: bool
     # If the equation's error is left a negative variance: how large the errors could be, in words.
     limits: str = ""
-    is_within_chance: bool = True
+    is_within_sampling_error: bool = True
 
     @classmethod
-    def of_residuals(cls, ratio: float, freedom: float) -> "Room":
+    def of_residuals(cls, ratio: float, df: float) -> "Admissibility":
         """For a fit without scatter, whose residuals have this share of their stated variance."""
-        if (pvalue := _pvalue(ratio, freedom)) >= LEVEL:
+        if (pvalue := _pvalue(ratio, df)) >= LEVEL:
             return cls(ratio, pvalue, True, False)
         limits = f"The residuals are only {math.sqrt(ratio):.0%} of the size that the bars imply."
         return cls(ratio, pvalue, True, False, limits, False)
 
 
-def _room(factor: Array, errors: Array) -> tuple[float, Array]:
+def _largest_multiple(factor: Array, errors: Array) -> tuple[float, Array]:
     """The largest t for which factor'factor - t errors is positive semi-definite, and the
     combination of the variables that then has no variance.
     """
@@ -52,7 +52,7 @@ def _room(factor: Array, errors: Array) -> tuple[float, Array]:
     return float(1 / max(eigenvalues[-1], 1e-300)), whiten @ vectors[:, -1]
 
 
-def require_room(
+def require_admissible(
     regression: Regression,
     known: KnownErrors,
     dependence: Dependence,
@@ -60,34 +60,36 @@ def require_room(
     subtracted: Array,
     counted: float,
     strict: bool | None,
-) -> Room:
+) -> Admissibility:
     """The true variables, y included, must be left with a possible covariance matrix.
 
     The moments hold the errors `left`, of `counted` rows; the estimator takes off `subtracted`.
     """
-    room, combination = _room(regression.factor, left)
-    for_regressors = _room(regression.factor[:-1, :-1], subtracted[:-1, :-1])[0]
-    ratio = room * counted / regression.df_resid
+    multiple, combination = _largest_multiple(regression.factor, left)
+    for_regressors = _largest_multiple(regression.factor[:-1, :-1], subtracted[:-1, :-1])[0]
+    ratio = multiple * counted / regression.df_resid
     moves_slopes = bool(left[:-1].any())
     is_required = moves_slopes if strict is None else strict
-    if room >= 1 - _SLACK and for_regressors > 1 + _SLACK:
-        return Room(ratio, _pvalue(ratio, regression.df_resid), moves_slopes, is_required)
-    limits = limits_in_words(regression, known, min(room, for_regressors))
+    if multiple >= 1 - _SLACK and for_regressors > 1 + _SLACK:
+        return Admissibility(ratio, _pvalue(ratio, regression.df_resid), moves_slopes, is_required)
+    limits = limits_in_words(regression, known, min(multiple, for_regressors))
     if strict or for_regressors <= 1 + _SLACK:
         raise _contradiction(limits)
-    pvalue = _pvalue(ratio, _freedom(regression, known, dependence, combination))
-    found = Room(
+    pvalue = _pvalue(ratio, _effective_df(regression, known, dependence, combination))
+    found = Admissibility(
         ratio, pvalue, moves_slopes, is_required, limits, strict is None and pvalue >= LEVEL
     )
-    if is_required and not found.is_within_chance:
+    if is_required and not found.is_within_sampling_error:
         raise _contradiction(limits, f" by more than chance (p = {pvalue:.2g})")
     return found
 
 
-def require_true_variance(regression: Regression, errors: Array, described: Variables) -> None:
+def require_true_variance(
+    regression: Regression, errors: Array, described: ErrorProneVariables
+) -> None:
     """The same for the regressors alone, whose moments hold these errors."""
-    if (room := _room(regression.factor[:-1, :-1], errors)[0]) <= 1 + _SLACK:
-        raise _contradiction(limits_in_words(*described, room))
+    if (multiple := _largest_multiple(regression.factor[:-1, :-1], errors)[0]) <= 1 + _SLACK:
+        raise _contradiction(limits_in_words(*described, multiple))
 
 
 def _contradiction(limits: str, extent: str = "") -> InfeasibleError:
@@ -98,20 +100,22 @@ def _contradiction(limits: str, extent: str = "") -> InfeasibleError:
     )
 
 
-def _pvalue(ratio: float, freedom: float) -> float:
+def _pvalue(ratio: float, df: float) -> float:
     """With no error in the equation, the scatter over the stated errors is chi2(df) / df."""
     from scipy import special
 
-    return float(special.chdtr(freedom, freedom * ratio))
+    return float(special.chdtr(df, df * ratio))
 
 
-def _freedom(
+def _effective_df(
     regression: Regression, known: KnownErrors, dependence: Dependence, combination: Array
 ) -> float:
     """Satterthwaite's degrees of freedom, which uneven errors and heavy tails lower."""
     if not regression.rows.has_rows or regression.is_exact:
         return regression.df_resid
-    scatter = regression.scorer(regression.variables[:, regression.n_free :] @ combination[:, None])
+    scatter = regression.scorer(
+        regression.variables[:, regression.n_controls :] @ combination[:, None]
+    )
     mean = combination @ known.mean @ combination
 
     def stated(entries: Entries, size: int) -> Array:
@@ -123,15 +127,15 @@ def _freedom(
     def squares(block: Block) -> float:
         return float(np.square(block.weighted(stated(known.varying(block), block.size))).sum())
 
-    observed = dependence.spread(regression.rows, excess).matrix[0, 0]
+    observed = dependence.meat(regression.rows, excess).matrix[0, 0]
     normal = 2 * regression.rows.sum(squares) / regression.nobs
     return 2 * regression.df_resid / max(observed, normal)
 
 
-def limits_in_words(regression: Regression, known: KnownErrors, room: float) -> str:
+def limits_in_words(regression: Regression, known: KnownErrors, multiple: float) -> str:
     description, phrases = known.description, []
     for j in np.flatnonzero(known.mean.diagonal()):
-        name, variance = description.names[j], room * known.mean[j, j]
+        name, variance = description.names[j], multiple * known.mean[j, j]
         if j in description.reliability:
             least = 1 - variance / regression.variances[j]
             phrases.append(f"the smallest feasible reliability of {name!r} is {least:.4f}")

@@ -203,7 +203,7 @@ def apply_errors(description: ErrorDescription, regression: Regression) -> Known
     return replace(errors, mean=mean, shares=shares, deviations=deviations, replicates=replicates)
 
 
-def of_bars(description: ErrorDescription, rows: Rows) -> KnownErrors:
+def of_error_bars(description: ErrorDescription, rows: Rows) -> KnownErrors:
     """Errors whose size is stated outright, in the user's own units."""
     constant = description.constant
     errors = KnownErrors(description, np.ones(len(constant)), constant, constant)
@@ -245,8 +245,8 @@ def _checked_total(errors: KnownErrors, block: Block) -> Array:
 
 def _levels(regression: Regression) -> Scorer:
     chosen = [*regression.layout.mismeasured, RESPONSE]
-    origin = regression.rows.origin_before_sweeping
+    origin = regression.rows.origin_before_demeaning
     scale, center = (
         each[chosen, None] / regression.units[:, None] for each in (origin.scale, origin.center)
     )
-    return lambda block: block.before_sweeping().values()[chosen] * scale + center
+    return lambda block: block.before_demeaning().values()[chosen] * scale + center

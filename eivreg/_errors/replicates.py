@@ -28,7 +28,7 @@ class _Rows(NamedTuple):
 
     # b / (c d), and the degrees of freedom b - 1, or 0.
     share: Array
-    freedom: Array
+    df: Array
     # The sum of products of the deviations within the row, and each variable's deviations.
     products: Array
     deviations: tuple[Array, Array]
@@ -36,7 +36,7 @@ class _Rows(NamedTuple):
     @property
     def own(self) -> Array:
         """What multiplies `products` to give the row's own estimate, where it has one."""
-        return self.share / np.where(self.freedom > 0, self.freedom, np.inf)
+        return self.share / np.where(self.df > 0, self.df, np.inf)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class _Pooled:
     covariance: float
     # The mean share of such rows over the mean degrees of freedom.
     leverage: float
-    freedom: float
+    df: float
     # Makes up for the degrees of freedom that the offsets took.
     factor: float
     # The entry's mean over the rows, and its derivative in each variable's offsets.
@@ -92,8 +92,8 @@ class Replicates:
     def on_pooled(self, block: Block, pair: Pair) -> Array:
         """Each row's influence on the covariance of single readings."""
         rows, pooled = self._rows(block, *pair), self.pooled[pair]
-        own = (rows.products - rows.freedom * pooled.covariance) / pooled.freedom
-        return own + pooled.covariance * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
+        own = (rows.products - rows.df * pooled.covariance) / pooled.df
+        return own + pooled.covariance * (1 - pooled.factor) * (rows.df / pooled.df - 1)
 
     def moved(self, pair: Pair, change: float) -> "Replicates":
         """With that covariance changed."""
@@ -107,10 +107,8 @@ class Replicates:
         weights, of_pairs, of_variables = block.weighted(np.ones(block.size)), [], []
         for pair in self.pairs:
             rows = self._rows(block, *pair)
-            single = rows.share * (rows.freedom == 0)
-            plain = (
-                np.stack([rows.products, rows.freedom, single, rows.own * rows.products]) @ weights
-            )
+            single = rows.share * (rows.df == 0)
+            plain = np.stack([rows.products, rows.df, single, rows.own * rows.products]) @ weights
             tilts = np.stack(rows.deviations) @ np.column_stack([rows.own * weights, weights])
             of_pairs += [plain, tilts]
         for j in self.keys:
@@ -129,12 +127,10 @@ class Replicates:
             if not estimated:
                 yield i, j, pooled.factor * pooled.covariance * rows.share
                 continue
-            values = np.where(
-                rows.freedom > 0, rows.own * rows.products, rows.share * pooled.covariance
-            )
-            values += pooled.leverage * (rows.products - rows.freedom * pooled.covariance)
+            values = np.where(rows.df > 0, rows.own * rows.products, rows.share * pooled.covariance)
+            values += pooled.leverage * (rows.products - rows.df * pooled.covariance)
             values *= pooled.factor
-            values += pooled.mean * (1 - pooled.factor) * (rows.freedom / pooled.freedom - 1)
+            values += pooled.mean * (1 - pooled.factor) * (rows.df / pooled.df - 1)
             for variable, gradient in zip((i, j), pooled.gradients, strict=True):
                 if variable in self.offsets:
                     values += gradient @ self.on_offsets(block, variable)[: len(gradient)]
@@ -170,12 +166,12 @@ class Replicates:
 
         An offset moves the means of the rows that lack some readings, and so both factors.
         """
-        residual, n_free = regression.residual(coefficients), regression.n_free
-        combination, jacobians = np.append(-coefficients[n_free:], 1), {}
+        residual, n_controls = regression.residual(coefficients), regression.n_controls
+        combination, jacobians = np.append(-coefficients[n_controls:], 1), {}
         for j, (_, with_shares) in self.offsets.items():
             jacobians[j] = -combination[j] * left.T @ with_shares
             if j < regression.n_mismeasured:
-                jacobians[j][n_free + j] -= residual @ with_shares
+                jacobians[j][n_controls + j] -= residual @ with_shares
 
         def score(block: Block) -> Array:
             gains = [matrix @ self.on_offsets(block, j) for j, matrix in jacobians.items()]
@@ -205,18 +201,16 @@ def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Rep
             offsets[j] = inverse, with_shares / nobs
     pooled = {}
     for (i, j), sums, tilts in zip(pairs, of_pairs[::2], of_pairs[1::2], strict=True):
-        products, freedom, single, own = sums / nobs
-        left = freedom * nobs - min(lost[i], lost[j])
+        products, df, single, own = sums / nobs
+        left = df * nobs - min(lost[i], lost[j])
         if left < 0.5 and i == j:
             raise EIVError(
                 f"No row of {names[j]} has two measurements, or too few to tell their error from "
                 "an offset. Describe the error with error_sd or reliability instead."
             )
         if left >= 0.5:
-            factor, leverage = freedom * nobs / left, single / freedom
+            factor, leverage = df * nobs / left, single / df
             second, first = -factor * (tilts[..., 0] + leverage * tilts[..., 1]) / nobs
             mean = factor * (own + leverage * products)
-            pooled[i, j] = _Pooled(
-                products / freedom, leverage, freedom, factor, mean, (first, second)
-            )
+            pooled[i, j] = _Pooled(products / df, leverage, df, factor, mean, (first, second))
     return replace(plain, pooled=pooled, offsets=offsets)

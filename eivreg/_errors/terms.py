@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted, suggestion
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.formula import polynomial
 from eivreg._data.formula.design import Categories, Subterm
 from eivreg._data.formula.expressions import Evaluator
@@ -25,7 +25,7 @@ from eivreg._data.table.dtypes import as_levels
 from eivreg._data.table.names import find, quote
 from eivreg._data.table.table import Table
 from eivreg._errors.description import DESCRIPTIONS, describe_errors
-from eivreg._errors.expansion import Column, Expansion
+from eivreg._errors.expansion import ExpandedColumn, Expansion
 from eivreg._errors.misclassification import RATES, Confusion
 from eivreg._exceptions import EIVError, SpecificationError
 
@@ -78,12 +78,12 @@ def needs_expansion(options: Mapping[str, Any], sample: Sample) -> bool:
 
 
 @dataclass
-class _Reader:
+class _TermReader:
     sample: MemorySample
     extras: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self.rows = unswept(self.sample.rows)
+        self.rows = before_demeaning(self.sample.rows)
         positions, keep = self.rows.positions, None
         self.picked = slice(None) if positions is None else positions
         if positions is not None:
@@ -251,7 +251,7 @@ def read_expansion(
     options: Mapping[str, Any], given: Sample, requests: dict[str, Request], extras: dict[str, Any]
 ) -> Expansion:
     sample = given.in_memory("A power, an interaction or a misclassified regressor")
-    reader, layout, scope = _Reader(sample, extras), sample.layout, sample.recipe.scope
+    reader, layout, scope = _TermReader(sample, extras), sample.layout, sample.recipe.scope
     categories = _misclassified(options.get("misclassification"), sample)
     variables = _variables(options, sample, categories)
     everything, count = [*variables, sample.recipe.formula.response], len(variables)
@@ -287,10 +287,12 @@ def read_expansion(
             )
         k = list(categories).index(layout.names[RESPONSE])
         of_class = {k: np.array(confusions[k].classes, float)}
-        columns.append(Column(1.0, {(0,) * len(everything): 1.0}, of_class))
+        columns.append(ExpandedColumn(1.0, {(0,) * len(everything): 1.0}, of_class))
     else:
         response = polynomial.expand(everything[-1], everything, reader.numbers)
-        columns.append(Column(1.0, {power: reader.held(v) for power, v in response.items()}, {}))
+        columns.append(
+            ExpandedColumn(1.0, {power: reader.held(v) for power, v in response.items()}, {})
+        )
     declared = {
         name for term in sample.recipe.formula.error_free for f in term for name in scope.columns(f)
     }
@@ -305,13 +307,13 @@ def read_expansion(
 
 
 def _columns(
-    reader: _Reader,
+    reader: _TermReader,
     term: Subterm,
     whole: Columns,
     variables: list[Factor],
     confusions: list[Confusion],
     taken: list[str],
-) -> list[Column]:
+) -> list[ExpandedColumn]:
     """The columns of one term. The columns that it takes to be exact are added to `taken`."""
     scope, names = reader.sample.recipe.scope, [confusion.name for confusion in confusions]
     wholes, product = {each.whole for each in variables}, {(0,) * len(variables): 1.0}
@@ -356,5 +358,5 @@ def _columns(
         parts = [each for each, _ in combination if np.ndim(each)]
         if (key := tuple(map(id, parts))) not in multipliers:
             multipliers[key] = reader.held(math.prod(parts))
-        columns.append(Column(multipliers[key], held, of_class))
+        columns.append(ExpandedColumn(multipliers[key], held, of_class))
     return columns

@@ -7,7 +7,7 @@ import pandas as pd
 
 from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares import scatter
-from eivreg._engine.least_squares.figures import LinearFigures, required
+from eivreg._engine.least_squares.figures import LinearStatistics, required
 from eivreg._exceptions import NotAvailableError
 from eivreg._results.prediction import UncertainScatter
 from eivreg._types import Array
@@ -26,7 +26,7 @@ def variances(fit: Fit, targets: Array) -> Array:
     return np.maximum(whole * fit.answer.df_resid / targets - figures.stated_variance, 0)
 
 
-def freedom(fit: Fit) -> float:
+def scatter_df(fit: Fit) -> float:
     """Of the scatter. A covariance table and the older formats take the errors as normal."""
     figures, sample = fit.answer.require_linear(), fit.sample
     if figures.scatter_df is not None:
@@ -37,10 +37,10 @@ def freedom(fit: Fit) -> float:
         or sample.recipe.scope.rough_leverage
     ):
         return fit.answer.df_resid
-    return scatter.freedom_from_rows(fit.solution.linear, standard_deviations(fit, None)[0] ** 2)
+    return scatter.df_from_rows(fit.solution.linear, standard_deviations(fit, None)[0] ** 2)
 
 
-def of_new_reading(figures: LinearFigures, means: T) -> T | float:
+def of_new_reading(figures: LinearStatistics, means: T) -> T | float:
     """The variance of a reading of y about its mean, given the true regressors."""
     if not figures.response_cv:
         return float(required(figures.scatter_about_truth))
@@ -52,7 +52,7 @@ def standard_deviations(fit: Fit, alpha: float | None) -> Array:
     """The estimate, or with `alpha` the ends of its interval."""
     figures, df = fit.answer.require_linear(), fit.answer.df_resid
     if alpha is not None:
-        return np.sqrt(variances(fit, scatter.interval_targets(df, freedom(fit), alpha)))
+        return np.sqrt(variances(fit, scatter.interval_targets(df, scatter_df(fit), alpha)))
     if figures.is_scatter_solved:
         return np.sqrt([required(figures.equation_variance)])
     return np.sqrt(variances(fit, np.array([df], float)))

@@ -24,7 +24,7 @@ from eivreg._data.table.plain import to_plain
 from eivreg._engine.answer import Answer
 from eivreg._engine.answering import answer_of
 from eivreg._engine.call import Call
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.estimate import Estimate, Words, no_influence
 from eivreg._engine.fit import Fit
 from eivreg._engine.inference.covariance import KEYWORDS, Covariance, CovarianceChoice
 from eivreg._engine.least_squares.ols import adjusted_rsquared
@@ -56,7 +56,7 @@ class _Inert:
         return _Inert()
 
 
-class _Reader(Reader):
+class _Format1Reader(Reader):
     def __init__(self, payload: bytes, skipped: tuple[str, ...]) -> None:
         super().__init__(io.BytesIO(payload))
         self._skipped = skipped
@@ -97,10 +97,10 @@ def _module_if_any(name: str) -> Any:
 
 def _load(payload: bytes) -> Any:
     try:
-        return _Reader(payload, ("eivreg",)).load()
+        return _Format1Reader(payload, ("eivreg",)).load()
     except Exception:
         # Dask's objects seldom load in another version, and only the rows depend on them.
-        return _Reader(payload, ("eivreg", "dask", "dask_expr", "distributed")).load()
+        return _Format1Reader(payload, ("eivreg", "dask", "dask_expr", "distributed")).load()
 
 
 def read_model(payload: bytes) -> Any:
@@ -274,7 +274,9 @@ def _answer(old: Any, call: Call) -> Answer:
         unexplained=unexplained,
     )
     words = Words(was.assumptions, details, was.notes)
-    estimate = Estimate(regression, was.coefficients, None, words, linear, statistics=statistics)
+    estimate = Estimate(
+        regression, was.coefficients, no_influence, words, linear, statistics=statistics
+    )
     method = BY_NAME[old.estimator.method.name]
     covariance, choice = Covariance(**vars(old.covariance)), CovarianceChoice(**vars(old.choice))
     return answer_of(estimate, covariance, method, dict(call.options), choice, old.use_t)

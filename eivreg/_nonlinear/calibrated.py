@@ -12,7 +12,7 @@ import numpy as np
 
 from eivreg._data.rows.blocks import Block, Scorer, shared
 from eivreg._nonlinear.described import Described, share_left
-from eivreg._nonlinear.readings import Cases, Errors, Readings
+from eivreg._nonlinear.readings import Cases, Readings, RowErrors
 from eivreg._types import Array
 
 
@@ -30,25 +30,25 @@ class Calibrated(Readings):
     @classmethod
     def of(cls, described: Described) -> Self:
         predictor, rows = described.predictor, described.predictor.rows
-        free = predictor.regression.scorer(predictor.regression.free)
+        controls = predictor.regression.scorer(predictor.regression.controls)
 
         def sums(block: Block) -> tuple[Array, Array, Array]:
             values, weights = _variables(described, block), block.weighted(np.ones(block.size))
             errors = (described.covariance(block) * weights).sum(axis=2)
-            return values * weights @ free(block).T, values * weights @ values.T, errors
+            return values * weights @ controls(block).T, values * weights @ values.T, errors
 
         fits, squares, errors = (total / rows.nobs for total in rows.sum(sums))
         true = (squares - fits @ fits.T) / share_left(predictor) - errors
         return cls(predictor, described, fits, true)
 
     @cached_property
-    def _free(self) -> Scorer:
-        return shared(self.predictor.regression.scorer(self.predictor.regression.free))
+    def _controls(self) -> Scorer:
+        return shared(self.predictor.regression.scorer(self.predictor.regression.controls))
 
     @cached_property
     def _residuals(self) -> Scorer:
         return shared(
-            lambda block: _variables(self.described, block) - self.fits @ self._free(block)
+            lambda block: _variables(self.described, block) - self.fits @ self._controls(block)
         )
 
     def cases(self, block: Block, share: float = 1.0) -> Iterator[Cases]:
@@ -68,8 +68,8 @@ class Calibrated(Readings):
             design = cases.design + cases.errors.loaded(change)
             yield cases._replace(design=design, errors=cases.errors._replace(covariance=left))
 
-    def figures(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
-        found = [(partial(self._after, moved), own) for moved, own in self.described.figures()]
+    def nuisances(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
+        found = [(partial(self._after, moved), own) for moved, own in self.described.nuisances()]
         for u, j in np.ndindex(self.fits.shape):
             found.append((partial(self._with_fit, u, j), partial(self._on_fit, u, j)))
         for u, v in combinations_with_replacement(range(len(self.true)), 2):
@@ -85,7 +85,7 @@ class Calibrated(Readings):
         return replace(self, fits=fits)
 
     def _on_fit(self, u: int, j: int, block: Block) -> Array:
-        return self._residuals(block)[u] * self._free(block)[j]
+        return self._residuals(block)[u] * self._controls(block)[j]
 
     def _with_true(self, u: int, v: int, step: float) -> Self:
         true = self.true.copy()
@@ -118,6 +118,6 @@ class Predicted(Readings):
     def cases(self, block: Block, share: float = 1.0) -> Iterator[Cases]:
         cases, regression = self.recorded(block), self.predictor.regression
         loadings = np.eye(len(self.fits))[..., None]
-        errors = Errors(self.covariance[..., None], loadings, self.predictor.n_free)
+        errors = RowErrors(self.covariance[..., None], loadings, self.predictor.n_controls)
         change = regression.scorer(regression.variables[:, :-1] @ self.fits.T)(block)
         yield cases._replace(design=cases.design + errors.loaded(change), errors=errors)

@@ -15,7 +15,7 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Options, Setting
 from eivreg._engine.validated import calibration as linear
 from eivreg._engine.validated.rare_errors import with_rare_errors
-from eivreg._engine.validated.stages import Checked, Stage
+from eivreg._engine.validated.stages import Stage, ValidationSample
 from eivreg._exceptions import InfeasibleError, SpecificationError
 from eivreg._nonlinear import fitting, stated, validation
 from eivreg._nonlinear.calibrated import Calibrated, Predicted
@@ -55,20 +55,20 @@ def calibration(
         linear.require_constant(predictor.regression)
     if errors is not None:
         return _from_errors(problem, predictor, errors, uncertainty or {})
-    checked, plain = (
-        Checked.of(predictor.regression, calibration_data),
+    validated, plain = (
+        ValidationSample.of(predictor.regression, calibration_data),
         validation.on_all_rows(predictor),
     )
-    if calibration_data is None and len(checked) == predictor.nobs:
+    if calibration_data is None and len(validated) == predictor.nobs:
         # Nothing is left to predict.
         return validation.with_true_values(
-            validation.sharpened(problem, plain, checked), plain, checked
+            validation.with_control_variate(problem, plain, validated), plain, validated
         )
     labels = problem.layout.validated if len(problem.layout.validated) <= linear.MOST_LABELS else ()
-    estimate = with_rare_errors(partial(_from_rows, problem, plain), checked, labels)
+    estimate = with_rare_errors(partial(_from_rows, problem, plain), validated, labels)
     if problem.is_draw:
         return estimate
-    readings = _predicted(predictor, checked)
+    readings = _predicted(predictor, validated)
     truth = fitting.Truth(
         predictor.rows, lambda: readings, "a true value that is normal given its proxy"
     )
@@ -117,46 +117,49 @@ def _with_unexplained(estimate: Estimate, readings: Readings) -> Estimate:
     return replace(estimate, evidence=(*estimate.evidence, Unexplained(readings, variance)))
 
 
-def _predicted(predictor: Predictor, checked: Checked) -> Predicted:
-    gaps = checked.gaps[predictor.regression.n_free : -1]
-    fits = Stage(checked.values[:-1], gaps, checked.weights).coefficients.T
-    residuals = gaps - fits @ checked.values[:-1]
-    return Predicted(predictor, fits, residuals * checked.weights @ residuals.T / len(checked))
+def _predicted(predictor: Predictor, validated: ValidationSample) -> Predicted:
+    gaps = validated.gaps[predictor.regression.n_controls : -1]
+    fits = Stage(validated.values[:-1], gaps, validated.weights).coefficients.T
+    residuals = gaps - fits @ validated.values[:-1]
+    return Predicted(predictor, fits, residuals * validated.weights @ residuals.T / len(validated))
 
 
-def _from_rows(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+def _from_rows(problem: Problem, plain: Estimate, validated: ValidationSample) -> Estimate:
     """The predictions are linear in the regressors, so their fit follows from the naive one."""
     predictor = plain.coordinates
     assert isinstance(predictor, Predictor)
     hidden, naive = predictor.hidden, np.pad(plain.coefficients, (predictor.hidden, 0))
-    coefficients, through, parts = linear.of_regressors(predictor.regression, checked, naive)
+    coefficients, through, parts = linear.of_regressors(predictor.regression, validated, naive)
     coefficients, through = coefficients[hidden:], through[hidden:, hidden:]
     parts = [(stage, derivative[hidden:]) for stage, derivative in parts]
     if problem.layout.kind.name == "probit":
-        coefficients, outer, part = _rescaled(predictor, checked, coefficients, parts[0][0])
+        coefficients, outer, part = _rescaled(predictor, validated, coefficients, parts[0][0])
         through, parts = outer @ through, [*((stage, outer @ d) for stage, d in parts), part]
-    estimate = linear.two_stages(problem, plain, checked, coefficients, through, parts)
-    other = linear.Calibrated(
-        plain, lambda: validation.sharpened(problem, plain, Checked.of(predictor.regression))
+    estimate = linear.two_stages(problem, plain, validated, coefficients, through, parts)
+    other = linear.Calibration(
+        plain,
+        lambda: validation.with_control_variate(
+            problem, plain, ValidationSample.of(predictor.regression)
+        ),
     )
     assumed = f"errors that are unrelated to the outcome; {_APPROXIMATE}"
-    return replace(estimate.saying(assumptions=assumed), evidence=(checked, other))
+    return replace(estimate.saying(assumptions=assumed), evidence=(validated, other))
 
 
 def _rescaled(
-    predictor: Predictor, checked: Checked, fitted: Array, stage: Stage
+    predictor: Predictor, validated: ValidationSample, fitted: Array, stage: Stage
 ) -> tuple[Array, Array, tuple[Stage, Array]]:
     """A probit's g / sqrt(1 - g'Vg), with its derivatives in g and in the estimate of g'Vg."""
     squares = np.square(stage.response - stage.coefficients @ stage.regressors)
-    mean = Stage(np.ones((1, len(checked))), squares, checked.weights)
+    mean = Stage(np.ones((1, len(validated))), squares, validated.weights)
     if (left := 1 - float(mean.coefficients[0])) <= 0:
         raise InfeasibleError(
             "The proxies leave so much of the true regressors unknown that no probit gives the fit "
             "on them. Use method='validation'."
         )
     pull = np.pad(
-        _predicted(predictor, checked).covariance @ fitted[predictor.n_free :],
-        (predictor.n_free, 0),
+        _predicted(predictor, validated).covariance @ fitted[predictor.n_controls :],
+        (predictor.n_controls, 0),
     )
     outer = (np.eye(len(fitted)) + np.outer(fitted, pull) / left) / left**0.5
     return fitted / left**0.5, outer, (mean, fitted[:, None] / (2 * left**1.5))

@@ -18,14 +18,14 @@ from eivreg._nonlinear.cox.small_risk_sets import without_small_sets
 from eivreg._nonlinear.described import Described, describe
 from eivreg._nonlinear.equations import OnReadings, RowWise
 from eivreg._nonlinear.glm import scores
-from eivreg._nonlinear.glm.within import Pairs
+from eivreg._nonlinear.glm.within import PairwisePoisson
 from eivreg._nonlinear.readings import predictor_of
 
 # The shares of the events, in the smallest risk sets, that are left out in turn for a root.
 _LEFT_OUT = (0.0, 0.1, 0.2)
 
 
-class Conditional(NamedTuple):
+class ConditionalScore(NamedTuple):
     """Marks a conditional score, which takes each row's size of error as fixed beforehand."""
 
     equations: OnReadings
@@ -60,7 +60,7 @@ def corrected(
             except InfeasibleError:
                 if least == _LEFT_OUT[-1]:
                     raise
-    elif isinstance(equations, Pairs):
+    elif isinstance(equations, PairwisePoisson):
         _require_whole_levels(problem, equations)
         # Without errors these are not the likelihood's equations, and have a root of their own.
         start = fitting.solve(naive)[0]
@@ -74,7 +74,7 @@ def corrected(
     estimate = fitting.estimate_at(equations, point, words, nonrobust)
     estimate = estimate.saying(notes=(note,) if note else ())
     is_conditional = readings.has_sizes and problem.layout.kind.name in ("logit", "cox")
-    evidence = [Conditional(whole, readings)] if is_conditional else []
+    evidence = [ConditionalScore(whole, readings)] if is_conditional else []
     return stated.completed(estimate, start.coefficients, whole, readings, variables, *evidence)
 
 
@@ -88,8 +88,8 @@ def _equations(naive: OnReadings, readings: Described, tilted: bool) -> tuple[On
         return RowWise(rows, readings, partial(scores.tilted, lacking)), "Tilted corrected score"
     if not readings.has_sizes:
         return replace(naive, stride=0.25) if isinstance(naive, RowWise) else naive, title
-    if regression.is_swept:
-        return Pairs.of(readings), "Corrected score of pairs"
+    if regression.is_demeaned:
+        return PairwisePoisson.of(readings), "Corrected score of pairs"
     if regression.layout.kind.name == "probit":
         raise SpecificationError(
             "A probit has no corrected score for the error of a numeric regressor. Use "
@@ -103,15 +103,15 @@ def _equations(naive: OnReadings, readings: Described, tilted: bool) -> tuple[On
 
 def _cure(problem: Problem, readings: Described, tilted: bool) -> str:
     layout, others = problem.layout, []
-    if layout.kind.name == "poisson" and readings.has_sizes and not (tilted or layout.is_swept):
+    if layout.kind.name == "poisson" and readings.has_sizes and not (tilted or layout.is_demeaned):
         others.append("tilted=True, which bears more")
-    if not (readings.confusions or layout.is_swept):
+    if not (readings.confusions or layout.is_demeaned):
         where = "" if problem.rows.is_in_memory else " on a frame in memory"
         others.append(f"method='calibration'{where}, which is approximate")
     return f", or try {', or '.join(others)}" if others else ""
 
 
-def _require_whole_levels(problem: Problem, pairs: Pairs) -> None:
+def _require_whole_levels(problem: Problem, pairs: PairwisePoisson) -> None:
     clusters = [pairs.whole.extra(key) for key in problem.dependence.keys]
     if not (clusters and all(is_nested(pairs.levels, each) for each in clusters)):
         raise SpecificationError(
@@ -123,7 +123,7 @@ def _require_whole_levels(problem: Problem, pairs: Pairs) -> None:
 
 def _read(options: Options, setting: Setting) -> Options:
     layout = setting.layout
-    if options.get("tilted") and (layout.kind.name != "poisson" or layout.is_swept):
+    if options.get("tilted") and (layout.kind.name != "poisson" or layout.is_demeaned):
         raise SpecificationError(
             "tilted=True is for a Poisson model without absorb(). Leave it out."
         )

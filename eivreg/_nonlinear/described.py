@@ -14,12 +14,12 @@ from eivreg._data.algebra.predictor import Predictor
 from eivreg._data.rows.blocks import Block, Scorer, shared
 from eivreg._data.rows.problem import Problem
 from eivreg._errors.description import ErrorDescription
-from eivreg._errors.expansion import Column, Expansion, Variables
+from eivreg._errors.expansion import ErrorProneVariables, ExpandedColumn, Expansion
 from eivreg._errors.feasibility import require_true_variance
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._errors.misclassification import Confusion
-from eivreg._nonlinear.distributions import Misread
-from eivreg._nonlinear.readings import Cases, Errors, Readings
+from eivreg._nonlinear.distributions import Misclassified
+from eivreg._nonlinear.readings import Cases, Readings, RowErrors
 from eivreg._types import Array
 
 
@@ -59,7 +59,7 @@ class Described(Readings):
         return change
 
     def cases(self, block: Block, share: float = 1.0) -> Iterator[Cases]:
-        recorded, n_free = self.recorded(block), self.predictor.n_free
+        recorded, n_controls = self.recorded(block), self.predictor.n_controls
         if not share:
             yield recorded
             return
@@ -67,7 +67,7 @@ class Described(Readings):
             if not self.has_sizes:
                 yield cases
                 continue
-            errors = Errors(share * self.covariance(block), loadings, n_free)
+            errors = RowErrors(share * self.covariance(block), loadings, n_controls)
             change = self.shifted(block)
             design = cases.design if change is None else cases.design + errors.loaded(change)
             yield cases._replace(design=design, errors=errors)
@@ -77,7 +77,7 @@ class Described(Readings):
 
         Under the inverse of the rates, their sum has the mean of the row's true case.
         """
-        expansion, block, n_free = self.expansion, recorded.block, self.predictor.n_free
+        expansion, block, n_controls = self.expansion, recorded.block, self.predictor.n_controls
         if expansion is None:
             yield recorded, np.eye(len(self.known.mean) - 1)[..., None]
             return
@@ -89,7 +89,9 @@ class Described(Readings):
                 specificity, sensitivity = (exact + share * confusion.rates).diagonal()[
                     np.argsort(response.of_class[k])
                 ]
-                recorded = recorded._replace(family=Misread(self.family, sensitivity, specificity))
+                recorded = recorded._replace(
+                    distribution=Misclassified(self.distribution, sensitivity, specificity)
+                )
             else:
                 copied[k] = exact + share * confusion.inverse
         values, loadings = self._parts(block)
@@ -100,7 +102,9 @@ class Described(Readings):
                 design = recorded.design.copy()
                 for j, column in enumerate(columns):
                     if column.of_class:
-                        design[n_free + j] += values[j] * (factors[j] - _of_classes(column, labels))
+                        design[n_controls + j] += values[j] * (
+                            factors[j] - _of_classes(column, labels)
+                        )
                 shares = np.prod([copied[k][labels[k], c] for k, c in true.items()], axis=0)
                 cases = cases._replace(design=design, share=shares)
             if response.of_class and self.copies_y:
@@ -127,7 +131,7 @@ class Described(Readings):
             loadings[j, v] = terms[j][v + 1] * self.known.units[v]
         return [each[0] for each in terms], loadings
 
-    def figures(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
+    def nuisances(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
         known, found = self.known, []
         for j in known.shares:
             found.append((partial(self._with_variance, j), partial(self._on_variance, j)))
@@ -145,10 +149,10 @@ class Described(Readings):
                     (partial(self._with_offset, j, k), partial(self._on_offset, j, k))
                     for k in range(len(inverse))
                 ]
-        outside = [partial(self._with_stated, j) for j, sd in self.uncertainty.items() if sd]
+        external = [partial(self._with_stated, j) for j, sd in self.uncertainty.items() if sd]
         for k, confusion in enumerate(self.confusions):
-            outside += [partial(self._with_rates, k, each) for each in _directions(confusion)]
-        return [*found, *((moved, None) for moved in outside)]
+            external += [partial(self._with_rates, k, each) for each in _directions(confusion)]
+        return [*found, *((moved, None) for moved in external)]
 
     def _with_variance(self, j: int, step: float) -> Self:
         mean = self.known.mean.copy()
@@ -186,7 +190,7 @@ class Described(Readings):
         return replace(self, expansion=replace(self.expansion, confusions=tuple(confusions)))
 
 
-def _of_classes(column: Column, classes: Any) -> Any:
+def _of_classes(column: ExpandedColumn, classes: Any) -> Any:
     return math.prod((values[classes[k]] for k, values in column.of_class.items()), start=1.0)
 
 
@@ -204,18 +208,20 @@ def describe(
     predictor: Predictor,
     errors: ErrorDescription | Expansion,
     uncertainty: Mapping[int, float],
-) -> tuple[Described, Variables]:
+) -> tuple[Described, ErrorProneVariables]:
     """Refuses errors that would leave the true regressors a negative variance."""
     if isinstance(errors, Expansion):
         readings, variables = _expanded(problem, predictor, errors, uncertainty)
-        mean = mean_errors(readings)[predictor.n_free :, predictor.n_free :]
+        mean = mean_errors(readings)[predictor.n_controls :, predictor.n_controls :]
     else:
-        variables = Variables(predictor.regression, apply_errors(errors, predictor.regression))
+        variables = ErrorProneVariables(
+            predictor.regression, apply_errors(errors, predictor.regression)
+        )
         own, mean = predictor.design, variables.errors.mean[:-1, :-1]
         readings = Described(
             predictor,
             variables.errors,
-            lambda block: own(block)[predictor.n_free :],
+            lambda block: own(block)[predictor.n_controls :],
             uncertainty=uncertainty,
         )
     regression = predictor.regression
@@ -226,7 +232,7 @@ def describe(
 def share_left(predictor: Predictor) -> float:
     """Of an error's variance, after absorbed effects or strata have taken their part."""
     regression = predictor.regression
-    return partialling.share_within(regression) if regression.is_swept else 1.0
+    return partialling.share_within(regression) if regression.is_demeaned else 1.0
 
 
 def mean_errors(readings: Described) -> Array:
@@ -240,13 +246,13 @@ def mean_errors(readings: Described) -> Array:
 
 def _expanded(
     problem: Problem, predictor: Predictor, expansion: Expansion, uncertainty: Mapping[int, float]
-) -> tuple[Described, Variables]:
+) -> tuple[Described, ErrorProneVariables]:
     """The variables have rows of their own, so their values are put beside the regressors."""
     variables, regression = expansion.of_variables(problem), predictor.regression
     deviations = variables.regression.rows.in_memory("").collect(variables.regression.deviations())
     rows, within = regression.rows.in_memory(""), deviations[:-1].copy()
     if rows.effects is not None and len(within):
-        rows.effects.sweep(within, rows.weights)
+        rows.effects.demean(within, rows.weights)
     extras = {"the variables": deviations.T, "the variables within": within.T}
     predictor = replace(
         predictor,

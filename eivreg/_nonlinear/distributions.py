@@ -19,7 +19,7 @@ def normal_nodes(count: int = _NODES) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-class Family(ABC):
+class Distribution(ABC):
     @abstractmethod
     def link(self, mean: float) -> float: ...
 
@@ -34,10 +34,10 @@ class Family(ABC):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first two derivatives of the log-likelihood."""
 
-    def averaged(self, y: Array, eta: Array, shifts: Array, masses: Array) -> tuple[Array, Array]:
-        """For each row of `masses`: its sums of those derivatives at eta plus each shift."""
+    def averaged(self, y: Array, eta: Array, shifts: Array, weights: Array) -> tuple[Array, Array]:
+        """For each row of `weights`: its sums of those derivatives at eta plus each shift."""
         first, second = self.derivatives(y, eta + shifts)
-        return masses @ first, masses @ second
+        return weights @ first, weights @ second
 
     def baseline(self, offset: Array | float) -> Array | float:
         """What `constant` needs the mean of."""
@@ -48,7 +48,7 @@ class Family(ABC):
         return self.link(min(max(mean, 1e-6), 1 - 1e-6)) - baseline
 
 
-class Logit(Family):
+class Logit(Distribution):
     def link(self, mean: float) -> float:
         return math.log(mean / (1 - mean))
 
@@ -64,15 +64,15 @@ class Logit(Family):
         p = self.mean(eta)
         return y - p, p * (p - 1)
 
-    def averaged(self, y: Array, eta: Array, shifts: Array, masses: Array) -> tuple[Array, Array]:
+    def averaged(self, y: Array, eta: Array, shifts: Array, weights: Array) -> tuple[Array, Array]:
         # Rows that share their shifts then need one exponential each.
         p = np.exp(-shifts) * np.exp(-eta)
         p += 1
-        means = masses @ np.reciprocal(p, out=p)
-        return np.outer(masses.sum(axis=1), y) - means, masses @ np.square(p, out=p) - means
+        means = weights @ np.reciprocal(p, out=p)
+        return np.outer(weights.sum(axis=1), y) - means, weights @ np.square(p, out=p) - means
 
 
-class Probit(Family):
+class Probit(Distribution):
     def link(self, mean: float) -> float:
         from scipy import special
 
@@ -101,7 +101,7 @@ class Probit(Family):
         return first, -first * (first + eta)
 
 
-class Poisson(Family):
+class Poisson(Distribution):
     def link(self, mean: float) -> float:
         return math.log(mean)
 
@@ -124,12 +124,12 @@ class Poisson(Family):
 
 
 @dataclass(frozen=True)
-class Misread(Family):
+class Misclassified(Distribution):
     """A binary family whose y is recorded with errors. The chance of a recorded 1 is
     1 - specificity + (sensitivity + specificity - 1) times that of a true one.
     """
 
-    true: Family
+    true: Distribution
     sensitivity: float
     specificity: float
 
@@ -151,10 +151,10 @@ class Misread(Family):
         sign, (first, second) = 2 * y - 1, self.slopes(eta)
         # Both links are symmetric, which keeps the digits of a small chance.
         by_error = np.where(y > 0, 1 - self.specificity, 1 - self.sensitivity)
-        chance = np.maximum(by_error + self._span * self.true.mean(sign * eta), 1e-300)
-        slope = sign * first / chance
-        return slope, sign * second / chance - slope * slope
+        probability = np.maximum(by_error + self._span * self.true.mean(sign * eta), 1e-300)
+        slope = sign * first / probability
+        return slope, sign * second / probability - slope * slope
 
 
 # Cox's partial likelihood is Poisson's, with a free rate at each time.
-FAMILIES = {"logit": Logit(), "probit": Probit(), "poisson": Poisson(), "cox": Poisson()}
+DISTRIBUTIONS = {"logit": Logit(), "probit": Probit(), "poisson": Poisson(), "cox": Poisson()}

@@ -10,8 +10,8 @@ import numpy as np
 
 from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, add
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.equations.equations import Equations, Figure, Point
-from eivreg._nonlinear.glm.scores import Score, Terms
+from eivreg._engine.equations.equations import Equations, Nuisance, Point
+from eivreg._nonlinear.glm.scores import Score, ScoreTerms
 from eivreg._nonlinear.readings import Cases, Readings
 from eivreg._types import Array
 
@@ -23,10 +23,10 @@ class OnReadings(Equations):
     rows: Rows
     readings: Readings
 
-    def figures(self) -> Sequence[Figure]:
+    def nuisances(self) -> Sequence[Nuisance]:
         return [
-            Figure(partial(self._moved, moved), influence)
-            for moved, influence in self.readings.figures()
+            Nuisance(partial(self._moved, moved), influence)
+            for moved, influence in self.readings.nuisances()
         ]
 
     def _moved(self, moved: Callable[[float], Readings], step: float) -> Self:
@@ -49,14 +49,14 @@ class RowWise(OnReadings):
     def on(self, rows: MemoryRows) -> Self:
         return replace(self, rows=rows)
 
-    def _terms(self, block: Block, point: Point) -> Iterator[tuple[Cases, Terms]]:
+    def _terms(self, block: Block, point: Point) -> Iterator[tuple[Cases, ScoreTerms]]:
         for cases in self.readings.cases(block, point.share):
             # A step that overflows is refused by its result.
             with np.errstate(all="ignore"):
                 terms = self.score(cases, point)
             yield cases, terms
 
-    def _shared(self, block: Block, point: Point) -> list[tuple[Cases, Terms]]:
+    def _shared(self, block: Block, point: Point) -> list[tuple[Cases, ScoreTerms]]:
         """The same, computed once for all the sums of a pass."""
         key = id(self), point.share, point.coefficients.tobytes()
         if key not in block.shared:
@@ -86,7 +86,7 @@ class RowWise(OnReadings):
         if not self.has_jacobian:
             return super().linearised(point)
 
-        def of_case(cases: Cases, terms: Terms) -> tuple[Array, Array]:
+        def of_case(cases: Cases, terms: ScoreTerms) -> tuple[Array, Array]:
             assert terms.jacobian is not None
             weights = cases.weights
             with np.errstate(all="ignore"):
@@ -103,9 +103,9 @@ class RowWise(OnReadings):
 
         def sums(block: Block) -> Array:
             cases = self.readings.recorded(block)
-            baseline = np.broadcast_to(cases.family.baseline(cases.offset), block.size)
+            baseline = np.broadcast_to(cases.distribution.baseline(cases.offset), block.size)
             return np.vstack([cases.y, baseline, cases.design]) @ cases.weights
 
         mean, baseline, *totals = self.rows.sum(sums) / self.rows.nobs
-        is_exact = np.arange(len(totals)) < self.readings.predictor.n_free
-        return self.readings.family.constant(mean, baseline) * np.array(totals) * is_exact
+        is_exact = np.arange(len(totals)) < self.readings.predictor.n_controls
+        return self.readings.distribution.constant(mean, baseline) * np.array(totals) * is_exact

@@ -16,14 +16,14 @@ from eivreg._engine.equations.equations import Equations, Point
 from eivreg._engine.equations.roots import NoMaximumError, NoRootError, roots
 from eivreg._engine.equations.stacking import stacked
 from eivreg._engine.estimate import CovarianceOf, Details, Estimate, Words
-from eivreg._errors.expansion import Variables
+from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.feasibility import limits_in_words
 from eivreg._exceptions import EIVError, InfeasibleError, NotAvailableError
 from eivreg._nonlinear.cox.baseline import baseline
 from eivreg._nonlinear.cox.partial_likelihood import Cox
 from eivreg._nonlinear.equations import OnReadings, RowWise
 from eivreg._nonlinear.glm import scores
-from eivreg._nonlinear.glm.within import Conditional, Pairs
+from eivreg._nonlinear.glm.within import ConditionalPoisson, PairwisePoisson
 from eivreg._nonlinear.readings import Readings
 from eivreg._types import Array
 
@@ -49,15 +49,15 @@ def ordinary(rows: Rows, readings: Readings) -> OnReadings:
     layout = readings.predictor.regression.layout
     if layout.kind.is_cox:
         return replace(Cox.of(rows.in_memory(""), readings), corrects=False, stride=1.0)
-    if layout.is_swept:
-        return Conditional.of(readings)
+    if layout.is_demeaned:
+        return ConditionalPoisson.of(readings)
     return RowWise(rows, readings, scores.ordinary, stride=1.0)
 
 
 def solve(
     naive: OnReadings,
     corrected: Sequence[Equations] = (),
-    variables: Variables | None = None,
+    variables: ErrorProneVariables | None = None,
     cure: str = "",
 ) -> list[Point]:
     """The naive fit and each root. `cure` is what to try if there is none."""
@@ -107,7 +107,7 @@ def estimate_at(equations: OnReadings, point: Point, words: Words, nonrobust: st
 
 
 def of_draw(readings: Readings, coefficients: Array) -> Estimate:
-    return Estimate(readings.predictor, coefficients, None, Words(""))
+    return Estimate.of_draw(readings.predictor, coefficients)
 
 
 def completed(
@@ -118,14 +118,14 @@ def completed(
     statistics: dict[str, object] = {} if naive is None else {"naive": predictor.params(naive)}
     if isinstance(equations, Cox):
         statistics["baseline"] = baseline(equations, estimate.coefficients)
-    if isinstance(equations, Conditional | Pairs):
+    if isinstance(equations, ConditionalPoisson | PairwisePoisson):
         statistics["effects"] = equations.effects(estimate.coefficients)
     layout, rows = predictor.regression.layout, estimate.coordinates.rows
 
     def figures(covariance_of: CovarianceOf) -> Tally[Details]:
         own = events(rows).then(lambda count: _events_in_words(layout, count))
         try:
-            others = words.figures(covariance_of) if words.figures else None
+            others = words.later_details(covariance_of) if words.later_details else None
         except NotAvailableError:
             others = None
         return own if others is None else own.beside(others).then(lambda both: both[0] + both[1])
@@ -135,7 +135,7 @@ def completed(
         estimate.saying(
             assumptions=assumed + words.assumptions,
             details=(*words.details, *_inputs_in_words(layout, rows)),
-            figures=figures,
+            later_details=figures,
         ),
         statistics={**estimate.statistics, **statistics},
         evidence=(*estimate.evidence, truth),

@@ -8,13 +8,13 @@ import numpy as np
 
 from eivreg._data.algebra.predictor import Predictor
 from eivreg._data.algebra.regression import regress
+from eivreg._data.effects.demeaning import demean
 from eivreg._data.effects.fixed_effects import FixedEffects
-from eivreg._data.effects.sweeping import sweep
 from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Scorer, shared
 from eivreg._data.rows.kind import OFFSET, STATUS, STRATUM, TIME
 from eivreg._data.rows.problem import Problem
 from eivreg._exceptions import EIVError
-from eivreg._nonlinear.distributions import FAMILIES, Family
+from eivreg._nonlinear.distributions import DISTRIBUTIONS, Distribution
 from eivreg._types import Array
 
 # Extras of validated rows: what the truth adds to the working regressors, and the true y.
@@ -25,7 +25,7 @@ GAPS, TRUE_Y = "the truth less the proxies", "the true outcome"
 _PERIODS = 64
 
 
-class Errors(NamedTuple):
+class RowErrors(NamedTuple):
     """Each row's covariance of the errors, A S A'. A last axis of 1 serves all rows."""
 
     # S, of the variables that have errors.
@@ -33,22 +33,22 @@ class Errors(NamedTuple):
     # A, by mismeasured regressor and variable. In an interaction it is the exact factor.
     loadings: Array
     # The exact regressors, which come first.
-    n_free: int
+    n_controls: int
 
     def loaded(self, values: Array) -> Array:
         """A times each row's values of the variables, with zeros for the exact regressors."""
         product = np.einsum("jv...,v...->j...", self.loadings, values)
-        return np.concatenate([np.zeros((self.n_free, product.shape[1])), product])
+        return np.concatenate([np.zeros((self.n_controls, product.shape[1])), product])
 
     def times(self, coefficients: Array) -> Array:
-        along = np.einsum("j,jv...->v...", coefficients[self.n_free :], self.loadings)
+        along = np.einsum("j,jv...->v...", coefficients[self.n_controls :], self.loadings)
         return self.loaded(np.einsum("uv...,v...->u...", self.covariance, along))
 
     def total(self, weights: Array) -> Array:
         """The weighted sum of the rows' covariances."""
         covariance, loadings = self.covariance, self.loadings
-        total = np.zeros((self.n_free + len(loadings),) * 2)
-        own = total[self.n_free :, self.n_free :]
+        total = np.zeros((self.n_controls + len(loadings),) * 2)
+        own = total[self.n_controls :, self.n_controls :]
         if loadings.shape[2] == 1:
             summed = covariance @ (weights if covariance.shape[2] > 1 else [weights.sum()])
             own += loadings[..., 0] @ summed @ loadings[..., 0].T
@@ -62,11 +62,11 @@ class Cases(NamedTuple):
     """Rows as they were recorded, or as they would be in one true class."""
 
     block: Block
-    family: Family
+    distribution: Distribution
     y: Array
     offset: Array | float
     design: Array
-    errors: Errors | None = None
+    errors: RowErrors | None = None
     # How much this class counts in each row, which may be negative. The classes add up to 1.
     share: Array | None = None
 
@@ -91,19 +91,21 @@ class Readings:
     predictor: Predictor
 
     @property
-    def family(self) -> Family:
-        return FAMILIES[self.predictor.regression.layout.kind.name]
+    def distribution(self) -> Distribution:
+        return DISTRIBUTIONS[self.predictor.regression.layout.kind.name]
 
     def recorded(self, block: Block) -> Cases:
         offset = block.extra(OFFSET) if OFFSET in block.rows.extras else 0.0
-        return Cases(block, self.family, _response(block), offset, self.predictor.design(block))
+        return Cases(
+            block, self.distribution, _response(block), offset, self.predictor.design(block)
+        )
 
     def cases(self, block: Block, share: float = 1.0) -> Iterator[Cases]:
         """With this share of the errors allowed for."""
         yield self.recorded(block)
 
-    def figures(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
-        """What was estimated of the errors, as `Figure` describes it."""
+    def nuisances(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
+        """What was estimated of the errors, as `Nuisance` describes it."""
         return ()
 
 
@@ -130,7 +132,7 @@ def predictor_of(problem: Problem) -> Predictor:
                 "only within one. Use wider strata."
             )
         effects = FixedEffects((strata,))
-        rows, layout = sweep(rows, effects), layout.with_effects(effects.counted, effects.rank)
+        rows, layout = demean(rows, effects), layout.with_effects(effects.counted, effects.rank)
     # The baseline hazards cost no degrees of freedom.
     return Predictor.of(
         regress(rows, layout), replace(rows, effects=None), len(layout.coefficients)

@@ -11,7 +11,7 @@ from eivreg._engine import options as shared
 from eivreg._engine.estimate import Estimate, Words
 from eivreg._engine.method import Options, Setting
 from eivreg._errors.description import DESCRIPTIONS, ErrorDescription
-from eivreg._errors.expansion import Expansion, Variables
+from eivreg._errors.expansion import ErrorProneVariables, Expansion
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._nonlinear import fitting
 from eivreg._nonlinear.calibrated import Calibrated
@@ -62,7 +62,7 @@ def _check_expansion(expansion: Expansion, setting: Setting) -> None:
             f"Only the outcome of a logit or a probit can be misclassified, and this model is "
             f"{layout.kind.name!r}. Leave {layout.names[RESPONSE]!r} out of misclassification."
         )
-    if expansion.confusions and layout.is_swept:
+    if expansion.confusions and layout.is_demeaned:
         raise SpecificationError(
             "A Poisson model with absorb() cannot take misclassification. If the levels are "
             "large, put the factor in exog() as C(name); else use EIV."
@@ -97,7 +97,7 @@ def completed(
     naive: Array,
     equations: OnReadings,
     readings: Described,
-    variables: Variables,
+    variables: ErrorProneVariables,
     *evidence: object,
 ) -> Estimate:
     truth = fitting.Truth(readings.predictor.rows, lambda: readings)

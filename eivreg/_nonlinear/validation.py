@@ -18,7 +18,7 @@ from eivreg._engine.validated import stages
 from eivreg._engine.validated import validation as linear
 from eivreg._engine.validated.options import read_validated
 from eivreg._engine.validated.rare_errors import with_rare_errors
-from eivreg._engine.validated.stages import PLAIN, Checked, Stage
+from eivreg._engine.validated.stages import PLAIN, Stage, ValidationSample
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._nonlinear import fitting
 from eivreg._nonlinear.equations import OnReadings
@@ -35,16 +35,16 @@ def validation(problem: Problem) -> Estimate:
     that of b2 - b3.
     """
     predictor = predictor_of(problem)
-    checked, plain = Checked.of(predictor.regression), on_all_rows(predictor)
+    validated, plain = ValidationSample.of(predictor.regression), on_all_rows(predictor)
     outcome = list({RESPONSE} & set(problem.layout.validated))
-    estimate = with_rare_errors(partial(sharpened, problem, plain), checked, outcome)
-    return estimate if problem.is_draw else with_true_values(estimate, plain, checked)
+    estimate = with_rare_errors(partial(with_control_variate, problem, plain), validated, outcome)
+    return estimate if problem.is_draw else with_true_values(estimate, plain, validated)
 
 
-def with_true_values(estimate: Estimate, plain: Estimate, checked: Checked) -> Estimate:
+def with_true_values(estimate: Estimate, plain: Estimate, validated: ValidationSample) -> Estimate:
     predictor = plain.coordinates
     assert isinstance(predictor, Predictor)
-    equations = fitting.ordinary(_validated_rows(predictor, checked), TrueValues(predictor))
+    equations = fitting.ordinary(_validated_rows(predictor, validated), TrueValues(predictor))
     truth = fitting.Truth(equations.rows, lambda: equations.readings)
     if set(predictor.regression.layout.validated) == {RESPONSE}:
         truth = fitting.Truth(predictor.rows, lambda: Readings(predictor))
@@ -59,11 +59,11 @@ def on_all_rows(predictor: Predictor) -> Estimate:
     return stages.fit_of_all(_ordinary_fit(fitting.ordinary(predictor.rows, Readings(predictor))))
 
 
-def _validated_rows(predictor: Predictor, checked: Checked) -> MemoryRows:
-    assert checked.positions is not None
-    rows = predictor.rows.in_memory("").take(checked.positions)
-    extras = {GAPS: checked.gaps[predictor.hidden : -1].T, TRUE_Y: checked.truths[RESPONSE]}
-    return replace(rows.with_extras(extras), weights=checked.weights, mean_weight=1.0)
+def _validated_rows(predictor: Predictor, validated: ValidationSample) -> MemoryRows:
+    assert validated.positions is not None
+    rows = predictor.rows.in_memory("").take(validated.positions)
+    extras = {GAPS: validated.gaps[predictor.hidden : -1].T, TRUE_Y: validated.truths[RESPONSE]}
+    return replace(rows.with_extras(extras), weights=validated.weights, mean_weight=1.0)
 
 
 @dataclass(frozen=True)
@@ -76,16 +76,18 @@ class _Fitted:
 
     def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
         estimate, rows = self.estimate, self.estimate.coordinates.rows.in_memory("")
-        scores = estimate.scores if kind == PLAIN else leave_out.left_out_scores(estimate, kind)
+        scores = estimate.influence if kind == PLAIN else leave_out.left_out_scores(estimate, kind)
         return rows.collect(lambda block: block.weighted(scores(block))) / rows.nobs
 
 
-def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+def with_control_variate(
+    problem: Problem, plain: Estimate, validated: ValidationSample
+) -> Estimate:
     predictor = plain.coordinates
     assert isinstance(predictor, Predictor)
-    rows, fits = _validated_rows(predictor, checked), []
+    rows, fits = _validated_rows(predictor, validated), []
     # Kish's number of rows, since uneven weights make a risk set as noisy as a smaller one.
-    count = checked.weights.sum() ** 2 / (checked.weights @ checked.weights)
+    count = validated.weights.sum() ** 2 / (validated.weights @ validated.weights)
     strata = np.unique(rows.extras.get(STRATUM, ()))
     if count < _FEWEST_IN_STRATUM * len(strata) - 1e-6:
         raise EIVError(
@@ -93,10 +95,10 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
             f"fewer than {_FEWEST_IN_STRATUM} each. Use wider strata, or method='calibration'."
         )
     for readings, values, raw, what in (
-        (TrueValues(predictor), checked.values + checked.gaps, checked.truths, "true values"),
-        (Readings(predictor), checked.values, checked.proxies, "proxies"),
+        (TrueValues(predictor), validated.values + validated.gaps, validated.truths, "true values"),
+        (Readings(predictor), validated.values, validated.proxies, "proxies"),
     ):
-        stage = Stage(values[:-1], values[-1], checked.weights)
+        stage = Stage(values[:-1], values[-1], validated.weights)
         stage.require_variation(predictor.regression, raw, what)
         try:
             fits.append(_Fitted(_ordinary_fit(fitting.ordinary(rows, readings))))
@@ -105,12 +107,14 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
                 f"The validated rows' {what} cannot be fitted, so validate more rows if you can. "
                 f"{error}"
             ) from None
-    every = np.arange(len(checked))
-    return linear.combined(problem, plain, checked, (fits[0], fits[1]), every, len(predictor.basis))
+    every = np.arange(len(validated))
+    return linear.combined(
+        problem, plain, validated, (fits[0], fits[1]), every, len(predictor.basis)
+    )
 
 
 def require_no_effects(name: str, setting: Setting) -> None:
-    if setting.layout.is_swept:
+    if setting.layout.is_demeaned:
         raise SpecificationError(
             f"method={name!r} cannot take absorb() in a Poisson model. Describe the errors and "
             "use method='corrected', or put the factor in exog() as C(name)."

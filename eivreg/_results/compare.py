@@ -13,7 +13,7 @@ from eivreg import _arguments
 from eivreg._data.table.names import comparable, unquote
 from eivreg._data.table.plain import from_plain, to_plain
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._results.report.document import Document, Number, Table, fixed, number
+from eivreg._results.report.document import Document, Number, TextTable, fixed, number
 from eivreg._results.results import Results
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
@@ -174,7 +174,7 @@ class Comparison(Document):
             ["Covariance", *(column.covariance for column in self._columns)],
         ]
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         columns, rows, rules = self._columns, [], []
         for term in self._terms:
             cells = [
@@ -188,7 +188,7 @@ class Comparison(Document):
             label = key[1] if key[0] == "Sample" else ": ".join(key)
             rows.append([label, *(self._statistic(column, key) for column in columns)])
         header = ["", *(column.label for column in columns)]
-        return Table(header, rows + self._descriptions(), "l" + "r" * len(columns), rules)
+        return TextTable(header, rows + self._descriptions(), "l" + "r" * len(columns), rules)
 
     def as_csv(self) -> str:
         """CSV with one plain number a cell, since spreadsheets read "(0.2)" as negative."""
@@ -206,7 +206,7 @@ class Comparison(Document):
         if any(column.cautions for column in columns):
             rows.append(["Sample", "warning", *(". ".join(c.cautions) for c in columns)])
         header = ["term", "statistic", *(column.label for column in columns)]
-        return Table(header, rows, "ll" + "r" * len(columns)).as_csv()
+        return TextTable(header, rows, "ll" + "r" * len(columns)).as_csv()
 
     def as_frame(self) -> pd.DataFrame:
         """The unrounded numbers, indexed by term and statistic, with one column for each fit."""

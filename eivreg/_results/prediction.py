@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._data.effects.sweeping import LEVERAGE, UNIT
+from eivreg._data.effects.demeaning import LEVERAGE, UNIT
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.row_wise import Verdict, differs_when_split, judge, needs_the_old_rows
 from eivreg._data.formula.scope import Scope

@@ -43,7 +43,7 @@ def _sampler(given: Any, option: str) -> Sampler:
 
 
 @dataclass(frozen=True)
-class Design:
+class SimulationDesign:
     regressors: Table | Callable[[np.random.Generator], Any]
     names: list[str]
     intercept: float
@@ -140,7 +140,9 @@ def _recorded(confusion: Confusion, true: Array, random: np.random.Generator) ->
     return classes[(random.random((len(true), 1)) >= thresholds).sum(axis=1)]
 
 
-def with_labels(design: Design, misclassification: Any, validation: Any) -> Design:
+def with_labels(
+    design: SimulationDesign, misclassification: Any, validation: Any
+) -> SimulationDesign:
     """The design with misclassified regressors and a validated subsample."""
     if not isinstance(misclassification or {}, Mapping):
         raise SpecificationError("misclassification must be a dict, by the name of the regressor.")
@@ -254,7 +256,7 @@ def build_design(
     sizes: Mapping[str, Any],
     error_dist: Any,
     equation_dist: Any,
-) -> Design:
+) -> SimulationDesign:
     if not isinstance(params, Mapping | pd.Series):
         raise SpecificationError("params must be a dict of true coefficients, by name.")
     values = {name: _arguments.number(f"params[{name!r}]", value) for name, value in params.items()}
@@ -280,7 +282,7 @@ def build_design(
         shapes = ["normal"] * len(variables)
         for name, shape in error_dist.items():
             shapes[locate(name, variables, "error_dist", "in params")] = shape
-    return Design(
+    return SimulationDesign(
         regressors,
         names,
         intercept,

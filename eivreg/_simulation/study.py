@@ -19,8 +19,8 @@ from eivreg._engine.fit import Fit, fit
 from eivreg._exceptions import EIVError, SpecificationError, warn
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
-from eivreg._results.report.document import Document, Number, Table, fixed
-from eivreg._simulation.design import Design, build_design, with_labels
+from eivreg._results.report.document import Document, Number, TextTable, fixed
+from eivreg._simulation.design import SimulationDesign, build_design, with_labels
 from eivreg._simulation.statistics import STATISTICS, describe
 from eivreg._simulation.truth import true_coefficients
 
@@ -65,7 +65,7 @@ class Simulation:
             + [Number(row["failed"])]
             for row in self.table.to_dict("records")
         ]
-        table = Table(["fit", "term", *shown, "failed"], rows, "ll" + "r" * (len(shown) + 1))
+        table = TextTable(["fit", "term", *shown, "failed"], rows, "ll" + "r" * (len(shown) + 1))
         title = f"Monte Carlo study: {self.reps:,} draws, seed {self.seed}"
         return Document(title, (table,), tuple(_failure_reports(self.failures, self.reps)))
 
@@ -123,7 +123,7 @@ def _calls(fits: Any, formula: str) -> list[_Call]:
 
 @dataclass(frozen=True)
 class _Study:
-    design: Design
+    design: SimulationDesign
     calls: list[_Call]
     namespace: Mapping[str, Any]
     seed: int

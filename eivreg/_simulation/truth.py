@@ -12,7 +12,7 @@ from eivreg._simulation import design as designs
 
 
 def true_coefficients(
-    design: designs.Design, sample: Sample, exact: Table
+    design: designs.SimulationDesign, sample: Sample, exact: Table
 ) -> dict[str, tuple[str, float]]:
     """For each term, the name under which it is reported and its true coefficient.
 

@@ -68,11 +68,11 @@ def fit(
 
 def residuals(fitted: Fit, ax: "Axes | None") -> "Axes":
     at, ax = curves.at_the_estimate(fitted), axes(ax)
-    has_bars = fitted.answer.statistics.keys() & {"mswd", "scatter"}
+    has_error_bars = fitted.answer.statistics.keys() & {"mswd", "scatter"}
     draw_points(ax, at.near.true, at.near.distances)
     ax.axhline(0, color="C0", linewidth=1.2)
     ax.set(
         xlabel=f"estimated true {text(at.points.path.regressor)}",
-        ylabel="residual over its standard deviation" if has_bars else "residual",
+        ylabel="residual over its standard deviation" if has_error_bars else "residual",
     )
     return ax

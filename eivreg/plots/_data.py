@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.table.names import locate
@@ -115,7 +115,7 @@ def fit(
         half = critical_value(level, answer.df_t()) * answer.covariance.stderrs(grid)
         band = f"{100 * (1 - level):g}% band"
         ax.fill_between(across, centre - half, centre + half, alpha=0.2, linewidth=0, label=band)
-    within = ", within" if layout.is_swept else ""
+    within = ", within" if layout.is_demeaned else ""
     adjusted = ", at the other regressors' means" if results.df_model > 1 else ""
     ax.set(
         xlabel=text(layout.names[chosen]) + within,
@@ -225,7 +225,7 @@ def residuals(results: Results, *, ax: "Axes | None" = None) -> "Axes":
     linear = fitted.solution.linear
     regression, known, at = linear.regression, linear.errors, "fitted value"
     with suppress(NotAvailableError):
-        true, rows = results.true_values(), unswept(regression.rows.in_memory("")).raw()
+        true, rows = results.true_values(), before_demeaning(regression.rows.in_memory("")).raw()
         observed = rows.collect(lambda block: block.values()[list(regression.layout.mismeasured)])
         across = across + (true.to_numpy() - observed.T) @ results.params[true.columns].to_numpy()
         at = "fitted value at the estimated true regressors"

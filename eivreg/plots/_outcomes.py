@@ -9,7 +9,7 @@ from eivreg._data.rows.kind import OFFSET
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import NotAvailableError
-from eivreg._nonlinear.distributions import FAMILIES
+from eivreg._nonlinear.distributions import DISTRIBUTIONS
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 from eivreg.plots._axes import axes, legend_above, text
@@ -22,11 +22,11 @@ _MOST_BINS, _FEWEST_IN_BIN, _MOST_ROWS = 20, 30, 200_000
 
 def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") -> "Axes":
     answer, layout = fitted.answer, fitted.sample.layout
-    if layout.is_swept:
+    if layout.is_demeaned:
         raise NotAvailableError(
             "With absorb() each level has a curve of its own. Use plots.coefficients, or predict()."
         )
-    family, naive = FAMILIES[layout.kind.name], fitted.naive
+    family, naive = DISTRIBUTIONS[layout.kind.name], fitted.naive
     rows = fitted.sample.rows.in_memory("plots.fit").thinned(_MOST_ROWS).raw()
     values, weights = rows.collect(Block.values), rows.whole().weighted(np.ones(rows.nobs))
     regressors, position = values[list(layout.coefficients)], layout.coefficients.index(variable)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from eivreg._results.report.document import Document, Number, Table
+from eivreg._results.report.document import Document, Number, TextTable
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Section:
 
     def __str__(self) -> str:
         header, rows = ["", "published", *self.columns, ""], [entry.cells for entry in self.entries]
-        table = Table(header, rows, "l" + "r" * (len(header) - 1))
+        table = TextTable(header, rows, "l" + "r" * (len(header) - 1))
         return str(Document(self.title, (table,), tuple(self.notes)))
 
 

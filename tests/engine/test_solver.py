@@ -7,7 +7,7 @@ import pytest
 from support import close
 
 from eivreg._data.rows.blocks import Columns, MemoryRows, Origin, Rows
-from eivreg._engine.equations.equations import Equations, Figure
+from eivreg._engine.equations.equations import Equations, Nuisance
 from eivreg._engine.equations.roots import NoMaximumError, NoRootError, roots
 from eivreg._engine.equations.stacking import stacked
 
@@ -37,11 +37,11 @@ class Parabola(Equations):
     def on(self, rows):
         return replace(self, rows=rows)
 
-    def figures(self):
+    def nuisances(self):
         def moved(step):
             return replace(self, curve=self.curve + step / 100)
 
-        return [Figure(moved, lambda block: np.sin(block.response())), Figure(moved, None)]
+        return [Nuisance(moved, lambda block: np.sin(block.response())), Nuisance(moved, None)]
 
 
 def around_one(count):
@@ -85,4 +85,4 @@ def test_estimated_figures_are_stacked():
     )
     slope, through = 1 - 0.2 * b, b**2 / 100
     close(equations.rows.collect(root.influence)[0], (y - 1 + through * np.sin(y)) / slope, 1e-7)
-    close(root.outside, [[through / slope]], 1e-7)
+    close(root.external, [[through / slope]], 1e-7)

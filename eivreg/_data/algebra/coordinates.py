@@ -40,12 +40,12 @@ class Coordinates:
         return self.nobs - self.n_params
 
     @property
-    def is_swept(self) -> bool:
+    def is_demeaned(self) -> bool:
         """Whether the first working coefficient only stands for effects that were swept out."""
         return False
 
     @property
-    def n_free(self) -> int:
+    def n_controls(self) -> int:
         """How many working coefficients come before the slopes that are of interest."""
         return int(self.has_intercept)
 
@@ -56,7 +56,7 @@ class Coordinates:
 
     @property
     def slope_names(self) -> list[str]:
-        return self.names[self.n_free :]
+        return self.names[self.n_controls :]
 
     def params(self, coefficients: Array) -> Array:
         return self.basis @ coefficients + self.offset

@@ -12,24 +12,24 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.sweeping import ERROR_LEFT, LEVERAGE
+from eivreg._data.effects.demeaning import ERROR_LEFT, LEVERAGE
 from eivreg._data.rows.blocks import Block, Scorer, cross_products, shared
 from eivreg._types import Array
 
 
 def _explicit(regression: Regression) -> Scorer:
     """The orthonormal error-free columns, less the constant that stands for any effects."""
-    return regression.scorer(regression.free[:, int(regression.is_swept) :])
+    return regression.scorer(regression.controls[:, int(regression.is_demeaned) :])
 
 
 def leverage(regression: Regression) -> Scorer:
     """Each row's leverage in the error-free regressors, effects included."""
-    free, nobs, is_swept = _explicit(regression), regression.nobs, regression.is_swept
+    controls, nobs, is_demeaned = _explicit(regression), regression.nobs, regression.is_demeaned
 
     def of_rows(block: Block) -> Array:
-        values = free(block)
+        values = controls(block)
         own = block.weighted(np.einsum("ij,ij->j", values, values)) / nobs
-        return np.minimum(own + block.extra(LEVERAGE) if is_swept else own, 1)
+        return np.minimum(own + block.extra(LEVERAGE) if is_demeaned else own, 1)
 
     return shared(of_rows)
 
@@ -63,18 +63,18 @@ def share_in_rows(regression: Regression) -> tuple[Regression, Scorer]:
     if not regression.rows.is_weighted:
         taken = leverage(regression)
         return regression, lambda block: 1 - taken(block)
-    free, rows, nobs = _explicit(regression), regression.rows, regression.nobs
-    squared = rows.sum(lambda block: cross_products(block.weighted(free(block)))) / nobs**2
-    is_swept, keys = regression.is_swept, []
-    if is_swept and len(squared):
+    controls, rows, nobs = _explicit(regression), regression.rows, regression.nobs
+    squared = rows.sum(lambda block: cross_products(block.weighted(controls(block)))) / nobs**2
+    is_demeaned, keys = regression.is_demeaned, []
+    if is_demeaned and len(squared):
         keys = [f"weighted error-free column {j}" for j in range(len(squared))]
-        rows = rows.with_columns(lambda block: block.weighted(free(block)), keys)
+        rows = rows.with_columns(lambda block: block.weighted(controls(block)), keys)
 
     def left(block: Block) -> Array:
-        values = free(block)
+        values = controls(block)
         own = np.array([block.extra(key) for key in keys]) if keys else block.weighted(values)
         lost = np.einsum("ij,ij->j", values, 2 * own / nobs - squared @ values)
-        return np.maximum((block.extra(ERROR_LEFT) if is_swept else 1) - lost, 0)
+        return np.maximum((block.extra(ERROR_LEFT) if is_demeaned else 1) - lost, 0)
 
     return replace(regression, rows=rows), left
 
@@ -83,10 +83,15 @@ def residuals_of(
     regression: Regression, columns: Scorer, keys: Sequence[str]
 ) -> tuple[Regression, Scorer]:
     """M times further columns, and the regression whose rows carry them under these keys."""
-    rows, free = regression.rows.with_columns(columns, keys), regression.scorer(regression.free)
+    rows, controls = (
+        regression.rows.with_columns(columns, keys),
+        regression.scorer(regression.controls),
+    )
 
-    def swept(block: Block) -> Array:
+    def demeaned(block: Block) -> Array:
         return np.array([block.extra(key) for key in keys])
 
-    fits = rows.sum(lambda block: block.weighted(swept(block)) @ free(block).T) / rows.nobs
-    return replace(regression, rows=rows), shared(lambda block: swept(block) - fits @ free(block))
+    fits = rows.sum(lambda block: block.weighted(demeaned(block)) @ controls(block).T) / rows.nobs
+    return replace(regression, rows=rows), shared(
+        lambda block: demeaned(block) - fits @ controls(block)
+    )

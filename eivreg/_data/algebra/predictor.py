@@ -38,8 +38,8 @@ class Predictor(Coordinates):
         )
 
     @property
-    def n_free(self) -> int:
-        return self.regression.n_free - self.hidden
+    def n_controls(self) -> int:
+        return self.regression.n_controls - self.hidden
 
     @property
     def slope_names(self) -> list[str]:

@@ -44,12 +44,12 @@ class Regression(Coordinates):
         return self.constant is not None
 
     @property
-    def n_free(self) -> int:
+    def n_controls(self) -> int:
         return len(self.layout.error_free)
 
     @property
-    def is_swept(self) -> bool:
-        return self.layout.is_swept
+    def is_demeaned(self) -> bool:
+        return self.layout.is_demeaned
 
     @property
     def slope_names(self) -> list[str]:
@@ -67,12 +67,12 @@ class Regression(Coordinates):
         return len(self.layout.mismeasured)
 
     @property
-    def free(self) -> Array:
-        return self.variables[:, : self.n_free]
+    def controls(self) -> Array:
+        return self.variables[:, : self.n_controls]
 
     @property
     def mismeasured(self) -> Array:
-        return self.variables[:, self.n_free : -1]
+        return self.variables[:, self.n_controls : -1]
 
     @cached_property
     def moments(self) -> Array:
@@ -98,29 +98,29 @@ class Regression(Coordinates):
         return lengths(self.root @ self.centred) ** 2
 
     @cached_property
-    def _before_sweeping(self) -> tuple[Array, Array, Array]:
+    def _before_demeaning(self) -> tuple[Array, Array, Array]:
         """For [X, y]: the means, the factors that give working units, and the variances."""
         chosen = [*self.layout.mismeasured, RESPONSE]
 
         def sums(block: Block) -> tuple[Array, Array]:
-            values = block.before_sweeping().values()[chosen]
+            values = block.before_demeaning().values()[chosen]
             return block.weighted(values).sum(axis=1), block.weighted(values * values).sum(axis=1)
 
         means, squares = (total / self.nobs for total in self.rows.sum(sums))
-        factors = self.rows.origin_before_sweeping.scale[chosen] / self.units
+        factors = self.rows.origin_before_demeaning.scale[chosen] / self.units
         return means, factors, (squares - means * means) * factors**2
 
     @property
     def variances(self) -> Array:
-        return self._before_sweeping[2] if self.layout.is_swept else self.within_variances
+        return self._before_demeaning[2] if self.layout.is_demeaned else self.within_variances
 
     def deviations(self) -> Scorer:
         """Each row's [X, y] less their means, as they were before any sweeping."""
-        if not self.layout.is_swept:
+        if not self.layout.is_demeaned:
             return self.scorer(self.centred)
-        chosen, (means, factors, _) = [*self.layout.mismeasured, RESPONSE], self._before_sweeping
+        chosen, (means, factors, _) = [*self.layout.mismeasured, RESPONSE], self._before_demeaning
         return lambda block: (
-            (block.before_sweeping().values()[chosen] - means[:, None]) * factors[:, None]
+            (block.before_demeaning().values()[chosen] - means[:, None]) * factors[:, None]
         )
 
     def scorer(self, vectors: Array) -> Scorer:
@@ -129,7 +129,7 @@ class Regression(Coordinates):
 
     def distances(self, also: Array | None = None) -> Scorer:
         """Each row's squared distance from the centre of [X, y], and of any further variables."""
-        vectors = self.variables[:, self.n_free :]
+        vectors = self.variables[:, self.n_controls :]
         if not self.is_exact:
             vectors = vectors @ np.linalg.inv(self.factor)
         values = self.scorer(vectors if also is None else np.hstack([vectors, also]))
@@ -150,22 +150,22 @@ class Regression(Coordinates):
 
     def with_slopes(self, slopes: Array) -> Array:
         """All working coefficients, when the residual is orthogonal to W."""
-        return np.concatenate([np.zeros(self.n_free), slopes])
+        return np.concatenate([np.zeros(self.n_controls), slopes])
 
     def residual(self, coefficients: Array) -> Array:
         return self.variables @ direction(coefficients)
 
     def mean_square(self, coefficients: Array) -> float:
-        free, rest = coefficients[: self.n_free], direction(coefficients[self.n_free :])
-        return float(free @ free + np.square(self.factor @ rest).sum())
+        controls, rest = coefficients[: self.n_controls], direction(coefficients[self.n_controls :])
+        return float(controls @ controls + np.square(self.factor @ rest).sum())
 
     def residual_variance(self, coefficients: Array) -> float:
         return self.mean_square(coefficients) * self.nobs / (self.df_resid or np.nan)
 
     def beside_identity(self, matrix: Array) -> Array:
         """A matrix over X, extended to [W, X] with the identity for W."""
-        full = np.eye(self.n_free + self.n_mismeasured)
-        full[self.n_free :, self.n_free :] = matrix
+        full = np.eye(self.n_controls + self.n_mismeasured)
+        full[self.n_controls :, self.n_controls :] = matrix
         return full
 
 
@@ -207,14 +207,14 @@ def regress(
     if (collinear := (independent < _COLLINEAR + rounding)[:-1]).any():
         raise _collinear_error(layout, order, upper, int(collinear.argmax()))
 
-    n_free = len(layout.error_free)
-    left = lengths(upper[n_free:, n_free:])
+    n_controls = len(layout.error_free)
+    left = lengths(upper[n_controls:, n_controls:])
     left[-1] = max(left[-1], _EPS * sizes[-1], np.finfo(float).tiny ** 0.25)
-    factor = upper[n_free:, n_free:] / left
-    upper[n_free:, n_free:] = np.diag(left)
+    factor = upper[n_controls:, n_controls:] / left
+    upper[n_controls:, n_controls:] = np.diag(left)
     change = np.linalg.inv(upper)
     recipes = recipes @ change
-    units = 1 / recipes.diagonal()[n_free:]
+    units = 1 / recipes.diagonal()[n_controls:]
     reported = _positions(order, layout.coefficients)
     return Regression(
         rows,
@@ -265,13 +265,13 @@ def _standardised(
 
 
 def _spanned_constant(
-    root: Array, order: list[int], n_free: int, center: Array, scale: Array
+    root: Array, order: list[int], n_controls: int, center: Array, scale: Array
 ) -> tuple[int, Array] | None:
     """How error-free columns, such as a full set of dummies, add up to 1, and one to replace."""
-    if not n_free:
+    if not n_controls:
         return None
-    free = order[:n_free]
-    centred = root[1:, free]
+    controls = order[:n_controls]
+    centred = root[1:, controls]
     sizes = lengths(centred)
     sizes[sizes < _COLLINEAR] = 1
     _, singular, vectors = np.linalg.svd(centred / sizes, full_matrices=False)
@@ -279,7 +279,7 @@ def _spanned_constant(
         return None
     null = np.where(np.abs(vectors[-1]) > 1e-8, vectors[-1], 0)
     recipe = np.zeros(len(order))
-    recipe[:n_free] = null / sizes / np.where(scale[:n_free] > 0, scale[:n_free], 1)
+    recipe[:n_controls] = null / sizes / np.where(scale[:n_controls] > 0, scale[:n_controls], 1)
     terms = recipe * (center + scale * (root[ONES] * root[ONES, ONES])[order])
     if abs(terms.sum()) <= 1e-8 * max(1.0, np.abs(terms).sum()):
         return None
@@ -293,12 +293,12 @@ def _constant_error(layout: Layout, variable: int) -> EIVError:
             "No event can be compared with a row that outlasts it in the same stratum. Check the "
             "times and the status, or use wider strata."
         )
-    if layout.is_swept and layout.kind.is_cox:
+    if layout.is_demeaned and layout.kind.is_cox:
         return EIVError(
             f"{name!r} is constant within the strata, so their baseline hazards take its whole "
             "effect. Drop it from the model, or from the strata."
         )
-    if layout.is_swept:
+    if layout.is_demeaned:
         return EIVError(
             f"{name!r} is absorbed: it does not vary within the levels of the fixed effects. Drop "
             "it from the model, or absorb fewer effects."
@@ -318,8 +318,8 @@ def _collinear_error(layout: Layout, order: list[int], upper: Array, position: i
     partners = [layout.names[order[i]] for i in np.flatnonzero(shares > 1e-6)]
     if not partners:
         return _constant_error(layout, order[position])
-    swept = " within the strata" if layout.kind.is_cox else " and the absorbed effects"
-    effects = swept if layout.is_swept else ""
+    demeaned = " within the strata" if layout.kind.is_cox else " and the absorbed effects"
+    effects = demeaned if layout.is_demeaned else ""
     return EIVError(
         f"{name!r} is collinear with {quoted(partners)}{effects} in the rows used, so "
         "their coefficients cannot be told apart. Drop one of them."

@@ -188,7 +188,7 @@ class FixedEffects:
             if any(is_nested(codes, labels) for labels in clusters)
         )
 
-    def sweep(self, values: Array, weights: Array | None) -> None:
+    def demean(self, values: Array, weights: Array | None) -> None:
         self.solve(values, weights)
 
     def solve(self, values: Array, weights: Array | None) -> list[Array]:
@@ -252,13 +252,13 @@ class FixedEffects:
     def _leverage_of_several(
         self, codes: Indices, others: list[Indices], weights: Array | None
     ) -> tuple[PerRowValues, PerRowValues]:
-        def sweeper(rows: Indices) -> Callable[[Array, Array], None]:
-            return FixedEffects(tuple(each[rows] for each in (codes, *others))).sweep
+        def demeaner(rows: Indices) -> Callable[[Array, Array], None]:
+            return FixedEffects(tuple(each[rows] for each in (codes, *others))).demean
 
         def solver(mass: Array) -> leverage.Exact | leverage.Probed:
             if sum(self.levels[j] for j in self._needed[1:]) <= leverage.MOST_EXACT:
                 return leverage.Exact(codes, others, mass)
-            return leverage.Probed(codes, (self.cell_keys or self._cells)(), sweeper, mass)
+            return leverage.Probed(codes, (self.cell_keys or self._cells)(), demeaner, mass)
 
         def whole() -> Array:
             mass = np.ones(len(codes)) if weights is None else weights

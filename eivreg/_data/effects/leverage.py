@@ -111,14 +111,14 @@ class Probed:
         self,
         largest: Indices,
         keys: Labels,
-        sweeper: Callable[[Indices], Callable[[Array, Array], None]],
+        demeaner: Callable[[Indices], Callable[[Array, Array], None]],
         weights: Array,
     ) -> None:
-        """`sweeper` gives what sweeps the effects out of these rows, under given weights."""
+        """`demeaner` gives what sweeps the effects out of these rows, under given weights."""
         self._cells, distinct = pd.factorize(keys)
         examples = np.empty(len(distinct), np.intp)
         examples[self._cells] = np.arange(len(keys))
-        self._bits, self._sweep = pd.util.hash_array(distinct), sweeper(examples)
+        self._bits, self._demean = pd.util.hash_array(distinct), demeaner(examples)
         self._groups, self._weights = largest[examples], weights
         self._mass = np.asarray(np.bincount(self._cells, weights), float)
         self._sizes = np.bincount(self._groups, self._mass)
@@ -134,7 +134,7 @@ class Probed:
             for row in left:
                 row -= (np.bincount(self._groups, row * self._mass) / self._sizes)[self._groups]
             both = left.copy()
-            self._sweep(left, self._mass)
+            self._demean(left, self._mass)
             totals += [np.einsum("ij,ij->j", each, each) for each in (both - left, left, both)]
         return totals
 

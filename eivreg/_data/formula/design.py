@@ -141,7 +141,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
                 f"{factor.name!r} is constant: it is {found[0]!r} in every row used. Drop it."
             )
     regressors = _code(formula.mismeasured + formula.error_free, formula, used, levels)
-    outside = _code(
+    external = _code(
         formula.error_free + formula.instruments, formula, used, levels, formula.instruments
     )
 
@@ -151,7 +151,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         coding, event = np.array([[0.0, 1.0]]), repr(levels[formula.response][1])
     names = [formula.intercept or "Intercept", formula.response.name]
     variables: dict[Term, tuple[int, ...]] = {}
-    for term, subterms in (*regressors.items(), *outside.items()):
+    for term, subterms in (*regressors.items(), *external.items()):
         start = len(names)
         names += [name for subterm in subterms for name in subterm.names]
         variables[term] = tuple(range(start, len(names)))
@@ -194,7 +194,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         levels,
         Subterm((formula.response,), (coding,), (formula.response.name,)),
         tuple(itertools.chain(*regressors.values())),
-        tuple(itertools.chain(*outside.values())),
+        tuple(itertools.chain(*external.values())),
     )
 
 

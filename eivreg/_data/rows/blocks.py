@@ -142,7 +142,7 @@ class Block:
     def extra(self, key: str) -> Any:
         return self.rows.extras[key][self.span]
 
-    def before_sweeping(self) -> "Block":
+    def before_demeaning(self) -> "Block":
         before = self.rows.before
         return self if before is None else Block(before, self.span, self.size)
 
@@ -210,7 +210,7 @@ def add(first: Any, second: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Known:
+class PrecomputedSums:
     """Sums about the origin that were taken when the rows were first read."""
 
     # The cross-products of the variables and these products of them.
@@ -229,7 +229,7 @@ class Rows(ABC):
     guard: Guard = Guard()
     # `root.T @ root` holds the mean cross-products about the origin, where there are no rows.
     root: Array | None = None
-    known: Known | None = None
+    known: PrecomputedSums | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -252,7 +252,7 @@ class Rows(ABC):
         """One pass over the data."""
 
     @property
-    def origin_before_sweeping(self) -> Origin:
+    def origin_before_demeaning(self) -> Origin:
         return self.origin
 
     def with_columns(self, scorer: Scorer, keys: Sequence[str]) -> "Rows":
@@ -274,7 +274,7 @@ class PerRowValues(Protocol):
     def __getitem__(self, rows: slice | Indices, /) -> Array: ...
 
 
-class Effects(Protocol):
+class AbsorbedEffects(Protocol):
     """Error-free columns that are too many to write out, such as one dummy for each firm."""
 
     @property
@@ -287,7 +287,7 @@ class Effects(Protocol):
     def nested_in(self, clusters: Sequence[Labels]) -> int:
         """How many of those are not charged under clusters with these labels."""
 
-    def sweep(self, values: Array, weights: Array | None) -> None:
+    def demean(self, values: Array, weights: Array | None) -> None:
         """Replace each row of `values` by its residual from the effects."""
 
     def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
@@ -298,7 +298,7 @@ class Effects(Protocol):
 
     def take(
         self, chosen: Indices, clusters: Indices | None, labels: Labels | None
-    ) -> tuple[Indices, "Effects"]:
+    ) -> tuple[Indices, "AbsorbedEffects"]:
         """Of a resample, the positions that stay and their effects.
 
         `clusters` numbers the copies of the drawn clusters, each of which gets effects of its own.
@@ -320,7 +320,7 @@ class MemoryRows(Rows):
     guard: Guard = field(default_factory=Guard)
     # Where effects were swept out: the same rows as they were, and the effects.
     before: "MemoryRows | None" = None
-    effects: "Effects | None" = None
+    effects: "AbsorbedEffects | None" = None
     # The same columns from the true values, which the rows flagged under VALIDATED have.
     truth: tuple[Columns, ...] = ()
     # Whether other threads run beside these rows' sums, as for a partition on Dask.
@@ -387,7 +387,7 @@ class MemoryRows(Rows):
         return self.take(np.linspace(0, self.nobs - 1, size).astype(np.intp))
 
     @property
-    def origin_before_sweeping(self) -> Origin:
+    def origin_before_demeaning(self) -> Origin:
         return (self.before or self).origin
 
     def nested_in(self, keys: Sequence[str]) -> int:
@@ -396,7 +396,7 @@ class MemoryRows(Rows):
     def with_columns(self, scorer: Scorer, keys: Sequence[str]) -> "MemoryRows":
         values = self.collect(scorer)
         if self.effects is not None:
-            self.effects.sweep(values, self.weights)
+            self.effects.demean(values, self.weights)
         return self.with_extras(dict(zip(keys, values, strict=True)))
 
     def with_extras(self, extras: Mapping[str, Any]) -> "MemoryRows":

@@ -14,7 +14,7 @@ from eivreg._types import Array, Indices, Labels
 
 
 @dataclass(frozen=True)
-class Spread:
+class Meat:
     """n times the covariance of the mean score, and the number of clusters in each dimension."""
 
     matrix: Array
@@ -31,10 +31,10 @@ class Dependence(ABC):
     keys: tuple[str, ...] = ()
 
     @abstractmethod
-    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Spread]:
+    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Meat]:
         """With `n_params`, apply the small-sample factor, if this kind has one switched on."""
 
-    def spread(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Spread:
+    def meat(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Meat:
         return self.tally(rows, scorer, n_params).take()
 
 
@@ -45,12 +45,12 @@ class Independent(Dependence):
     use_correction: bool = False
     homoskedastic: bool = False
 
-    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Spread]:
+    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Meat]:
         lost = n_params if self.use_correction and n_params else 0
         return Tally(
             rows,
             lambda block: cross_products(block.weighted(scorer(block))),
-            lambda total: Spread(total / (rows.nobs - lost)),
+            lambda total: Meat(total / (rows.nobs - lost)),
         )
 
 
@@ -61,11 +61,11 @@ class Serial(Dependence):
     maxlags: int
     use_correction: bool = False
 
-    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Spread]:
+    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Meat]:
         # Each block depends on the one before, so this takes a pass of its own.
         return Tally.without_pass(lambda: self._in_order(rows, scorer, n_params))
 
-    def _in_order(self, rows: Rows, scorer: Scorer, n_params: int | None) -> Spread:
+    def _in_order(self, rows: Rows, scorer: Scorer, n_params: int | None) -> Meat:
         # Squared moving sums of maxlags + 1 scores carry exactly the Bartlett weights.
         window, total, carried = self.maxlags + 1, 0.0, None
 
@@ -82,7 +82,7 @@ class Serial(Dependence):
             absorb(scores)
         absorb(np.zeros((len(scores), self.maxlags)))
         lost = n_params if self.use_correction and n_params else 0
-        return Spread(np.asarray(total) / window / (rows.nobs - lost))
+        return Meat(np.asarray(total) / window / (rows.nobs - lost))
 
 
 def _factorized(labels: Labels) -> tuple[Indices, Labels]:
@@ -129,7 +129,7 @@ class Clustered(Dependence):
     keys: tuple[str, ...]
     use_correction: bool = True
 
-    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Spread]:
+    def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Meat]:
         return self.totals(rows, scorer).then(lambda totals: self._combine(rows, totals, n_params))
 
     def totals(self, rows: Rows, scorer: Scorer) -> Tally[list[Array]]:
@@ -150,7 +150,7 @@ class Clustered(Dependence):
             rows, _ClusterSums(keys, scorer), lambda found: [each.result()[1] for each in found]
         )
 
-    def _combine(self, rows: Rows, totals: list[Array], n_params: int | None) -> Spread:
+    def _combine(self, rows: Rows, totals: list[Array], n_params: int | None) -> Meat:
         if self.use_correction and n_params is not None:
             n_params -= rows.nested_in(self.keys)
         counts = tuple(total.shape[1] for total in totals)
@@ -162,7 +162,7 @@ class Clustered(Dependence):
             if self.use_correction and n_params is not None:
                 factor *= count / (count - 1) * (rows.nobs - 1) / (rows.nobs - n_params)
             matrix += factor * (total @ total.T)
-        return Spread(matrix, counts[: len(self.keys)])
+        return Meat(matrix, counts[: len(self.keys)])
 
 
 def require_clusters(key: str, count: int) -> None:
@@ -173,18 +173,18 @@ def require_clusters(key: str, count: int) -> None:
         )
 
 
-def whitener(spread: Spread, what: str, cure: str) -> Array:
+def whitener(meat: Meat, what: str, cure: str) -> Array:
     """L with L S L' = I, for a score covariance S that must be inverted."""
-    size = len(spread.matrix)
-    if spread.clusters and min(spread.clusters) <= size:
+    size = len(meat.matrix)
+    if meat.clusters and min(meat.clusters) <= size:
         raise EIVError(
             f"{what} needs more clusters than its {size} moment(s), but there are only "
-            f"{min(spread.clusters)} clusters. {cure}"
+            f"{min(meat.clusters)} clusters. {cure}"
         )
-    variances = spread.matrix.diagonal()
+    variances = meat.matrix.diagonal()
     if (variances > 0).all():
         scale = 1 / np.sqrt(variances)
-        eigenvalues, vectors = np.linalg.eigh(spread.matrix * scale * scale[:, None])
+        eigenvalues, vectors = np.linalg.eigh(meat.matrix * scale * scale[:, None])
         if eigenvalues[0] > 1e-13 * eigenvalues[-1]:
             return (vectors / np.sqrt(eigenvalues)).T * scale
     raise EIVError(

@@ -29,7 +29,7 @@ class Layout:
     # Error-free columns that were removed beforehand, besides the constant.
     partialled: int = 0
     # Whether effects were swept out of the rows. The constant then stands for them.
-    is_swept: bool = False
+    is_demeaned: bool = False
     # How many of the `partialled` columns repeat others.
     redundant: int = 0
     # The error-free regressors from which Lewbel's instruments are built.
@@ -57,7 +57,7 @@ class Layout:
         return self.n_exact - self.redundant
 
     def with_effects(self, counted: int, rank: int) -> "Layout":
-        return replace(self, is_swept=True, partialled=counted - 1, redundant=counted - rank)
+        return replace(self, is_demeaned=True, partialled=counted - 1, redundant=counted - rank)
 
     @property
     def is_line(self) -> bool:
@@ -70,6 +70,6 @@ class Layout:
                 f"nothing in exog() or absorb(). For other models use {instead}."
             )
 
-    def is_crowded(self, nobs: int) -> bool:
+    def has_many_controls(self, nobs: int) -> bool:
         """Whether the error-free columns take away enough of each row's error to matter."""
-        return self.is_swept or self.n_exact**2 > nobs
+        return self.is_demeaned or self.n_exact**2 > nobs

@@ -15,7 +15,7 @@ class Problem:
     layout: Layout
     dependence: Dependence
     adjusted: bool = False
-    # As `Layout.is_crowded` says of the whole sample, and so the same in each resample.
-    is_crowded: bool = False
+    # As `Layout.has_many_controls` says of the whole sample, and so the same in each resample.
+    has_many_controls: bool = False
     # Whether only the coefficients are wanted, as in a draw of the bootstrap.
     is_draw: bool = False

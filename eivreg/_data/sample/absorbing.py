@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eivreg._data.effects.demeaning import UNIT, before_demeaning, demeaned_rows, origin_after
 from eivreg._data.effects.fixed_effects import (
     FixedEffects,
     components,
     renumber,
     without_singletons,
 )
-from eivreg._data.effects.sweeping import UNIT, origin_after, swept_rows, unswept
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.parser import Term
 from eivreg._data.rows.blocks import Block, MemoryRows
@@ -90,7 +90,7 @@ def level_tables(
     rows: MemoryRows, positions: Indices | None, screened: Screened, terms: Sequence[Term]
 ) -> list[LevelTable]:
     """`positions` are those of the rows among all that were screened."""
-    before, effects = unswept(rows), rows.effects
+    before, effects = before_demeaning(rows), rows.effects
     assert isinstance(effects, FixedEffects)
     origin = before.origin
     solved = effects.solve(before.collect(lambda block: block.values()[1:]), rows.weights)
@@ -147,15 +147,15 @@ class GroupMeans:
         )
         return cls(table, squares[np.argsort(keys)])
 
-    def swept(self, values: Array, rows: MemoryRows) -> Array:
+    def demeaned(self, values: Array, rows: MemoryRows) -> Array:
         return values - self.table.coefficients[self.table.find(rows.extras[UNIT])].T
 
-    def sweep(self, rows: MemoryRows, sizes: Array) -> MemoryRows:
+    def demean(self, rows: MemoryRows, sizes: Array) -> MemoryRows:
         """The rows with these means of their variables taken off, which leaves them these sizes."""
-        values = self.swept(rows.collect(lambda block: block.values()[1:]), rows)
+        values = self.demeaned(rows.collect(lambda block: block.values()[1:]), rows)
         levels = self.table.find(rows.extras[UNIT])
         totals = self.table.sizes[levels]
         own = (1 if rows.weights is None else rows.weights / rows.mean_weight) / totals
         leverage = own, 1 - 2 * own + self.squared_weights[levels] / totals**2
         values *= rows.origin.scale[1:, None]
-        return swept_rows(rows, values, origin_after(rows.origin, sizes), leverage)
+        return demeaned_rows(rows, values, origin_after(rows.origin, sizes), leverage)

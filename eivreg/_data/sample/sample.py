@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _limits
+from eivreg._data.effects.demeaning import UNIT, demean
 from eivreg._data.effects.fixed_effects import FixedEffects
-from eivreg._data.effects.sweeping import UNIT, sweep
 from eivreg._data.formula.design import Design, build_design, shape_of
 from eivreg._data.formula.parser import Formula, term_name
 from eivreg._data.formula.replicates import Replicated
@@ -177,7 +177,7 @@ def read_input(values: Any, request: Request, label: str, rows: MemoryRows) -> A
             )
         return levels
     if request.kind == "chance":
-        return _chances(require_numbers(values, label), label)
+        return _probabilities(require_numbers(values, label), label)
     if request.kind == "flag":
         return as_flags(values, label)
     if request.kind == "time":
@@ -197,7 +197,7 @@ def _combined(parts: Mapping[str, Any], label: str) -> Array:
     return np.where(np.min([each.codes for each in levels], axis=0) < 0, np.nan, codes)
 
 
-def _chances(values: Array, label: str) -> Array:
+def _probabilities(values: Array, label: str) -> Array:
     """To drop the rows that lack one would change the population."""
     if count := np.count_nonzero(np.isnan(values)):
         raise EIVError(
@@ -282,7 +282,7 @@ class MemorySample(Sample):
         if factors:
             keys = partial(cell_keys, screened.groups, screened.keep)
             effects = FixedEffects(tuple(factors), keys, recipe.scope.rough_leverage)
-            rows = sweep(rows.with_extras({UNIT: factors[0].view(np.uint64)}), effects)
+            rows = demean(rows.with_extras({UNIT: factors[0].view(np.uint64)}), effects)
             design = design.with_effects(effects.levels, effects.rank)
         recipe = replace(recipe, scope=screened.scope)
         return cls(table, recipe, design, rows, len(table), screened.dropped)

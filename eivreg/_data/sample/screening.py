@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eivreg._arguments import quoted
-from eivreg._curve.formula import Function
+from eivreg._curve.formula import CurveFunction
 from eivreg._curve.outcome import read_curve
 from eivreg._data.formula.expressions import Evaluator, Value
 from eivreg._data.formula.factor import Factor, centred_degree, has_caret
@@ -48,8 +48,8 @@ class Recipe:
         return [*(each.column for each in self.formula.kind.inputs), *curve, *self.required]
 
     @cached_property
-    def function(self) -> Function:
-        return Function(self.formula, self.scope)
+    def function(self) -> CurveFunction:
+        return CurveFunction(self.formula, self.scope)
 
     @property
     def warnings(self) -> list[str]:
@@ -60,16 +60,16 @@ class Recipe:
             if has_caret(factor)
         ]
 
-    def contradictions(self, uses_outside: bool) -> list[str]:
+    def contradictions(self, uses_external_instruments: bool) -> list[str]:
         """A warning for each mismeasured term whose every column is also taken to be exact."""
 
         def columns(*terms: Term) -> set[str]:
             return {name for term in terms for f in term for name in self.scope.columns(f)}
 
         # Products of centred variables are higher-moment instruments, as in Lewbel (1997).
-        used = self.formula.instruments if uses_outside else ()
-        outside = [term for term in used if not _is_higher_moment(term)]
-        roles = {"exog": columns(*self.formula.error_free), "iv": columns(*outside)}
+        used = self.formula.instruments if uses_external_instruments else ()
+        external = [term for term in used if not _is_higher_moment(term)]
+        roles = {"exog": columns(*self.formula.error_free), "iv": columns(*external)}
         return [
             f"{term_name(term)!r} is mismeasured, but {role}() treats terms built from "
             f"{quoted(sorted(read))} as error-free. If they share its error, the estimates are "

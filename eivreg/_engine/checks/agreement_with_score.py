@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import InfeasibleError, NotAvailableError
@@ -16,7 +16,7 @@ LEVEL = 0.01
 _MATERIAL = 0.5
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     estimate, approximate = solution.estimate, solution.estimate.found(Approximate)
     assert approximate is not None
     with np.errstate(all="ignore"):
@@ -28,8 +28,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     chosen = [j for j, v in enumerate(layout.coefficients) if v and v not in layout.dummies]
     ours, theirs, basis = estimate.params[chosen], other.params[chosen], coordinates.basis[chosen]
 
-    def finish(spread: Spread) -> Outcome:
-        stderrs = np.sqrt(np.maximum(spread.matrix.diagonal(), 0) / coordinates.nobs)
+    def finish(meat: Meat) -> CheckResult:
+        stderrs = np.sqrt(np.maximum(meat.matrix.diagonal(), 0) / coordinates.nobs)
         zvalues, sizes = (
             ratio(ours - theirs, each)
             for each in (stderrs, solution.get(covariance).stderrs()[chosen])
@@ -47,7 +47,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         )
 
     return solution.problem.dependence.tally(
-        coordinates.rows, lambda block: basis @ (estimate.scores(block) - other.scores(block))
+        coordinates.rows, lambda block: basis @ (estimate.influence(block) - other.influence(block))
     ).then(finish)
 
 

@@ -2,40 +2,40 @@
 
 import numpy as np
 
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
-from eivreg._engine.validated.calibration import Calibrated
+from eivreg._engine.validated.calibration import Calibration
 from eivreg._exceptions import EIVError, NotAvailableError
 
 LEVEL = 0.01
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     estimate, regression = solution.estimate, solution.estimate.regression
-    calibrated = estimate.found(Calibrated)
+    calibrated = estimate.found(Calibration)
     assert calibrated is not None
     try:
         other = calibrated.validation()
     except EIVError as error:
         raise NotAvailableError(str(error)) from None
-    n_free = estimate.coordinates.n_free
-    slopes = slice(n_free if regression.n_mismeasured else min(n_free - 1, 1), None)
+    n_controls = estimate.coordinates.n_controls
+    slopes = slice(n_controls if regression.n_mismeasured else min(n_controls - 1, 1), None)
     ours, theirs = (stages.scores_of_all(each, None) for each in (estimate, other))
-    gap, outside = (
+    gap, external = (
         (estimate.coefficients - other.coefficients)[slopes],
-        estimate.own_covariance.outside,
+        estimate.own_covariance.external,
     )
-    root = outside()[slopes] if outside else np.zeros((len(gap), 0))
+    root = external()[slopes] if external else np.zeros((len(gap), 0))
 
     cause = "the proxy's errors are probably related to y"
     if estimate.linear is None:
         cause += " or too large for its approximation"
 
-    def finish(spread: Spread) -> Outcome:
-        test = stages.wald(gap, spread.matrix / regression.nobs + root @ root.T)
+    def finish(meat: Meat) -> CheckResult:
+        test = stages.wald(gap, meat.matrix / regression.nobs + root @ root.T)
         finding = (
             "The calibrated slopes differ from those of method='validation' (p = "
             f"{test.pvalue:.2g}), so {cause}, and calibration is biased."
@@ -49,5 +49,5 @@ def _plan(solution: Solution) -> Tally[Outcome]:
 
 
 CHECK = Check(
-    "agreement with validation", lambda solution: bool(solution.estimate.found(Calibrated)), _plan
+    "agreement with validation", lambda solution: bool(solution.estimate.found(Calibration)), _plan
 )

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.censored.censored import Limits
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.points import LinePoints
 from eivreg._statistic import two_sided
 
 LEVEL = 0.01
@@ -19,11 +19,11 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     linear, limits = solution.linear, solution.estimate.found(Limits)
     assert limits is not None
     assert linear.errors is not None
-    points, is_measured = Points.of(linear.regression, linear.errors), limits.signs[0] == 0
+    points, is_measured = LinePoints.of(linear.regression, linear.errors), limits.signs[0] == 0
     ranks = pd.DataFrame({"x": points.x, "bar": points.xx})[is_measured].rank().to_numpy()
     features, bars = (ranks - ranks.mean(axis=0)).T[:, None]
     if is_measured.all():
@@ -31,7 +31,7 @@ def _plan(solution: Solution) -> Outcome:
         squares = np.square(points.x - np.median(points.x)) - points.xx
         features = np.vstack([features, squares - squares.mean()])
     if not (products := features * bars).any(axis=1).all():
-        return Outcome("passed", could_fail=False)
+        return CheckResult("passed", could_fail=False)
     # A large bar spreads x, so the products have no common variance.
     zvalues = products.sum(axis=1) / np.linalg.norm(products, axis=1)
     zvalue = zvalues[j := int(np.abs(zvalues).argmax())]

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from eivreg._curve.equations import bias
-from eivreg._curve.least_squares import Fitted
-from eivreg._curve.points import Points
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._curve.least_squares import FittedCurve
+from eivreg._curve.points import CurvePoints
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 
@@ -23,16 +23,16 @@ _GRID, _SETTINGS = 400, 10
 
 
 def has_error_in_x(solution: Solution) -> bool:
-    fitted = solution.estimate.found(Fitted)
+    fitted = solution.estimate.found(FittedCurve)
     return fitted is not None and bool(fitted.points.xx.any()) and not fitted.is_exact
 
 
-def scale_of_errors(solution: Solution, fitted: Fitted) -> float:
+def scale_of_errors(solution: Solution, fitted: FittedCurve) -> float:
     """The factor on their variances that the fit takes the residuals to show."""
     return 1 if solution.options.get("absolute_errors") else fitted.mean_square
 
 
-def _sharpness(fitted: Fitted) -> tuple[float, float]:
+def _sharpness(fitted: FittedCurve) -> tuple[float, float]:
     """With the x at which it is largest. The errors are the medians of the rows near each x."""
     points = fitted.points.thinned(2000)
     points = points.part(np.argsort(points.x))
@@ -48,18 +48,18 @@ def _sharpness(fitted: Fitted) -> tuple[float, float]:
     rows = np.linspace(0, len(points) - 1, count).astype(np.intp).repeat(_GRID)
     x, (xx, yy, xy) = np.tile(x, count), np.tile(errors, count)
     grid, yy = (
-        Points(points.path.part(rows), x, x, xx, yy, xy, points.span, points.rounding),
+        CurvePoints(points.path.part(rows), x, x, xx, yy, xy, points.span, points.rounding),
         yy + fitted.scatter,
     )
-    slopes, bends = grid.over_an_error(partial(grid.path, fitted.params), x)
+    slopes, curvatures = grid.over_an_error(partial(grid.path, fitted.params), x)
     variances = yy + slopes * (slopes * xx - 2 * xy)
-    sizes = np.nan_to_num(np.abs(bends) * (xx * yy - xy**2) / variances**1.5)
+    sizes = np.nan_to_num(np.abs(curvatures) * (xx * yy - xy**2) / variances**1.5)
     return float(sizes.max()), float(x[sizes.argmax()])
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     with np.errstate(all="ignore"):
         sharpness, x = _sharpness(fitted)

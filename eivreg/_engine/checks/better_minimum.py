@@ -9,8 +9,8 @@ from itertools import product
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted, ordinary
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._curve.least_squares import FittedCurve, ordinary
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import EIVError
 
@@ -21,13 +21,13 @@ _SHARE, _GAIN = 0.7, 6.0
 
 
 def _applies(solution: Solution) -> bool:
-    fitted = solution.estimate.found(Fitted)
+    fitted = solution.estimate.found(FittedCurve)
     if fitted is None or len(fitted.params) > _MOST:
         return False
     return bool(np.square(fitted.near.residuals).mean() > _LEFT * fitted.points.y.var())
 
 
-def _minima(fitted: Fitted) -> Iterator[Fitted]:
+def _minima(fitted: FittedCurve) -> Iterator[FittedCurve]:
     """Of least squares in y: the nearest, and then those from each parameter halved or doubled."""
     points = fitted.points.thinned(_POINTS)
     yield ordinary(points, fitted.params, "lm")
@@ -38,8 +38,8 @@ def _minima(fitted: Fitted) -> Iterator[Fitted]:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     with np.errstate(all="ignore"):
         own, *_ = found = list(_minima(fitted))

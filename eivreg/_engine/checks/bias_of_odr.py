@@ -3,9 +3,9 @@
 import numpy as np
 
 from eivreg._curve.equations import bias
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._engine.checks.bend_of_curve import has_error_in_x, scale_of_errors
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._statistic import ratio
@@ -19,8 +19,8 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     scale = scale_of_errors(solution, fitted)
     sizes = np.abs(ratio(scale * bias(fitted), solution.get(covariance).stderrs()))

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
-from eivreg._engine.validated.stages import Checked
+from eivreg._engine.validated.stages import ValidationSample
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
@@ -21,15 +21,19 @@ LEVEL = 0.01
 
 
 def _applies(solution: Solution) -> bool:
-    checked, layout = solution.estimate.found(Checked), solution.problem.layout
+    validated, layout = solution.estimate.found(ValidationSample), solution.problem.layout
     # The line of a proxy on its true y is such a description of the errors.
-    return checked is not None and checked.positions is None and set(layout.validated) != {RESPONSE}
+    return (
+        validated is not None
+        and validated.positions is None
+        and set(layout.validated) != {RESPONSE}
+    )
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     """t tests of each proxy and of its square, beside the error-free regressors."""
-    regression, checked = solution.estimate.regression, solution.estimate.found(Checked)
-    assert checked is not None
+    regression, validated = solution.estimate.regression, solution.estimate.found(ValidationSample)
+    assert validated is not None
     layout = regression.layout
     chosen = [j for j, variable in enumerate(layout.mismeasured) if variable in layout.validated]
     proxies = regression.scorer(regression.mismeasured[:, chosen])
@@ -38,23 +42,23 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         """In the sample the working variables have a mean of 0 and a mean square of 1."""
         return np.vstack([values, values**2 - 1])
 
-    def finish(spread: Spread) -> Outcome:
-        theirs = deviations(checked.values[regression.n_free :][chosen])
-        ours = np.abs(spread.matrix.diagonal())
+    def finish(meat: Meat) -> CheckResult:
+        theirs = deviations(validated.values[regression.n_controls :][chosen])
+        ours = np.abs(meat.matrix.diagonal())
         # A rare class may be absent from a small frame, and then has no spread there.
         variances = (
-            np.maximum(theirs.var(axis=1, ddof=1), ours) / len(checked) + ours / regression.nobs
+            np.maximum(theirs.var(axis=1, ddof=1), ours) / len(validated) + ours / regression.nobs
         )
         tvalues = ratio(theirs.mean(axis=1), np.sqrt(variances) + 1e-9)
         worst = int(np.abs(tvalues).argmax())
-        pvalue = min(float(two_sided(tvalues[worst], len(checked) - 1)) * len(tvalues), 1)
+        pvalue = min(float(two_sided(tvalues[worst], len(validated) - 1)) * len(tvalues), 1)
         variable = layout.mismeasured[chosen[worst % len(chosen)]]
         finding = (
             f"In calibration_data the proxy of {layout.names[variable]} has another mean or spread "
             f"than in the sample (p = {pvalue:.2g}). A calibration does not carry over between "
             "populations, so the estimates are biased."
         )
-        advice = _advice(checked.proxies[variable], checked.truths[variable])
+        advice = _advice(validated.proxies[variable], validated.truths[variable])
         return judge(pvalue < LEVEL, finding, advice, tvalues[worst], pvalue)
 
     dependence = solution.problem.dependence

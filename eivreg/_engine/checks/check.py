@@ -48,7 +48,7 @@ class Advice:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CheckResult:
     status: Literal["passed", "failed", "not made"]
     # The warning if it failed, the reason if it was not made, and else any note for the reader.
     message: str = ""
@@ -65,11 +65,11 @@ def judge(
     advice: Advice,
     statistic: float = math.nan,
     pvalue: float = math.nan,
-) -> Outcome:
+) -> CheckResult:
     """A pass, or a failure with what was found and what that does to the estimate."""
     if is_failed:
-        return Outcome("failed", finding, float(statistic), float(pvalue), advice)
-    return Outcome("passed", "", float(statistic), float(pvalue))
+        return CheckResult("failed", finding, float(statistic), float(pvalue), advice)
+    return CheckResult("passed", "", float(statistic), float(pvalue))
 
 
 @dataclass(frozen=True)
@@ -78,13 +78,13 @@ class Check:
     # Whether the fit makes the assumption at all.
     applies: Callable[[Solution], bool]
     # If this raises an EIVError, the check could not be made, for that reason.
-    plan: Plan[Outcome]
+    plan: Plan[CheckResult]
     # Whether it rests on an estimate that is near normal, which weak identification rules out.
     needs_identification: bool = False
     # Whether it only looks for one mistake in the call, so that a pass is no evidence.
     is_guard: bool = False
 
 
-def without_pass(make: Callable[[Solution], Outcome]) -> Plan[Outcome]:
+def without_pass(make: Callable[[Solution], CheckResult]) -> Plan[CheckResult]:
     """The plan of a check that adds no sum to the pass over the rows."""
     return lambda solution: Tally.without_pass(lambda: make(solution))

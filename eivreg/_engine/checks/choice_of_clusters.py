@@ -6,10 +6,10 @@ That is what clustering on ten years misses beside 200 firms.
 import numpy as np
 import pandas as pd
 
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.effects.fixed_effects import is_nested
-from eivreg._data.effects.sweeping import UNIT
 from eivreg._engine.checks.advice import absorbed_as_groups
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import groupings
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
@@ -22,10 +22,10 @@ LEVEL, LIMIT = 0.005, 1.15
 def _ignored(solution: Solution) -> dict[int, Indices]:
     """The factors with effects that have more levels than there are clusters, and cross them."""
     rows, keys = solution.problem.rows, solution.choice.groups
-    if len(keys) != 1 or not rows.is_in_memory or solution.estimate.influence is None:
+    if len(keys) != 1 or not rows.is_in_memory or solution.method.cov_types:
         return {}
     own = solution.estimate.coordinates
-    if not solution.problem.is_crowded or own.nobs != rows.nobs or own.is_exact:
+    if not solution.problem.has_many_controls or own.nobs != rows.nobs or own.is_exact:
         return {}
     clusters = rows.in_memory("").extras[keys[0]]
     return {
@@ -47,12 +47,14 @@ def _excess(scores: Array, clusters: Indices, levels: Indices) -> Array:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, coordinates = solution.estimate, solution.estimate.coordinates
     layout = solution.problem.layout
     chosen = [j for j, v in enumerate(layout.coefficients) if v and v not in layout.dummies] or [0]
     rows, basis = coordinates.rows.in_memory(""), coordinates.basis[chosen]
-    scores = basis @ rows.collect(lambda block: block.weighted(estimate.scores(block))) / rows.nobs
+    scores = (
+        basis @ rows.collect(lambda block: block.weighted(estimate.influence(block))) / rows.nobs
+    )
     clusters = rows.extras[solution.choice.groups[0]].astype(np.intp)
     variances, found = np.maximum(solution.get(covariance).variances()[chosen], 1e-300), []
     for position, levels in _ignored(solution).items():

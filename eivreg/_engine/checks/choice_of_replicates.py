@@ -8,7 +8,7 @@ leaves the two readings alike. So the check needs both signs.
 import numpy as np
 
 from eivreg._data.sample.sample import readings_key
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import without_copies
 from eivreg._engine.solution import Solution
 from eivreg._statistic import ratio, two_sided
@@ -53,7 +53,7 @@ def _of_enrolment(pair: Array) -> float:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     recipe, extras = solution.sample.recipe, solution.problem.rows.in_memory("").extras
     for factor in filter(lambda each: each.replicates, recipe.formula.factors):
         readings = extras[readings_key(factor.name)] + recipe.scope.offsets(factor)
@@ -78,7 +78,7 @@ def _plan(solution: Solution) -> Outcome:
             "were chosen by that reading, the estimate of the error and the fit are biased."
         )
         return judge(True, finding, Advice(cure), pvalue=pvalue)
-    return Outcome("passed")
+    return CheckResult("passed")
 
 
 CHECK = Check("choice of the replicated rows", _applies, _plan, is_guard=True)

@@ -8,7 +8,7 @@ from collections import Counter
 
 from eivreg._data.rows.dependence import Clustered
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.inference import leave_out
 from eivreg._engine.solution import Solution
 from eivreg._types import Array
@@ -32,33 +32,33 @@ def _applies(solution: Solution) -> bool:
     return not (estimate.leave_out.scores or estimate.coordinates.is_exact)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     coordinates, dependence = solution.estimate.coordinates, solution.problem.dependence
     assert isinstance(dependence, Clustered)
     names = _controls(solution)
     chosen = coordinates.basis[[coordinates.names.index(name) for name in names]]
 
-    def finish(ways: list[Array]) -> Outcome:
+    def finish(ways: list[Array]) -> CheckResult:
         found = []
-        for masses in ways[: len(dependence.keys)]:
-            shares, count = masses / masses.sum(axis=1, keepdims=True), masses.shape[1]
+        for leverages in ways[: len(dependence.keys)]:
+            shares, count = leverages / leverages.sum(axis=1, keepdims=True), leverages.shape[1]
             for name, own in zip(names, shares, strict=True):
-                ruling = 1 / (own @ own)
-                is_few = ruling < min(FEWEST, count / 3) or (own.max() > ALONE and count > 2)
-                found.append((not is_few, ruling, count, name))
-        is_enough, ruling, count, name = min(found)
+                effective = 1 / (own @ own)
+                is_few = effective < min(FEWEST, count / 3) or (own.max() > ALONE and count > 2)
+                found.append((not is_few, effective, count, name))
+        is_enough, effective, count, name = min(found)
         finding = (
-            f"The coefficient of {name!r} rests on about {ruling:.0f} of the {count:,} clusters, "
-            "so its standard error is too short."
+            f"The coefficient of {name!r} rests on about {effective:.0f} of the {count:,} "
+            "clusters, so its standard error is too short."
         )
         advice = Advice(
             "No clustered covariance mends that. Get more such clusters, or judge it against "
             "placebo fits in which other clusters take their place."
         )
-        return judge(not is_enough, finding, advice, ruling)
+        return judge(not is_enough, finding, advice, effective)
 
-    masses = leave_out.masses(solution.estimate, chosen)
-    return dependence.totals(coordinates.rows, masses).then(finish)
+    leverages = leave_out.partial_leverages(solution.estimate, chosen)
+    return dependence.totals(coordinates.rows, leverages).then(finish)
 
 
 CHECK = Check("clusters behind the controls", _applies, _plan, is_guard=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
-from eivreg._engine.validated.stages import Checked
+from eivreg._engine.validated.stages import ValidationSample
 from eivreg._types import Array
 
 _MOST_CODES = 3
@@ -22,12 +22,12 @@ def _codes(proxy: Array, truth: Array) -> Array:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    checked, layout = solution.estimate.found(Checked), solution.problem.layout
-    assert checked is not None
+def _plan(solution: Solution) -> CheckResult:
+    validated, layout = solution.estimate.found(ValidationSample), solution.problem.layout
+    assert validated is not None
     for variable in layout.validated:
-        if len(codes := _codes(checked.proxies[variable], checked.truths[variable])):
-            count = np.isin(checked.truths[variable], codes).sum()
+        if len(codes := _codes(validated.proxies[variable], validated.truths[variable])):
+            count = np.isin(validated.truths[variable], codes).sum()
             finding = (
                 f"In {count:,} row(s) the truth of {layout.names[variable]} is "
                 f"{' or '.join(f'{code:g}' for code in codes)}, far from any value of its proxy. "
@@ -35,12 +35,12 @@ def _plan(solution: Solution) -> Outcome:
             )
             advice = Advice("If it marks rows that were not checked, set it to NaN.")
             return judge(True, finding, advice)
-    return Outcome("passed")
+    return CheckResult("passed")
 
 
 CHECK = Check(
     "codes among the true values",
-    lambda solution: solution.estimate.found(Checked) is not None,
+    lambda solution: solution.estimate.found(ValidationSample) is not None,
     _plan,
     is_guard=True,
 )

@@ -6,10 +6,10 @@ rise by 4 (Bates and Watts 1988, chapter 6). If it hardly rises, far other value
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.points import are_finite
 from eivreg._engine.checks.bend_of_curve import scale_of_errors
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._types import Array
 
@@ -19,12 +19,12 @@ _ROWS = 2000
 
 
 def _applies(solution: Solution) -> bool:
-    return bool(solution.estimate.found(Fitted)) and not solution.estimate.coordinates.is_exact
+    return bool(solution.estimate.found(FittedCurve)) and not solution.estimate.coordinates.is_exact
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     sigma = scale_of_errors(solution, fitted) ** 0.5
     root, ratios = sigma * fitted.root, np.ones(len(fitted.params))
@@ -45,7 +45,7 @@ def _plan(solution: Solution) -> Outcome:
 class _Profile:
     """The distance between the fitted curve and another, at the estimated true x."""
 
-    def __init__(self, fitted: Fitted, sigma: float) -> None:
+    def __init__(self, fitted: FittedCurve, sigma: float) -> None:
         count = len(fitted.points)
         chosen = (
             np.random.default_rng(0).choice(count, _ROWS, replace=False)
@@ -70,13 +70,13 @@ class _Profile:
         if not is_free.any() or np.linalg.norm(gaps - linear) < _STRAIGHT * np.linalg.norm(linear):
             return float(np.linalg.norm(gaps))
 
-        def whole(free: Array) -> Array:
+        def whole(others: Array) -> Array:
             params = start.copy()
-            params[is_free] = free
+            params[is_free] = others
             return params
 
-        def jacobian(free: Array) -> Array:
-            gradient = self.path.gradient(whole(free), self.x, self.fitted.steps)[is_free]
+        def jacobian(others: Array) -> Array:
+            gradient = self.path.gradient(whole(others), self.x, self.fitted.steps)[is_free]
             return np.nan_to_num(gradient * self.weights, posinf=0, neginf=0).T
 
         axes = np.linalg.qr(jacobian(start[is_free]))[0]
@@ -85,7 +85,7 @@ class _Profile:
             # One linear step of the others gains little, so they are near their best.
             return left
         found = optimize.least_squares(
-            lambda free: self.gaps(whole(free)),
+            lambda others: self.gaps(whole(others)),
             start[is_free],
             jacobian,
             method="lm",

@@ -6,7 +6,7 @@ Rows are compared with those at risk beside them, so the prediction must hold at
 import numpy as np
 
 from eivreg._data.rows.kind import ENTRY, STRATUM
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.calibration import Unexplained
@@ -22,7 +22,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     unexplained = solution.estimate.found(Unexplained)
     assert unexplained is not None
     predictor = unexplained.readings.predictor
@@ -33,10 +33,10 @@ def _plan(solution: Solution) -> Outcome:
     )
     strata = rows.extras.get(STRATUM, np.zeros(rows.nobs)).astype(np.intp)
     left = entry - (np.bincount(strata, entry) / np.maximum(np.bincount(strata), 1))[strata]
-    free, readings = values[: regression.n_free], values[regression.n_free :]
-    left = left - np.linalg.lstsq(free.T, left, rcond=None)[0] @ free
+    controls, readings = values[: regression.n_controls], values[regression.n_controls :]
+    left = left - np.linalg.lstsq(controls.T, left, rcond=None)[0] @ controls
     if left.std() <= 1e-6 * entry.std() or not np.ptp(entry):
-        return Outcome("passed")
+        return CheckResult("passed")
     sizes = np.abs(readings @ left) / np.linalg.norm(readings, axis=1) / np.linalg.norm(left)
     pvalue = float(two_sided(sizes.max() * rows.nobs**0.5, None))
     finding = (

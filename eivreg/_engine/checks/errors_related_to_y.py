@@ -11,10 +11,10 @@ import pandas as pd
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.layout import RESPONSE
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
-from eivreg._engine.validated.calibration import Calibrated
+from eivreg._engine.validated.calibration import Calibration
 
 LEVEL = 0.01
 
@@ -22,29 +22,29 @@ LEVEL = 0.01
 def _applies(solution: Solution) -> bool:
     layout = solution.problem.layout
     is_of_regressors = RESPONSE not in layout.validated
-    return layout.is_swept and is_of_regressors and bool(solution.estimate.found(Calibrated))
+    return layout.is_demeaned and is_of_regressors and bool(solution.estimate.found(Calibration))
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, regression = solution.estimate, solution.estimate.regression
-    checked, layout = estimate.found(stages.Checked), regression.layout
-    assert checked is not None
-    assert checked.positions is not None
-    rows = regression.rows.in_memory("").part(checked.positions)
+    validated, layout = estimate.found(stages.ValidationSample), regression.layout
+    assert validated is not None
+    assert validated.positions is not None
+    rows = regression.rows.in_memory("").part(validated.positions)
     combination, left = (
         direction(estimate.coefficients),
         1 - rows.collect(partialling.leverage(regression)),
     )
-    residuals = combination @ (checked.values + left * checked.gaps)
-    chosen = [regression.n_free + layout.mismeasured.index(v) for v in layout.validated]
-    truths = checked.truths[list(layout.coefficients)]
-    root = np.sqrt(checked.weights)
+    residuals = combination @ (validated.values + left * validated.gaps)
+    chosen = [regression.n_controls + layout.mismeasured.index(v) for v in layout.validated]
+    truths = validated.truths[list(layout.coefficients)]
+    root = np.sqrt(validated.weights)
     design = (
-        np.vstack([np.ones(len(checked)), truths - truths.mean(axis=1, keepdims=True)]) * root
+        np.vstack([np.ones(len(validated)), truths - truths.mean(axis=1, keepdims=True)]) * root
     ).T
     design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
-    both = (np.vstack([checked.gaps[chosen], residuals]) * root).T
+    both = (np.vstack([validated.gaps[chosen], residuals]) * root).T
     both -= design @ np.linalg.lstsq(design, both, rcond=None)[0]
     scores = both[:, :-1] * both[:, -1:]
     for key in solution.choice.groups[:1]:

@@ -6,7 +6,7 @@ skewed and two-humped regressors, the bias was about six times the gap between t
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.glm.simex import Finer
@@ -18,7 +18,7 @@ _OF_GAP = 6
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, finer = solution.estimate, solution.estimate.found(Finer)
     assert finer is not None
     coordinates = estimate.coordinates

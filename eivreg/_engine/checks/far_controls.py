@@ -10,7 +10,7 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import influential_rows
-from eivreg._engine.checks.check import Check, Outcome, judge
+from eivreg._engine.checks.check import Check, CheckResult, judge
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.inference import leave_out
 from eivreg._engine.solution import Solution
@@ -27,19 +27,19 @@ def _controls(solution: Solution) -> list[int]:
 
 def _applies(solution: Solution) -> bool:
     kind = solution.problem.layout.kind
-    if kind.is_linear or kind.curve or solution.problem.is_crowded:
+    if kind.is_linear or kind.curve or solution.problem.has_many_controls:
         return False
     return bool(_controls(solution)) and influential_rows.CHECK.applies(solution)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     estimate, chosen = solution.estimate, _controls(solution)
     coordinates, inflation = estimate.coordinates, leave_out.inflation(estimate)
 
     def influence(block: Block) -> Array:
-        return coordinates.basis[chosen] @ estimate.scores(block)
+        return coordinates.basis[chosen] @ estimate.influence(block)
 
-    def finish(extra: Array) -> Outcome:
+    def finish(extra: Array) -> CheckResult:
         variances = np.square(solution.get(covariance).stderrs()[chosen] * coordinates.nobs)
         ratios = np.sqrt(1 + np.maximum(extra, 0) / np.maximum(variances, 1e-300))
         finding = (

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._engine.checks import influential_rows
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.inference.covariance import MODEL_BASED
 from eivreg._engine.solution import Solution
 
@@ -22,17 +22,17 @@ _MOST, _SHARE, _ALONE = 3, 0.6, 0.999
 
 
 def _applies(solution: Solution) -> bool:
-    fitted = solution.estimate.found(Fitted)
+    fitted = solution.estimate.found(FittedCurve)
     if fitted is None or fitted.df < 2 or fitted.is_exact:
         return False
     return not influential_rows.CHECK.applies(solution)
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     from scipy import special
 
-    fitted, names = solution.estimate.found(Fitted), solution.estimate.coordinates.names
+    fitted, names = solution.estimate.found(FittedCurve), solution.estimate.coordinates.names
     assert fitted is not None
     whitened, distances = fitted.root.T @ fitted.scaled, fitted.near.distances
     left, x = 1 - np.einsum("ij,ij->j", whitened, whitened), fitted.points.path.regressor

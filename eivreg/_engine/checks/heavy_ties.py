@@ -7,7 +7,7 @@ slope under Breslow's rule, and h^2 / 2 under Efron's.
 import numpy as np
 
 from eivreg._data.rows.kind import STATUS, TIME
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.cox.risk_sets import RiskSets
@@ -17,10 +17,10 @@ LIMIT = 0.65
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, rows = solution.estimate, solution.problem.rows.in_memory("")
     if np.diff(np.sort(rows.extras[TIME][rows.extras[STATUS]])).all():
-        return Outcome("passed")
+        return CheckResult("passed")
     sets = RiskSets.of(rows)
     weights = rows.whole().weighted(np.ones(rows.nobs))[sets.order]
     own = weights[sets.events]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments import tests
@@ -18,14 +18,16 @@ WEAK_F = 10.0
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     conditions = tests.moments_for("", solution).conditions
     test = solution.attempt(tests.identification)
     if isinstance(test, EIVError):
         # Every other figure rests on it, so it does not count as merely not made.
-        return Outcome("failed", f"Identification could not be checked, and may be weak. {test}")
+        return CheckResult(
+            "failed", f"Identification could not be checked, and may be weak. {test}"
+        )
     if not _is_weak(test, solution):
-        return Outcome("passed", "", float(test.value), float(test.pvalue))
+        return CheckResult("passed", "", float(test.value), float(test.pvalue))
     if conditions.uses_higher_moments:
         cause = _why_moments_fail(test, conditions)
         cure = "Move regressors that are exact into exog(), give outside instruments with iv()"
@@ -48,16 +50,18 @@ def _plan(solution: Solution) -> Outcome:
 def _is_weak(test: Statistic, solution: Solution) -> bool:
     # The rule of F suits a few chosen instruments, and not a family of lags or of moments.
     is_family = solution.method.name == "griliches-hausman"
-    is_outside = not (is_family or tests.moments_for("", solution).conditions.uses_higher_moments)
+    is_external = not (is_family or tests.moments_for("", solution).conditions.uses_higher_moments)
     per_condition = test.value if test.distribution == "F" else test.value / test.df
-    return bool(test.pvalue > LEVEL or (is_outside and per_condition < WEAK_F))
+    return bool(test.pvalue > LEVEL or (is_external and per_condition < WEAK_F))
 
 
 def _why_moments_fail(test: Statistic, conditions: Conditions) -> str:
     """Judged by the shape of the least identified combination of the regressors."""
     regression, combination = conditions.regression, weakest(conditions)[0]
     layout, nobs = regression.layout, regression.nobs
-    name = layout.names[layout.mismeasured[int(np.abs(combination[regression.n_free :]).argmax())]]
+    name = layout.names[
+        layout.mismeasured[int(np.abs(combination[regression.n_controls :]).argmax())]
+    ]
     combination = combination * np.sign(combination.flat[np.abs(combination).argmax()])
     values = regression.scorer(regression.variables @ combination)
     sums = regression.rows.sum(
@@ -73,7 +77,7 @@ def _why_moments_fail(test: Statistic, conditions: Conditions) -> str:
             f"{name!r}{given} is too close to normal {shape} for {nobs:,} rows to show a difference"
         )
     factor, lead = regression.factor, f"{name!r}{given} is not normal {shape}, but"
-    explained = factor[:-1, -1] @ factor[:-1, :-1] @ combination[regression.n_free : -1, 0]
+    explained = factor[:-1, -1] @ factor[:-1, :-1] @ combination[regression.n_controls : -1, 0]
     if conditions.uses_response and nobs * explained**2 < 10 * factor[-1, -1] ** 2:
         return f"{lead} it is barely related to y, which these moments also need"
     if test.distribution == "F" and sum(test.df) < 50:

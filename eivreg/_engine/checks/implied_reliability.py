@@ -4,10 +4,10 @@ import numpy as np
 
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks.advice import other_moments
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.least_squares import implied
 from eivreg._engine.solution import Solution
@@ -29,47 +29,57 @@ def _applies(solution: Solution) -> bool:
     return linear.errors is None and all(estimate.slopes) and not estimate.regression.is_exact
 
 
-def _leaks(estimate: Estimate) -> Array:
+def _residual_covariances(estimate: Estimate) -> Array:
     """The mean products of [X, y] with the residual: -b Var(error), and the equation's variance."""
     return estimate.regression.moments @ direction(estimate.slopes)
 
 
 def _impossible(estimate: Estimate) -> Mask:
     """For each of [X, y], whether its error or its true value would have a negative variance."""
-    leak = _leaks(estimate)
-    variances = -leak[:-1] / estimate.slopes
-    return np.append((variances < -1e-9) | (variances >= 1), leak[-1] < -1e-9)
+    residual_covariance = _residual_covariances(estimate)
+    variances = -residual_covariance[:-1] / estimate.slopes
+    return np.append((variances < -1e-9) | (variances >= 1), residual_covariance[-1] < -1e-9)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     """Test each leak against zero, its value without error: the robust EV test, one by one."""
     estimate, shares = solution.estimate, implied.reliability(solution.linear)
     if not _impossible(estimate).any():
-        return Tally.without_pass(lambda: Outcome("passed", statistic=float(shares.max())))
-    regression, influence, leak = estimate.regression, estimate.scores, _leaks(estimate)
-    n_free, moments, nobs = regression.n_free, regression.moments, regression.nobs
+        return Tally.without_pass(lambda: CheckResult("passed", statistic=float(shares.max())))
+    regression, influence, residual_covariance = (
+        estimate.regression,
+        estimate.influence,
+        _residual_covariances(estimate),
+    )
+    n_controls, moments, nobs = regression.n_controls, regression.moments, regression.nobs
     residual = regression.residual(estimate.coefficients)[:, None]
-    products = regression.features.products_of(regression.variables[:, n_free:], residual)
+    products = regression.features.products_of(regression.variables[:, n_controls:], residual)
 
     def scores(block: Block) -> Array:
-        return products(block) - leak[:, None] - moments[:, :-1] @ influence(block)[n_free:]
+        return (
+            products(block)
+            - residual_covariance[:, None]
+            - moments[:, :-1] @ influence(block)[n_controls:]
+        )
 
-    def finish(spread: Spread) -> Outcome:
-        stderrs = np.sqrt(np.maximum(spread.matrix.diagonal(), 0) / nobs)
-        df = min(spread.clusters) - 1 if spread.clusters else regression.df_resid
-        return _judge(solution, shares, two_sided(ratio(leak, stderrs), df))
+    def finish(meat: Meat) -> CheckResult:
+        stderrs = np.sqrt(np.maximum(meat.matrix.diagonal(), 0) / nobs)
+        df = min(meat.clusters) - 1 if meat.clusters else regression.df_resid
+        return _judge(solution, shares, two_sided(ratio(residual_covariance, stderrs), df))
 
     if regression.rows.has_rows:
         return solution.problem.dependence.tally(regression.rows, scores).then(finish)
     # For normal variables: Var(x e - M influence) = s^2 (M V M / s^2 - M), as in Hausman's test.
     formula = estimate.own_covariance.formulas["nonrobust"]
     assert callable(formula)
-    through = moments[:, :-1] @ formula()[n_free:, n_free:] @ moments[:-1] * nobs
+    through = moments[:, :-1] @ formula()[n_controls:, n_controls:] @ moments[:-1] * nobs
     normal = np.abs(through - moments * regression.mean_square(estimate.coefficients))
-    return Tally.without_pass(lambda: finish(Spread(normal + np.outer(leak, leak))))
+    return Tally.without_pass(
+        lambda: finish(Meat(normal + np.outer(residual_covariance, residual_covariance)))
+    )
 
 
-def _judge(solution: Solution, shares: Array, pvalues: Array) -> Outcome:
+def _judge(solution: Solution, shares: Array, pvalues: Array) -> CheckResult:
     estimate, regression = solution.estimate, solution.estimate.regression
     is_out = _impossible(estimate)
     inverse = np.linalg.inv(regression.factor[:-1, :-1])
@@ -109,7 +119,7 @@ def _judge(solution: Solution, shares: Array, pvalues: Array) -> Outcome:
         advice = Advice("Report {} with model.sensitivity().", {"method": "ols"})
     else:
         note = f"{finding}, but within sampling error (p = {pvalue:.2g})."
-        return Outcome("passed", note, share, pvalue)
+        return CheckResult("passed", note, share, pvalue)
     return judge(True, finding, advice, share, pvalue)
 
 

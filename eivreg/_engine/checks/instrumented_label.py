@@ -5,7 +5,7 @@ over sensitivity + specificity - 1.
 """
 
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Check, Outcome
+from eivreg._engine.checks.check import Check, CheckResult
 from eivreg._engine.checks.reliability_of_a_dummy import fails_if_two_valued
 from eivreg._engine.solution import Solution
 
@@ -15,11 +15,11 @@ def _applies(solution: Solution) -> bool:
     if not (moments and moments.instruments and problem.layout.mismeasured):
         return False
     # Higher moments refuse such a regressor.
-    is_outside = solution.linear.is_consistent and not moments.instruments.higher
-    return is_outside and problem.rows.has_rows and solution.method.uses_outside
+    is_external = solution.linear.is_consistent and not moments.instruments.higher
+    return is_external and problem.rows.has_rows and solution.method.uses_external_instruments
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     layout = solution.problem.layout
     harm = (
         ". If it is misclassified, its error depends on its true value, and instruments make its "

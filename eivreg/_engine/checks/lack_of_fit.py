@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._curve.least_squares import FittedCurve
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._statistic import two_sided
 
@@ -12,13 +12,13 @@ LEVEL, _SLIGHT, _FEWEST = 0.002, 0.15, 10
 
 
 def _applies(solution: Solution) -> bool:
-    fitted = solution.estimate.found(Fitted)
+    fitted = solution.estimate.found(FittedCurve)
     return fitted is not None and fitted.df >= _FEWEST and not fitted.is_exact
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     distances = fitted.near.distances[np.argsort(fitted.near.true)]
     # Each parameter takes about 1 / n off the correlation.

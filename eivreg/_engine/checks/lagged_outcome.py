@@ -4,7 +4,7 @@ import numpy as np
 
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._engine.checks.advice import only_if_linear
-from eivreg._engine.checks.check import Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import lags_of
 from eivreg._engine.solution import Solution
 
@@ -13,7 +13,7 @@ _SLIGHT = 0.1
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     layout = solution.problem.layout
     # Without leads, Griliches and Hausman's instruments serve a lag that stands before the bar.
     served = layout.mismeasured if solution.options.get("leads") is False else ()
@@ -31,7 +31,7 @@ def _plan(solution: Solution) -> Outcome:
                 "'griliches-hausman' with your time= and leads=False.",
             )
             return judge(True, finding, advice)
-    return Outcome("passed")
+    return CheckResult("passed")
 
 
-CHECK = Check("lagged y", lambda solution: solution.problem.is_crowded, _plan, is_guard=True)
+CHECK = Check("lagged y", lambda solution: solution.problem.has_many_controls, _plan, is_guard=True)

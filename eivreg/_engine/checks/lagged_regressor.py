@@ -4,7 +4,7 @@ The effects mix the rows of a unit, so the errors of the two are then correlated
 """
 
 from eivreg._engine.checks.advice import only_if_linear
-from eivreg._engine.checks.check import Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import is_stated_exact, lags_of
 from eivreg._engine.solution import Solution
 
@@ -13,7 +13,7 @@ def _applies(solution: Solution) -> bool:
     problem = solution.problem
     others = len(problem.layout.coefficients) + len(problem.layout.instruments) - 1
     return (
-        problem.is_crowded
+        problem.has_many_controls
         and solution.method.corrects
         and bool(problem.layout.mismeasured and others)
     )
@@ -23,7 +23,7 @@ def _harmed(solution: Solution) -> list[int]:
     """The variables that the fit takes to share no error with a mismeasured regressor."""
     layout, is_in_differences = solution.problem.layout, bool(solution.method.needs_clusters)
     harmed = list(layout.error_free)
-    if solution.method.uses_outside and not is_in_differences:
+    if solution.method.uses_external_instruments and not is_in_differences:
         harmed += layout.instruments
     if solution.estimate.described or (is_in_differences and not solution.options.get("ma_order")):
         # Replicates estimate what the errors of two variables share.
@@ -32,7 +32,7 @@ def _harmed(solution: Solution) -> list[int]:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     layout, harmed = solution.problem.layout, _harmed(solution)
     for source in layout.mismeasured:
         if solution.method.uses_truth and source in layout.validated:
@@ -50,7 +50,7 @@ def _plan(solution: Solution) -> Outcome:
                 "'griliches-hausman' with your time=, and with ma_order=1 for a lag of one period.",
             )
             return judge(True, finding, advice)
-    return Outcome("passed")
+    return CheckResult("passed")
 
 
 CHECK = Check("a regressor's own lag", _applies, _plan, is_guard=True)

@@ -7,12 +7,12 @@ import numpy as np
 
 from eivreg._data.algebra import partialling
 from eivreg._data.rows.blocks import Block, shared
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._errors.error_left import between_rows
-from eivreg._errors.expansion import Variables
+from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
@@ -24,10 +24,14 @@ _SLIGHT = 0.05
 def _applies(solution: Solution) -> bool:
     described = solution.estimate.described
     is_replicated = described is not None and described.errors.is_replicated
-    return is_replicated and solution.problem.is_crowded and solution.estimate.linear is not None
+    return (
+        is_replicated
+        and solution.problem.has_many_controls
+        and solution.estimate.linear is not None
+    )
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     linear, described = solution.linear, solution.estimate.described
     assert described is not None
     known, replicates = described.errors, described.errors.replicates
@@ -36,7 +40,9 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     chosen = list(replicates.keys)
     left = known.mean.diagonal()[chosen] * partialling.share_in_sums(regression)
     is_served = (
-        linear.has_equation_error and linear.by_leverage and not solution.estimate.found(Variables)
+        linear.has_equation_error
+        and linear.by_leverage
+        and not solution.estimate.found(ErrorProneVariables)
     )
 
     @shared
@@ -48,13 +54,13 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         absent = sum(np.isnan(block.extra(key)).sum() for key in replicates.keys.values())
         return block.weighted(excess(block)).sum(axis=1), int(absent)
 
-    def finish(totals: tuple[tuple[Array, int], Spread]) -> Outcome:
-        (total, absent), spread = totals
+    def finish(totals: tuple[tuple[Array, int], Meat]) -> CheckResult:
+        (total, absent), meat = totals
         if is_served and not absent:
-            return Outcome("passed", could_fail=False)
+            return CheckResult("passed", could_fail=False)
         mean = total / regression.nobs
         pvalues = two_sided(
-            ratio(mean, np.sqrt(np.abs(spread.matrix.diagonal()) / regression.nobs)), None
+            ratio(mean, np.sqrt(np.abs(meat.matrix.diagonal()) / regression.nobs)), None
         )
         j = int(pvalues.argmin())
         share = float(ratio(mean, left)[j])
@@ -71,8 +77,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
             pvalues[j] < LEVEL and abs(share) > _SLIGHT, finding, advice, share, pvalues[j]
         )
 
-    spread = solution.problem.dependence.tally(regression.rows, excess)
-    return Tally(regression.rows, sums, lambda totals: totals).beside(spread).then(finish)
+    meat = solution.problem.dependence.tally(regression.rows, excess)
+    return Tally(regression.rows, sums, lambda totals: totals).beside(meat).then(finish)
 
 
 CHECK = Check("lasting errors of the replicates", _applies, _plan)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.passing_bablok.pair_slopes import TOLERANCE, snapped
 from eivreg._linear.lines.passing_bablok.passing_bablok import Ranked
@@ -26,7 +26,7 @@ def _lean(x: Array, residuals: Array) -> float:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     """The running sum of the residuals' signs along the line, against Kolmogorov's law."""
     from scipy import special
 
@@ -37,7 +37,7 @@ def _plan(solution: Solution) -> Outcome:
     signs = np.sign(residuals) * (np.abs(residuals) > TOLERANCE * sizes)
     above, below = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
     if not above or not below:
-        return Outcome("passed", "", 0.0, 1.0, could_fail=False)
+        return CheckResult("passed", "", 0.0, 1.0, could_fail=False)
     scores = np.where(signs > 0, math.sqrt(below / above), signs * math.sqrt(above / below))
     place = x + _lean(x, residuals * np.abs(signs)) * residuals
     along = np.bincount(snapped(place, np.abs(x) + np.abs(place))[1], scores)

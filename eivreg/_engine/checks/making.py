@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import identification
-from eivreg._engine.checks.check import Check, Outcome
+from eivreg._engine.checks.check import Check, CheckResult
 from eivreg._engine.checks.table import TABLE
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import EIVError
@@ -19,15 +19,15 @@ def applicable(solution: Solution) -> list[Check]:
     return solution.get(_applying)
 
 
-def outcomes(solution: Solution) -> dict[str, Outcome]:
+def outcomes(solution: Solution) -> dict[str, CheckResult]:
     """By name, with each failure's advice put into its message."""
-    found: dict[str, Outcome] = {}
+    found: dict[str, CheckResult] = {}
     for check in applicable(solution):
         outcome, identified = solution.attempt(check.plan), found.get(identification.CHECK.name)
         if check.needs_identification and identified and identified.status == "failed":
-            outcome = Outcome("not made", "It needs well identified slopes.")
+            outcome = CheckResult("not made", "It needs well identified slopes.")
         elif isinstance(outcome, EIVError):
-            outcome = Outcome("not made", str(outcome))
+            outcome = CheckResult("not made", str(outcome))
         elif outcome.advice:
             outcome = replace(
                 outcome, message=f"{outcome.message} {outcome.advice.sentence(solution)}"
@@ -38,7 +38,7 @@ def outcomes(solution: Solution) -> dict[str, Outcome]:
     return found
 
 
-def verdict(found: dict[str, Outcome]) -> str:
+def verdict(found: dict[str, CheckResult]) -> str:
     """One line, which counts only the checks that could have failed."""
     failed = [name for name, each in found.items() if each.status == "failed"]
     not_made = [name for name, each in found.items() if each.status == "not made"]

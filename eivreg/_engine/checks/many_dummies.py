@@ -6,7 +6,7 @@ themselves. Poisson's are not, but its correction is too large by a few times th
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.fitting import Truth
@@ -18,11 +18,13 @@ _OF_CORRECTION = 3
 
 def _applies(solution: Solution) -> bool:
     problem, estimate = solution.problem, solution.estimate
-    return bool(problem.is_crowded and not problem.layout.is_swept and estimate.found(Truth))
+    return bool(
+        problem.has_many_controls and not problem.layout.is_demeaned and estimate.found(Truth)
+    )
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, layout = solution.estimate, solution.problem.layout
     chosen = [j for j, v in enumerate(layout.coefficients) if v and v not in layout.dummies] or [0]
     share, params = layout.n_exact / estimate.coordinates.nobs, estimate.params

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import without_copies
 from eivreg._engine.solution import Solution
 from eivreg._errors.expansion import Expansion
@@ -30,7 +30,7 @@ def _differences(readings: Array) -> Array:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     from scipy import stats
 
     described = solution.estimate.described

@@ -6,10 +6,10 @@ The tests are of the skewness and kurtosis of y's normal scores, and of their sq
 import numpy as np
 import pandas as pd
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.censored.censored import Limits
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.points import LinePoints
 from eivreg._statistic import two_sided
 
 LEVEL = 0.01
@@ -23,12 +23,12 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     linear, limits = solution.linear, solution.estimate.found(Limits)
     assert limits is not None
     assert linear.errors is not None
     (first, second, third, fourth), is_measured = limits.moments, limits.signs[1] == 0
-    ranks = pd.Series(Points.of(linear.regression, linear.errors).x).rank().to_numpy()
+    ranks = pd.Series(LinePoints.of(linear.regression, linear.errors).x).rank().to_numpy()
     ranks = ranks - ranks[is_measured].mean()
     terms = np.array([third - 3 * first, fourth - 6 * second + 3, (second - 1) * ranks])
     # Their variances under normality. A limit adds little to them.

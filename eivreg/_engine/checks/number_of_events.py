@@ -1,18 +1,18 @@
 """Whether there are enough events for the coefficients. With few, slopes are too far from zero."""
 
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.fitting import Truth, events
 
 FEWEST = 10
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     coordinates, is_binary = solution.estimate.coordinates, solution.problem.layout.kind.is_binary
     count = max(len(coordinates.names) - coordinates.has_intercept, 1)
 
-    def finish(total: float) -> Outcome:
+    def finish(total: float) -> CheckResult:
         is_rarer = is_binary and total > coordinates.nobs / 2
         total = coordinates.nobs - total if is_rarer else total
         finding = (

@@ -4,7 +4,7 @@ If few of many are, that estimate rules the standard errors. With 15 of 600 rows
 cover 87%.
 """
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 
 # Degrees of freedom, in all and for each row.
@@ -17,12 +17,12 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     described = solution.estimate.described
     assert described is not None
     assert described.errors.replicates is not None
     pooled = described.errors.replicates.pooled
-    share, j = min((each.freedom, i) for (i, j), each in pooled.items() if i == j)
+    share, j = min((each.df, i) for (i, j), each in pooled.items() if i == j)
     count = round(share * described.regression.nobs)
     finding = (
         f"The error of {described.errors.description.names[j]} is estimated from only {count} "

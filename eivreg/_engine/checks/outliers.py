@@ -3,11 +3,11 @@
 import numpy as np
 
 from eivreg._engine.checks import even_scatter, mswd
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines import resistant
-from eivreg._linear.lines.points import has_bars
+from eivreg._linear.lines.points import has_error_bars
 from eivreg._types import Array, Mask
 
 # Of the resistant line's steps, in standard errors.
@@ -28,12 +28,12 @@ def _applies(solution: Solution) -> bool:
 def _pulls(estimate: Estimate, flags: Mask) -> Array:
     """What these rows do to each working coefficient, in the standard errors of the others."""
     rows = estimate.coordinates.rows.in_memory("")
-    scores = rows.collect(lambda block: block.weighted(estimate.scores(block)))
+    scores = rows.collect(lambda block: block.weighted(estimate.influence(block)))
     return np.abs(scores @ flags) / np.maximum(np.linalg.norm(scores[:, ~flags], axis=1), 1e-12)
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     linear, estimate = solution.linear, solution.estimate
     regression, nobs = linear.regression, linear.regression.nobs
     assert linear.errors is not None
@@ -41,9 +41,9 @@ def _plan(solution: Solution) -> Outcome:
     with np.errstate(all="ignore"):
         found = resistant.Line.through(regression, linear.errors, _ROUGH)
         if not (count := int(found.outliers.sum())):
-            return Outcome("passed", statistic=0.0)
+            return CheckResult("passed", statistic=0.0)
         other = found.estimate()
-    is_rough = solution.problem.rows.is_weighted or not has_bars(solution.options["errors"])
+    is_rough = solution.problem.rows.is_weighted or not has_error_bars(solution.options["errors"])
     if is_rough:
         # The resistant line does not take these, so the two lines differ without any outlier.
         level, size = _pulls(estimate, found.outliers)
@@ -59,7 +59,7 @@ def _plan(solution: Solution) -> Outcome:
         f"{other.params[0]:.4g} and not {estimate.params[0]:.4g}."
     )
     advice = Advice("Look at them, and use {}.", {"method": "resistant"})
-    if size > 1 and even_scatter.is_uneven(other):
+    if size > 1 and even_scatter.is_heteroskedastic(other):
         finding, advice = f"{finding} But the scatter changes with x.", even_scatter.ADVICE
     elif is_rough:
         advice = Advice("Look at them, and fit again without those that are mistakes.")

@@ -1,7 +1,7 @@
 """Whether the moment conditions agree with each other: Hansen's J."""
 
 from eivreg._engine.checks.advice import other_moments
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.instruments import tests
 
@@ -15,7 +15,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     test = solution.get(tests.overid)
     if tests.moments_for("", solution).conditions.uses_higher_moments:
         cause = "The errors may be skewed, heavy-tailed or uneven, or the relation curved"

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from eivreg._data.rows.blocks import Block, Scorer, mapped, shared
-from eivreg._data.rows.dependence import Spread, whitener
+from eivreg._data.rows.dependence import Meat, whitener
 from eivreg._data.rows.layout import ONES, RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._linear.instruments import higher_moments, tests
 from eivreg._linear.instruments.higher_moments import POWERS
@@ -32,8 +32,8 @@ def _applies(solution: Solution) -> bool:
     if system is None or system.higher is None or system.higher.is_partialled or system.lewbel:
         return False
     regression = system.regression
-    return regression.n_free > regression.has_constant and not (
-        regression.is_exact or regression.layout.is_swept
+    return regression.n_controls > regression.has_constant and not (
+        regression.is_exact or regression.layout.is_demeaned
     )
 
 
@@ -48,15 +48,19 @@ class _Comparison:
     def of(cls, system: InstrumentSystem) -> "_Comparison":
         regression, higher = system.regression, system.higher
         assert higher is not None
-        layout, n_free, count = regression.layout, regression.n_free, regression.n_mismeasured
+        layout, n_controls, count = (
+            regression.layout,
+            regression.n_controls,
+            regression.n_mismeasured,
+        )
         solver, coefficients, on_slopes = system.two_stage
         residual = regression.residual(coefficients)
         written = system.recipes @ solver.T
-        written, outside = written[-len(higher.names) :], written[: -len(higher.names)]
+        written, external = written[-len(higher.names) :], written[: -len(higher.names)]
 
         # The same features, but from partialled variables of the same units.
         width, chosen = len(layout.names), [*layout.mismeasured, RESPONSE]
-        partialled = regression.variables[:, n_free:] * regression.units
+        partialled = regression.variables[:, n_controls:] * regression.units
         partialled /= regression.rows.origin.scale[chosen]
         partialled[ONES] -= regression.means @ partialled
         second, features = regression.inner(partialled, partialled), regression.features
@@ -68,10 +72,10 @@ class _Comparison:
         )
         columns = [polynomials[POWERS[name]] for name in higher.chosen]
         instruments = higher_moments.stack(higher.chosen, columns) @ written
-        instruments[list(layout.instruments)] += outside[len(outside) - len(layout.instruments) :]
+        instruments[list(layout.instruments)] += external[len(external) - len(layout.instruments) :]
         combined = np.hstack([instruments, higher.adjustment(residual, polynomials) @ written]).T
         variables = np.column_stack([regression.variables[:, :-1], residual])[:width]
-        of_free = regression.scorer(np.column_stack([regression.free, residual]))
+        of_controls = regression.scorer(np.column_stack([regression.controls, residual]))
         mapping = np.eye(width)
         mapping[chosen] = partialled[:width].T
 
@@ -88,45 +92,45 @@ class _Comparison:
             return np.dot(own, features(block)[:width].T) @ variables
 
         def scores(block: Block) -> Array:
-            own, free = built(block), of_free(block)
-            found = np.empty((n_free + 2 * count, block.size))
-            np.multiply(own[:count], free[-1], out=found[:count])
+            own, controls = built(block), of_controls(block)
+            found = np.empty((n_controls + 2 * count, block.size))
+            np.multiply(own[:count], controls[-1], out=found[:count])
             found[:count] += own[count:]
-            np.multiply(free[:-1], free[-1], out=found[count:-count])
+            np.multiply(controls[:-1], controls[-1], out=found[count:-count])
             found[-count:] = on_slopes(block)
             return found
 
         return cls(products, scores)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     system, dependence = tests.instruments_for("", solution), solution.problem.dependence
     regression, comparison = system.regression, _Comparison.of(system)
-    n_free, count = regression.n_free, regression.n_mismeasured
+    n_controls, count = regression.n_controls, regression.n_mismeasured
 
-    def finish(totals: tuple[Array, Spread]) -> Outcome:
-        means, spread = totals
-        inverse = np.linalg.inv(means[:, n_free:-1])
+    def finish(totals: tuple[Array, Meat]) -> CheckResult:
+        means, meat = totals
+        inverse = np.linalg.inv(means[:, n_controls:-1])
         # The influence on the partialled estimate, less that on the papers'.
-        mix = np.hstack([inverse, -inverse @ means[:, :n_free], -np.eye(count)])
+        mix = np.hstack([inverse, -inverse @ means[:, :n_controls], -np.eye(count)])
         return _judge(
             system,
             inverse @ means[:, -1],
-            Spread(mix @ spread.matrix @ mix.T, spread.clusters),
-            spread.matrix.diagonal()[-count:],
+            Meat(mix @ meat.matrix @ mix.T, meat.clusters),
+            meat.matrix.diagonal()[-count:],
         )
 
-    spread = dependence.tally(regression.rows, comparison.scores)
+    meat = dependence.tally(regression.rows, comparison.scores)
     means = Tally(regression.rows, comparison.products, lambda total: total / regression.nobs)
-    return means.beside(spread).then(finish)
+    return means.beside(meat).then(finish)
 
 
-def _judge(system: InstrumentSystem, gap: Array, spread: Spread, variances: Array) -> Outcome:
+def _judge(system: InstrumentSystem, gap: Array, meat: Meat, variances: Array) -> CheckResult:
     regression = system.regression
     sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
     if sizes.max() < 1e-6:
-        return Outcome("passed", "", 0.0, 1.0, could_fail=False)
-    whitened = whitener(spread, "The comparison with partialled instruments", "") @ gap
+        return CheckResult("passed", "", 0.0, 1.0, could_fail=False)
+    whitened = whitener(meat, "The comparison with partialled instruments", "") @ gap
     test = Statistic("", "", regression.nobs * float(whitened @ whitened), "chi2", len(gap))
     j = int(sizes.argmax())
     finding = (

@@ -3,7 +3,7 @@
 It reads the direction of the line from the data, and so never finds a flat one.
 """
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.passing_bablok.passing_bablok import Ranked
 from eivreg._statistic import rank_correlation
@@ -13,7 +13,7 @@ _WEAK, _UNCLEAR = 0.5, 3.0
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     ranked = solution.estimate.found(Ranked)
     assert ranked is not None
     size = abs(rank_correlation(ranked.x, ranked.y))

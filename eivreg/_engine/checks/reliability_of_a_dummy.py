@@ -8,7 +8,7 @@ from eivreg._data.rows.blocks import Rows
 from eivreg._data.rows.distinct import count_distinct
 from eivreg._data.rows.layout import Layout
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 
 
@@ -17,7 +17,7 @@ def _applies(solution: Solution) -> bool:
     return described is not None and bool(described.with_reliability)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     described = solution.estimate.described
     assert described is not None
     rows, layout = described.regression.rows, described.regression.layout
@@ -29,10 +29,10 @@ def _plan(solution: Solution) -> Tally[Outcome]:
 
 def fails_if_two_valued(
     rows: Rows, layout: Layout, variables: Sequence[int], harm: str
-) -> Tally[Outcome]:
+) -> Tally[CheckResult]:
     """`harm` follows the words "takes only two values"."""
 
-    def finish(counts: list[int]) -> Outcome:
+    def finish(counts: list[int]) -> CheckResult:
         finding = f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values{harm}"
         advice = Advice("Give its error rates with misclassification=, or use validated().")
         return judge(min(counts) == 2, finding, advice)

@@ -6,9 +6,9 @@ import numpy as np
 
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
-from eivreg._errors.expansion import Variables
+from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._statistic import two_sided
 from eivreg._types import Array
 
@@ -22,7 +22,7 @@ def _applies(solution: Solution) -> bool:
     return bool(described and described.with_reliability and described.regression.rows.is_weighted)
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     described = solution.estimate.described
     assert described is not None
     (regression, known), chosen = described, described.with_reliability
@@ -37,7 +37,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         gaps = (values * values - weighted[:, None]) * (1 - block.weighted(np.ones(block.size)))
         return np.stack([values.sum(axis=1), gaps.sum(axis=1), np.square(gaps).sum(axis=1)])
 
-    def finish(totals: Array) -> Outcome:
+    def finish(totals: Array) -> CheckResult:
         mean, gap, squares = totals / nobs
         gap = gap - mean * mean
         zvalues = gap / np.sqrt(np.maximum(squares / nobs, 1e-20))
@@ -59,7 +59,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     return Tally(regression.rows, sums, finish)
 
 
-def _as_sds(described: Variables, plain: dict[int, float]) -> dict[str, float]:
+def _as_sds(described: ErrorProneVariables, plain: dict[int, float]) -> dict[str, float]:
     """Every stated reliability as a standard deviation, from the plain variances that are known."""
     (regression, known), sds = described, {}
     for j, reliability in known.description.reliability.items():

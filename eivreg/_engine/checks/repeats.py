@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.effects.fixed_effects import FixedEffects
-from eivreg._data.effects.sweeping import unswept
 from eivreg._engine.solution import Solution
 from eivreg._types import Array, Indices, Mask
 
@@ -19,7 +19,7 @@ _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 
 def numeric_columns(solution: Solution) -> dict[int, Array]:
     """Each variable that is one column of numbers, exactly as the data have it."""
-    rows = unswept(solution.problem.rows.in_memory("Comparing rows with each other"))
+    rows = before_demeaning(solution.problem.rows.in_memory("Comparing rows with each other"))
     found, variable = {}, 1
     for columns in rows.columns:
         if columns.width == 1 and all(contrast is None for _, contrast in columns.parts):
@@ -44,7 +44,7 @@ def groupings(solution: Solution) -> Iterator[Indices]:
     rows = solution.problem.rows.in_memory("")
     if isinstance(rows.effects, FixedEffects):
         yield from rows.effects.factors
-    before = unswept(rows)
+    before = before_demeaning(rows)
     for columns in before.columns:
         (codes, contrast), *rest = columns.parts
         if contrast is not None and not rest and (2 * columns.width) ** 2 > rows.nobs:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.passing_bablok.pair_slopes import snapped, tied_pairs
 from eivreg._linear.lines.passing_bablok.passing_bablok import Ranked, places_between_limits
@@ -12,7 +12,7 @@ LIMIT = 0.25
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     ranked, slope = solution.estimate.found(Ranked), float(solution.estimate.params[1])
     assert ranked is not None
     (x, y, pairs, _), layout = ranked, solution.problem.layout

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from eivreg._curve.least_squares import Fitted
+from eivreg._curve.least_squares import FittedCurve
 from eivreg._engine.checks.bend_of_curve import has_error_in_x
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 
 # The rows for each value, and the usual gap between values in standard deviations of the error.
@@ -12,8 +12,8 @@ _REPEATS, _APART = 2, 3
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
-    fitted = solution.estimate.found(Fitted)
+def _plan(solution: Solution) -> CheckResult:
+    fitted = solution.estimate.found(FittedCurve)
     assert fitted is not None
     points, name = fitted.points, fitted.points.path.regressor
     values = np.unique(points.x[points.xx > 0])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.checks.repeats import Slots, groupings, is_stated_exact, numeric_columns
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.solution import Solution
@@ -23,11 +23,11 @@ _CLEAR = 4.5
 
 def _is_miscounted(solution: Solution) -> bool:
     """Whether the fit counts what the effects leave of each row's own error."""
-    return solution.problem.is_crowded and solution.estimate.described is not None
+    return solution.problem.has_many_controls and solution.estimate.described is not None
 
 
 def _is_unclustered(solution: Solution) -> bool:
-    is_at_stake = solution.problem.is_crowded or solution.estimate.described is not None
+    is_at_stake = solution.problem.has_many_controls or solution.estimate.described is not None
     return is_at_stake and not solution.choice.groups and solution.choice.kind != "HAC"
 
 
@@ -115,7 +115,7 @@ def _label_in_runs(solution: Solution) -> str | None:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     layout, is_miscounted = solution.problem.layout, _is_miscounted(solution)
     for variable, ranks in _ranks(solution):
         # The differences of replicates show what the effects leave, shared or not.
@@ -125,10 +125,10 @@ def _plan(solution: Solution) -> Outcome:
         if _is_unclustered(solution) and _residuals_agree(ranks, _residuals(solution)):
             return _failure(layout.names[variable], False)
     name = _label_in_runs(solution)
-    return Outcome("passed") if name is None else _failure(name, is_miscounted)
+    return CheckResult("passed") if name is None else _failure(name, is_miscounted)
 
 
-def _failure(name: str, is_miscounted: bool) -> Outcome:
+def _failure(name: str, is_miscounted: bool) -> CheckResult:
     finding = f"Groups of rows share one reading of {name!r}, and so its error. "
     if is_miscounted:
         finding += (

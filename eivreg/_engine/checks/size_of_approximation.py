@@ -9,7 +9,7 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.kind import STATUS
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.calibration import Unexplained
@@ -20,11 +20,11 @@ LIMIT = 0.65
 
 
 def _applies(solution: Solution) -> bool:
-    is_flattened = solution.problem.layout.kind.name in ("logit", "cox")
-    return is_flattened and solution.estimate.found(Unexplained) is not None
+    is_attenuated = solution.problem.layout.kind.name in ("logit", "cox")
+    return is_attenuated and solution.estimate.found(Unexplained) is not None
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     estimate, layout = solution.estimate, solution.problem.layout
     coordinates, unexplained = estimate.coordinates, estimate.found(Unexplained)
     assert unexplained is not None
@@ -35,10 +35,10 @@ def _plan(solution: Solution) -> Tally[Outcome]:
             events = block.weighted(1.0 * block.extra(STATUS))
             return np.stack([1 - block.response(), np.ones(block.size)]) @ events
         cases = next(unexplained.readings.cases(block))
-        variances = cases.family.slopes(cases.eta(estimate.coefficients))[0]
+        variances = cases.distribution.slopes(cases.eta(estimate.coefficients))[0]
         return np.stack([variances, np.ones(block.size)]) @ block.weighted(variances)
 
-    def finish(totals: Array) -> Outcome:
+    def finish(totals: Array) -> CheckResult:
         share = unexplained.variance * totals[0] / totals[1]
         chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
         size = share * np.abs(estimate.params / solution.get(covariance).stderrs())[chosen].max()

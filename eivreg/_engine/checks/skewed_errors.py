@@ -7,11 +7,11 @@ squares, allowing for that estimate and for the means inside z2.
 import numpy as np
 
 from eivreg._data.rows.blocks import Block, shared
-from eivreg._data.rows.dependence import Spread, whitener
+from eivreg._data.rows.dependence import Meat, whitener
 from eivreg._data.rows.distinct import count_distinct
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import NotAvailableError
 from eivreg._linear.instruments import tests
@@ -31,28 +31,30 @@ def _applies(solution: Solution) -> bool:
     return bool({"z1", "z4"} & set(system.higher.chosen))
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     system = tests.instruments_for("", solution)
     regression, count = system.regression, system.regression.n_mismeasured
     assert system.higher is not None
     _, coefficients, on_slopes = system.two_stage
-    slopes = coefficients[regression.n_free :]
+    slopes = coefficients[regression.n_controls :]
     residual, partialled = (
         regression.residual(coefficients),
-        regression.variables[:, regression.n_free :],
+        regression.variables[:, regression.n_controls :],
     )
     factors = partialled if system.higher.is_partialled else regression.centred
-    leaks, means = (
+    residual_covariances, means = (
         regression.inner(factors, residual),
         regression.inner(factors[:, :-1], factors[:, -1]),
     )
     # The coefficients of many columns are not estimated well enough for their effect to matter.
-    free = regression.free[:, :0] if solution.problem.is_crowded else regression.free
+    controls = (
+        regression.controls[:, :0] if solution.problem.has_many_controls else regression.controls
+    )
     # Each row's [x, y, residual, W, X], of which the last three are needed with z2.
-    vectors = np.column_stack([factors, residual, free, partialled[:, :-1]])
-    of_rows, end = shared(regression.scorer(vectors)), count + 2 + free.shape[1]
+    vectors = np.column_stack([factors, residual, controls, partialled[:, :-1]])
+    of_rows, end = shared(regression.scorer(vectors)), count + 2 + controls.shape[1]
     # What the means inside z2 add to its score, as combinations of x and y.
-    gains = -np.column_stack([leaks[-1] * np.eye(count), leaks[:-1]])
+    gains = -np.column_stack([residual_covariances[-1] * np.eye(count), residual_covariances[:-1]])
 
     @shared
     def instruments(block: Block) -> Array:
@@ -73,14 +75,14 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         found[-count:] = on_slopes(block)
         return found
 
-    def finish(totals: tuple[tuple[tuple[Array, Array], Spread], list[int]]) -> Outcome:
-        ((derivatives, gaps), spread), (distinct,) = totals
+    def finish(totals: tuple[tuple[tuple[Array, Array], Meat], list[int]]) -> CheckResult:
+        ((derivatives, gaps), meat), (distinct,) = totals
         if distinct == 2:
             raise NotAvailableError("It needs z2, which a y with two values makes invalid.")
         derivatives, gaps = derivatives / regression.nobs, gaps / regression.nobs
         mix = np.hstack([np.eye(count), -derivatives])
-        matrix = mix @ spread.matrix @ mix.T
-        whiten = whitener(Spread(matrix, spread.clusters), "The comparison with z2", "")
+        matrix = mix @ meat.matrix @ mix.T
+        whiten = whitener(Meat(matrix, meat.clusters), "The comparison with z2", "")
         test = Statistic("", "", regression.nobs * np.square(whiten @ gaps).sum(), "chi2", count)
         j = int(np.argmax(gaps**2 / matrix.diagonal()))
         to_slopes = np.linalg.pinv(derivatives[:, -count:])
@@ -103,8 +105,8 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         advice = Advice("For skewed errors use {}.", {"instruments": "geary"})
         return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
 
-    spread = solution.problem.dependence.tally(regression.rows, scores)
-    both = Tally(regression.rows, products, lambda totals: totals).beside(spread)
+    meat = solution.problem.dependence.tally(regression.rows, scores)
+    both = Tally(regression.rows, products, lambda totals: totals).beside(meat)
     return both.beside(count_distinct(regression.rows, [RESPONSE])).then(finish)
 
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from eivreg._data.effects.fixed_effects import is_nested
 from eivreg._data.rows.kind import SMALL_STRATUM
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._engine.solve import has_small_strata
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     extras, choice = solution.problem.rows.in_memory("").extras, solution.choice
     strata = extras[SMALL_STRATUM].astype(np.intp)
     is_allowed = choice.kind == "nonrobust" or any(

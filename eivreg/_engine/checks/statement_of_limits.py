@@ -3,10 +3,10 @@
 import numpy as np
 
 from eivreg._data.rows.layout import RESPONSE
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.censored.censored import Limits
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.points import LinePoints
 
 # Limits that all but this share of the readings satisfy say next to nothing.
 _FEW, _FEWEST = 0.1, 3
@@ -14,11 +14,11 @@ _SIDES = (1, "upper", "lower", "above"), (-1, "lower", "upper", "below")
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     linear, limits = solution.linear, solution.estimate.found(Limits)
     assert limits is not None
     assert linear.errors is not None
-    points, names = Points.of(linear.regression, linear.errors), linear.errors.description.names
+    points, names = LinePoints.of(linear.regression, linear.errors), linear.errors.description.names
     layout, rows = solution.problem.layout, solution.problem.rows.in_memory("")
     readings = rows.whole().values()[[*layout.mismeasured, RESPONSE]]
     for name, values, bars, signs in zip(
@@ -39,7 +39,7 @@ def _plan(solution: Solution) -> Outcome:
                 "says where the reading lay, error and all, so that biases the line."
             )
             return judge(True, finding, Advice("Give each the bar that a reading would have had."))
-    return Outcome("passed")
+    return CheckResult("passed")
 
 
 CHECK = Check(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.inference import leave_out
 from eivreg._engine.solution import Solution
@@ -23,10 +23,10 @@ def _applies(solution: Solution) -> bool:
     )
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     estimate, inflation = solution.estimate, leave_out.inflation(solution.estimate)
 
-    def finish(total: float) -> Outcome:
+    def finish(total: float) -> CheckResult:
         ratio = np.sqrt(total / solution.get(covariance).matrix[1, 1]) / estimate.coordinates.nobs
         finding = (
             "The errors differ in size from point to point, so the exact interval is too short: "
@@ -41,7 +41,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
 
     return Tally(
         estimate.coordinates.rows,
-        lambda block: np.square(estimate.scores(block)[1] * inflation(block)).sum(),
+        lambda block: np.square(estimate.influence(block)[1] * inflation(block)).sum(),
         finish,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.weighted import linnet
@@ -23,7 +23,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     rows, layout = solution.problem.rows.in_memory(""), solution.problem.layout
     values = rows.raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
     ratio, cvs = values[1].sum() / values[0].sum(), linnet.squared_cvs(solution.options["errors"])

@@ -4,7 +4,7 @@ It shifts the median by the number of pairs below -1. For a slope b the right nu
 -b.
 """
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.passing_bablok.passing_bablok import Ranked, places_between_limits
 from eivreg._statistic import critical_value
@@ -21,7 +21,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     ranked, slope = solution.estimate.found(Ranked), abs(float(solution.estimate.params[1]))
     assert ranked is not None
     pairs, right = ranked.pairs, ranked.pairs.below(-slope)

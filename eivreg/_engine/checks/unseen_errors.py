@@ -8,35 +8,37 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
-from eivreg._engine.validated.calibration import Calibrated
-from eivreg._engine.validated.stages import Checked
+from eivreg._engine.validated.calibration import Calibration
+from eivreg._engine.validated.stages import ValidationSample
 from eivreg._types import Array
 
 LIMIT = 3.5
 
 
 def _applies(solution: Solution) -> bool:
-    checked, estimate = solution.estimate.found(Checked), solution.estimate
+    validated, estimate = solution.estimate.found(ValidationSample), solution.estimate
     if (
-        checked is None
-        or checked.positions is None
+        validated is None
+        or validated.positions is None
         or not estimate.linear
         or estimate.regression.is_exact
     ):
         return False
-    return bool(estimate.found(Calibrated)) and set(solution.problem.layout.validated) != {RESPONSE}
+    return bool(estimate.found(Calibration)) and set(solution.problem.layout.validated) != {
+        RESPONSE
+    }
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
-    regression, calibrated = solution.estimate.regression, solution.estimate.found(Calibrated)
-    checked = solution.estimate.found(Checked)
+def _plan(solution: Solution) -> Tally[CheckResult]:
+    regression, calibrated = solution.estimate.regression, solution.estimate.found(Calibration)
+    validated = solution.estimate.found(ValidationSample)
     assert calibrated is not None
-    assert checked is not None
+    assert validated is not None
     layout, plain = regression.layout, calibrated.plain
     chosen = [
-        regression.n_free + j for j, v in enumerate(layout.mismeasured) if v in layout.validated
+        regression.n_controls + j for j, v in enumerate(layout.mismeasured) if v in layout.validated
     ]
 
     slopes = plain.coefficients[chosen, None]
@@ -50,10 +52,10 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         lost = -slopes * values[:-1]
         return np.square(lost * np.clip(values[-1], np.minimum(lost, 0), np.maximum(lost, 0)))
 
-    def finish(totals: Array) -> Outcome:
-        assert checked.positions is not None
-        own = regression.rows.in_memory("").take(checked.positions).collect(squares)
-        seen = np.average(own, axis=1, weights=checked.weights)
+    def finish(totals: Array) -> CheckResult:
+        assert validated.positions is not None
+        own = regression.rows.in_memory("").take(validated.positions).collect(squares)
+        seen = np.average(own, axis=1, weights=validated.weights)
         factor = (totals / regression.nobs / np.maximum(seen, 1e-300)).max()
         finding = (
             f"Far proxies that y does not follow weigh {factor:.1f} times as much in all rows as "

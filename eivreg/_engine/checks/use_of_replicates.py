@@ -1,6 +1,6 @@
 """Whether the method uses what the replicates show of the error."""
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 
 
@@ -10,7 +10,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     layout, described = solution.problem.layout, solution.estimate.described
     finding = (
         f"method={solution.method.label!r} uses only the mean of "

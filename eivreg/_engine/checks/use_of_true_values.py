@@ -1,7 +1,7 @@
 """Whether the method uses the true values in validated()."""
 
 from eivreg._data.rows.blocks import VALIDATED
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.solution import Solution
 
 
@@ -13,7 +13,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     layout = solution.problem.layout
     finding = (
         f"method={solution.method.label!r} uses only the proxy in "

@@ -3,13 +3,13 @@
 import numpy as np
 
 from eivreg._data.rows.blocks import VALIDATED, Block, cross_products, shared
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
-from eivreg._engine.validated.stages import Checked, wald
+from eivreg._engine.validated.stages import ValidationSample, wald
 from eivreg._types import Array
 
 LEVEL = 0.001
@@ -17,22 +17,22 @@ _MOST_COMPARED = 12
 
 
 def _applies(solution: Solution) -> bool:
-    checked = solution.estimate.found(Checked)
-    if checked is None or checked.positions is None:
+    validated = solution.estimate.found(ValidationSample)
+    if validated is None or validated.positions is None:
         return False
-    return len(checked) < solution.problem.rows.nobs
+    return len(validated) < solution.problem.rows.nobs
 
 
-def _plan(solution: Solution) -> Tally[Outcome]:
+def _plan(solution: Solution) -> Tally[CheckResult]:
     regression, dependence = solution.estimate.regression, solution.problem.dependence
     rows, layout, nobs = regression.rows.in_memory(""), regression.layout, regression.nobs
-    chances, is_given = stages.chances(rows), stages.CHANCES in rows.extras
+    probabilities, is_given = stages.probabilities(rows), stages.PROBABILITIES in rows.extras
     # A validated row stands for 1 / chance rows, so these average zero.
-    surplus = rows.extras[VALIDATED] / chances - 1
+    surplus = rows.extras[VALIDATED] / probabilities - 1
     count = regression.n_mismeasured + 1
     # The columns of W after the constant, then [X, y] with W partialled out.
     vectors = regression.variables[
-        :, max(int(regression.has_constant), regression.n_free - _MOST_COMPARED) :
+        :, max(int(regression.has_constant), regression.n_controls - _MOST_COMPARED) :
     ].copy()
     vectors[0] -= regression.means @ vectors
     variables = regression.scorer(vectors)
@@ -49,10 +49,10 @@ def _plan(solution: Solution) -> Tally[Outcome]:
     def sums(block: Block) -> tuple[Array, Array]:
         values = block.weighted(once(block))
         return values @ surplus[block.span], cross_products(
-            values * np.sqrt(1 / chances[block.span] - 1)
+            values * np.sqrt(1 / probabilities[block.span] - 1)
         )
 
-    def finish(totals: tuple[tuple[Array, Array], Spread | None]) -> Outcome:
+    def finish(totals: tuple[tuple[Array, Array], Meat | None]) -> CheckResult:
         (gap, products), clustered = totals
         # Under a random choice of rows; with clusters the choice may go by cluster.
         candidates = [wald(gap, products)]
@@ -71,7 +71,7 @@ def _plan(solution: Solution) -> Tally[Outcome]:
         )
         return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
 
-    other: Tally[Spread | None] = Tally.without_pass(lambda: None)
+    other: Tally[Meat | None] = Tally.without_pass(lambda: None)
     if dependence.keys:
         other = dependence.tally(rows, lambda block: once(block) * surplus[block.span]).then(
             lambda found: found

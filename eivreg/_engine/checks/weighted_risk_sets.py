@@ -6,7 +6,7 @@ noisy sums. With m such rows, by Kish's count, the slopes are too steep by about
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, Outcome, judge, without_pass
+from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
 from eivreg._engine.fit_covariance import covariance
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.cox.risk_sets import RiskSets
@@ -22,7 +22,7 @@ def _applies(solution: Solution) -> bool:
 
 
 @without_pass
-def _plan(solution: Solution) -> Outcome:
+def _plan(solution: Solution) -> CheckResult:
     estimate, truth = solution.estimate, solution.estimate.found(Truth)
     assert truth is not None
     rows = truth.rows.in_memory("")

@@ -20,7 +20,7 @@ class Point(NamedTuple):
     share: float = 1.0
 
 
-class Figure(NamedTuple):
+class Nuisance(NamedTuple):
     """Something estimated that the equations take as given, such as an error's variance."""
 
     # The equations with the figure moved by so many units.
@@ -48,7 +48,7 @@ class Equations(ABC):
         """Coefficients from which `roots` looks for the naive fit."""
         raise NotImplementedError
 
-    def figures(self) -> Sequence[Figure]:
+    def nuisances(self) -> Sequence[Nuisance]:
         return ()
 
     @property

@@ -13,7 +13,7 @@ import numpy as np
 from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.rows.blocks import Block, Scorer, cross_products
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.equations.equations import Equations, Figure, Point, derivative
+from eivreg._engine.equations.equations import Equations, Nuisance, Point, derivative
 from eivreg._engine.estimate import Estimate, Words
 from eivreg._engine.parts import LeaveOut, OwnCovariance
 from eivreg._types import Array
@@ -24,7 +24,7 @@ class Root:
     coefficients: Array
     influence: Scorer
     # A root of the covariance that figures from other data add.
-    outside: Array
+    external: Array
     # -J, and the effective regressors with their mean cross-products.
     information: Array
     effective: tuple[Scorer, Array]
@@ -32,13 +32,13 @@ class Root:
     def estimate(self, coordinates: Coordinates, words: Words, nonrobust: str = "") -> Estimate:
         """`nonrobust` says why the inverse information is not the covariance, unless it is."""
         formula = nonrobust or (lambda: np.linalg.inv(self.information) / coordinates.nobs)
-        outside = (lambda: self.outside) if self.outside.size else None
+        external = (lambda: self.external) if self.external.size else None
         return Estimate(
             coordinates,
             self.coefficients,
             self.influence,
             words,
-            own_covariance=OwnCovariance({"nonrobust": formula}, outside),
+            own_covariance=OwnCovariance({"nonrobust": formula}, external),
             leave_out=LeaveOut(lambda: self.effective),
         )
 
@@ -48,15 +48,15 @@ def stacked(every: Sequence[Equations], points: Sequence[Point]) -> list[Root]:
     return Tally.of_all([_root(*pair) for pair in zip(every, points, strict=True)]).take()
 
 
-def _mean_at(figure: Figure, point: Point, step: float) -> Tally[Array]:
-    return figure.moved(step).mean(point)
+def _mean_at(nuisance: Nuisance, point: Point, step: float) -> Tally[Array]:
+    return nuisance.moved(step).mean(point)
 
 
 def _root(equations: Equations, point: Point) -> Tally[Root]:
-    rows, figures = equations.rows, equations.figures() if point.share else ()
+    rows, nuisances = equations.rows, equations.nuisances() if point.share else ()
     linearised, scores, effective = equations.at_root(point)
-    influences = [each.influence for each in figures if each.influence]
-    is_own = np.array([each.influence is not None for each in figures], bool)
+    influences = [each.influence for each in nuisances if each.influence]
+    is_own = np.array([each.influence is not None for each in nuisances], bool)
 
     def squares(block: Block) -> Array:
         weights = block.weights
@@ -65,7 +65,7 @@ def _root(equations: Equations, point: Point) -> Tally[Root]:
     def finish(totals: tuple[tuple[tuple[Array, Array], list[Array]], Array]) -> Root:
         ((_, jacobian), derivatives), gram = totals
         bread = np.linalg.inv(-jacobian)
-        through = bread @ np.reshape(derivatives, (len(figures), len(bread))).T
+        through = bread @ np.reshape(derivatives, (len(nuisances), len(bread))).T
 
         def influence(block: Block) -> Array:
             own = bread @ scores(block)
@@ -73,9 +73,9 @@ def _root(equations: Equations, point: Point) -> Tally[Root]:
                 own += through[:, is_own] @ np.vstack([each(block) for each in influences])
             return own
 
-        outside = through[:, ~is_own]
-        return Root(point.coefficients, influence, outside, -jacobian, (effective, gram))
+        external = through[:, ~is_own]
+        return Root(point.coefficients, influence, external, -jacobian, (effective, gram))
 
-    moved = Tally.of_all([derivative(partial(_mean_at, each, point)) for each in figures])
+    moved = Tally.of_all([derivative(partial(_mean_at, each, point)) for each in nuisances])
     gram = Tally(rows, squares, lambda total: total / rows.nobs)
     return linearised.beside(moved).beside(gram).then(finish)

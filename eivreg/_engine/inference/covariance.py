@@ -9,7 +9,7 @@ import numpy as np
 
 from eivreg import _arguments
 from eivreg._data.algebra.coordinates import Coordinates
-from eivreg._data.rows.dependence import Clustered, Dependence, Independent, Serial, Spread
+from eivreg._data.rows.dependence import Clustered, Dependence, Independent, Meat, Serial
 from eivreg._data.rows.tally import Tally
 from eivreg._data.sample.sample import Request
 from eivreg._data.table.table import as_columns
@@ -192,15 +192,15 @@ def analytic(estimate: Estimate, kind: str, dependence: Dependence) -> Tally[Cov
                 f"cov_type={kind!r} is not valid for this fit: {formula}. Use cov_type='robust'."
             )
         return Tally.without_pass(lambda: Covariance(formula(), coordinates.basis))
-    spread = dependence.tally(coordinates.rows, estimate.scores, coordinates.n_params)
-    return spread.then(partial(from_spread, coordinates))
+    meat = dependence.tally(coordinates.rows, estimate.influence, coordinates.n_params)
+    return meat.then(partial(from_meat, coordinates))
 
 
-def from_spread(coordinates: Coordinates, spread: Spread) -> Covariance:
+def from_meat(coordinates: Coordinates, meat: Meat) -> Covariance:
     covariance = Covariance(
-        spread.matrix / coordinates.nobs, coordinates.basis, spread.clusters, df=spread.df
+        meat.matrix / coordinates.nobs, coordinates.basis, meat.clusters, df=meat.df
     )
-    if len(spread.clusters) < 2 or (covariance.variances() >= 0).all():
+    if len(meat.clusters) < 2 or (covariance.variances() >= 0).all():
         return covariance
     eigenvalues, vectors = np.linalg.eigh(covariance.matrix)
     warning = (
@@ -208,10 +208,10 @@ def from_spread(coordinates: Coordinates, spread: Spread) -> Covariance:
         "covariance were set to zero. There are too few clusters for it; cluster one way."
     )
     repaired = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
-    return Covariance(repaired, coordinates.basis, spread.clusters, (warning,))
+    return Covariance(repaired, coordinates.basis, meat.clusters, (warning,))
 
 
-def with_outside(covariance: Covariance, root: Array, choice: CovarianceChoice) -> Covariance:
+def with_external(covariance: Covariance, root: Array, choice: CovarianceChoice) -> Covariance:
     """Add `root @ root.T`, the uncertainty of figures that come from other data."""
     size, count = len(covariance.matrix), root.shape[1]
     matrix, draws = np.eye(size + count), covariance.draws

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.sweeping import LEVERAGE
+from eivreg._data.effects.demeaning import LEVERAGE
 from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, cross_products, shared
-from eivreg._data.rows.dependence import Dependence, Spread, require_clusters
+from eivreg._data.rows.dependence import Dependence, Meat, require_clusters
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.estimate import Estimate
 from eivreg._exceptions import EIVError, NotAvailableError
@@ -47,9 +47,9 @@ class Units:
 
     def on_first_rows(self, values: Array) -> Array:
         """One column for each unit, spread out to one for each row."""
-        spread = np.zeros((len(values), len(self.order)))
-        spread[:, self.order[self.starts]] = values
-        return spread
+        per_row = np.zeros((len(values), len(self.order)))
+        per_row[:, self.order[self.starts]] = values
+        return per_row
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -104,20 +104,20 @@ def _times(matrix: Array, scorer: Scorer) -> Scorer:
 
 def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
     """1 / (1 - leverage) for each row, or 0 for one that determines a coefficient alone."""
-    whitened, is_swept = _whitened(estimate)[0], estimate.coordinates.is_swept
-    first = estimate.coordinates.n_free if slopes_only else int(is_swept)
+    whitened, is_demeaned = _whitened(estimate)[0], estimate.coordinates.is_demeaned
+    first = estimate.coordinates.n_controls if slopes_only else int(is_demeaned)
 
     def factor(block: Block) -> Array:
         values = whitened(block)[first:]
         left = 1 - np.einsum("ij,ij->j", values, values)
-        if is_swept and not slopes_only:
+        if is_demeaned and not slopes_only:
             left -= block.extra(LEVERAGE)
         return 1 / (left if left.min() > ALONE else np.where(left > ALONE, left, np.inf))
 
     return factor
 
 
-def masses(estimate: Estimate, combinations: Array) -> Scorer:
+def partial_leverages(estimate: Estimate, combinations: Array) -> Scorer:
     """Each row's unweighted part in the sum of squares that determines each combination."""
     whitened, lower = _whitened(estimate)
     mapping = combinations @ np.linalg.inv(lower).T
@@ -129,19 +129,21 @@ def masses(estimate: Estimate, combinations: Array) -> Scorer:
     return of_rows
 
 
-def slope_masses(estimate: Estimate) -> Scorer:
-    return masses(estimate, np.eye(len(estimate.coefficients))[estimate.coordinates.n_free :])
+def slope_leverages(estimate: Estimate) -> Scorer:
+    return partial_leverages(
+        estimate, np.eye(len(estimate.coefficients))[estimate.coordinates.n_controls :]
+    )
 
 
-def effective_clusters(masses: Array) -> Array:
+def effective_clusters(leverages: Array) -> Array:
     """For each slope, 1 / sum(h^2) of the clusters' shares h in its sum of squares, or G - 1."""
-    counts = np.square(masses.sum(axis=1)) / np.square(masses).sum(axis=1)
-    return np.clip(counts, 1, masses.shape[1] - 1)
+    counts = np.square(leverages.sum(axis=1)) / np.square(leverages).sum(axis=1)
+    return np.clip(counts, 1, leverages.shape[1] - 1)
 
 
-def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Spread]:
+def meat(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Meat]:
     rows = estimate.coordinates.rows
-    influence, distances = estimate.scores, estimate.leave_out.distances
+    influence, distances = estimate.influence, estimate.leave_out.distances
     key = next(iter(dependence.keys), None)
     if estimate.leave_out.scores:
         return dependence.tally(rows, estimate.leave_out.scores(key))
@@ -150,23 +152,23 @@ def spread(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Sp
         return Tally(
             rows,
             lambda block: cross_products(block.weighted(influence(block) * factor(block))),
-            lambda total: Spread(total / rows.nobs),
+            lambda total: Meat(total / rows.nobs),
         )
 
-    def in_memory() -> Spread:
+    def in_memory() -> Meat:
         held = rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
         units = Units.of(held, key)
         changes = _linear_changes(estimate, held, units if key else None)
         df: float | None = None
         if key and estimate.coordinates.slope_names:
-            masses = slope_masses(estimate)
-            totals = units.sums(held.collect(lambda block: block.weighted(masses(block))))
+            leverages = slope_leverages(estimate)
+            totals = units.sums(held.collect(lambda block: block.weighted(leverages(block))))
             df = float(effective_clusters(totals).min())
         if distances is not None:
             for unit in farthest(distances, held, units, REFITTED):
                 changes[:, unit] = exact_change(estimate, units, unit, refit, changes[:, unit])
-            df = df if key else _satterthwaite(changes[estimate.coordinates.n_free :])
-        return Spread(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
+            df = df if key else _satterthwaite(changes[estimate.coordinates.n_controls :])
+        return Meat(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
 
     return Tally.without_pass(in_memory)
 
@@ -180,7 +182,7 @@ def _satterthwaite(changes: Array) -> int | None:
 
 def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None) -> Array:
     """n times the change without each unit: (I - its share of the cross-products)^-1 influence."""
-    influence = estimate.scores
+    influence = estimate.influence
     if clusters is None:
         factor = inflation(estimate)
         return rows.collect(lambda block: block.weighted(influence(block) * factor(block)))
@@ -203,7 +205,7 @@ def without_clusters(whitened: Array, lower: Array, influences: Array, clusters:
 
 def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
     """Scores whose sum over each row or cluster is n times the change without it."""
-    influence, rows = estimate.scores, estimate.coordinates.rows.in_memory("HC3")
+    influence, rows = estimate.influence, estimate.coordinates.rows.in_memory("HC3")
     if key is None:
         factor = inflation(estimate)
         return lambda block: influence(block) * factor(block)
@@ -227,8 +229,8 @@ def exact_change(estimate: Estimate, units: Units, unit: int, refit: Refit, line
     try:
         slopes = quicker(units.rows(unit)) if quicker else None
         if slopes is None:
-            slopes = coordinates.working(refit(units.others(unit)))[coordinates.n_free :]
+            slopes = coordinates.working(refit(units.others(unit)))[coordinates.n_controls :]
     except (EIVError, np.linalg.LinAlgError):
         return linear
-    change[coordinates.n_free :] = (estimate.slopes - slopes) * coordinates.nobs
+    change[coordinates.n_controls :] = (estimate.slopes - slopes) * coordinates.nobs
     return change

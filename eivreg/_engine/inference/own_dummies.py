@@ -12,7 +12,7 @@ import numpy as np
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.moments import lengths
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.sweeping import sweep, unswept
+from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Origin
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
 from eivreg._data.rows.problem import Problem
@@ -47,7 +47,7 @@ class _OwnColumns:
             zip(self.basis, weighted / np.where(np.array(squares) > 0, squares, 1), strict=True)
         )
 
-    def _sweep_own(self, values: Array, weights: Array | None) -> None:
+    def _demean_own(self, values: Array, weights: Array | None) -> None:
         for vector, dual in self._projections(weights):
             for row in values:
                 row -= vector * self._sums(dual * row)
@@ -55,7 +55,7 @@ class _OwnColumns:
     def constant(self, weights: Array | None) -> tuple[Array, Array]:
         """What these columns leave of the constant, with the weights that give its coefficient."""
         left = np.ones(len(self.codes))
-        self._sweep_own(left[None], weights)
+        self._demean_own(left[None], weights)
         weighted = left if weights is None else left * weights
         return left, weighted / max(float(weighted @ left), 1e-300) * self.lacks_constant
 
@@ -71,8 +71,8 @@ class _OwnColumns:
     def nested_in(self, clusters: Sequence[Labels]) -> int:
         return self.rank - 1
 
-    def sweep(self, values: Array, weights: Array | None) -> None:
-        self._sweep_own(values, weights)
+    def demean(self, values: Array, weights: Array | None) -> None:
+        self._demean_own(values, weights)
         if self.lacks_constant:
             left, dual = self.constant(weights)
             values -= np.outer(values @ dual, left)
@@ -80,9 +80,9 @@ class _OwnColumns:
     def leverage(self, weights: Array | None) -> tuple[Array, Array]:
         pairs = self._projections(weights)
         own = np.sum([vector * dual for vector, dual in pairs], axis=0)
-        spread = np.sum([v * w * self._sums(d * e) for v, d in pairs for w, e in pairs], axis=0)
+        squares = np.sum([v * w * self._sums(d * e) for v, d in pairs for w, e in pairs], axis=0)
         of_constant = np.multiply(*self.constant(weights)) if self.lacks_constant else 0
-        return own + of_constant, 1 - 2 * own + spread - of_constant
+        return own + of_constant, 1 - 2 * own + squares - of_constant
 
     def take(
         self, chosen: Indices, clusters: Indices | None, labels: Labels | None
@@ -97,11 +97,11 @@ def _find(regression: Regression, rows: MemoryRows, clusters: Units) -> _OwnColu
     if leverage.max() < 1 - ALONE:
         return None
     root = np.sqrt(rows.collect(lambda block: block.weighted(np.ones(block.size))))
-    free = (rows.collect(regression.scorer(regression.free)) * root / np.sqrt(rows.nobs)).T
+    controls = (rows.collect(regression.scorer(regression.controls)) * root / np.sqrt(rows.nobs)).T
     codes, basis = np.empty(rows.nobs, np.intp), np.zeros((0, rows.nobs))
     for units, positions in clusters.by_size():
         codes[positions] = units[:, None]
-        vectors, singular, _ = np.linalg.svd(free[positions], full_matrices=False)
+        vectors, singular, _ = np.linalg.svd(controls[positions], full_matrices=False)
         is_own = singular**2 > 1 - ALONE
         count = int(is_own.sum(axis=1).max())
         basis = np.vstack([basis, np.zeros((max(count - len(basis), 0), rows.nobs))])
@@ -135,15 +135,15 @@ def absorb_own_columns(
     regression, layout = estimate.regression, problem.layout
     rows = regression.rows.in_memory("Resampling")
     is_plain = regression.has_constant and not (
-        layout.is_swept or layout.lewbel or layout.validated
+        layout.is_demeaned or layout.lewbel or layout.validated
     )
     if not is_plain or (effects := _find(regression, rows, clusters)) is None:
         return None
     values = rows.raw().collect(Block.values)
-    swept = values.copy()
-    effects.sweep(swept, rows.weights)
+    demeaned = values.copy()
+    effects.demean(demeaned, rows.weights)
     exact = list(layout.error_free)
-    kept = [exact[j] for j in _independent(swept[exact], lengths(values[exact].T))]
+    kept = [exact[j] for j in _independent(demeaned[exact], lengths(values[exact].T))]
     variables = [RESPONSE, *layout.mismeasured, *kept, *layout.instruments]
     reduced = MemoryRows(
         (Columns.of(values[variables]),),
@@ -156,12 +156,12 @@ def absorb_own_columns(
     )
     narrow = replace(
         problem,
-        rows=sweep(reduced, effects),
+        rows=demean(reduced, effects),
         layout=_renumbered(layout, variables, kept, effects.rank),
     )
 
     # Each swept regressor, and what is left of the constant, combines the original regressors.
-    columns = np.vstack([swept[[*layout.mismeasured, *kept]], effects.constant(rows.weights)[0]])
+    columns = np.vstack([demeaned[[*layout.mismeasured, *kept]], effects.constant(rows.weights)[0]])
     original = regression.scorer(regression.variables[:, :-1])
     gram = regression.beside_identity(regression.moments[:-1, :-1]) * rows.nobs
     working = np.linalg.solve(
@@ -176,7 +176,7 @@ def absorb_own_columns(
         if not effects.lacks_constant:
             return np.append(slopes, 0)
         assert isinstance(drawn.effects, _OwnColumns)
-        before = unswept(drawn).raw().collect(Block.values)[1 : len(columns) + 1]
+        before = before_demeaning(drawn).raw().collect(Block.values)[1 : len(columns) + 1]
         moved = before @ drawn.effects.constant(drawn.weights)[1] - constants
         return np.append(slopes, moved[0] - moved[1:] @ slopes)
 
@@ -199,7 +199,7 @@ def _renumbered(layout: Layout, variables: list[int], kept: list[int], rank: int
         replicated=new(layout.replicated),
         dummies=new([variable for variable in kept if variable in layout.dummies]),
         partialled=rank - 1,
-        is_swept=True,
+        is_demeaned=True,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from eivreg import _limits
 from eivreg._data.algebra.moments import triangular
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.sweeping import resample
+from eivreg._data.effects.demeaning import resample
 from eivreg._data.rows.blocks import VALIDATED, Scorer
 from eivreg._data.rows.group_sums import Groups, NumberedSums
 from eivreg._data.rows.problem import Problem

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class LinearFigures:
+class LinearStatistics:
     """In the user's units. Text in place of a figure is the reason why there is none."""
 
     scale: float
@@ -41,13 +41,13 @@ class LinearFigures:
     uncertainty: UncertainScatter | None = None
 
     @classmethod
-    def of(cls, linear: Linear) -> "LinearFigures":
+    def of(cls, linear: Linear) -> "LinearStatistics":
         regression, errors, left = linear.regression, linear.errors, linear.unexplained
         unit = float(regression.units[-1]) ** 2
         if left is None:
             left = regression.mean_square(linear.coefficients)
         within: float | str = "Only a model with absorb() has rsquared_within."
-        if regression.is_swept:
+        if regression.is_demeaned:
             within = float(1 - left / regression.within_variances[-1])
         stated, is_solved = None, linear.scatter is not None
         if errors and linear.has_equation_error:

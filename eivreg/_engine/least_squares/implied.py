@@ -4,7 +4,7 @@ import numpy as np
 
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import direction
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import Block
 from eivreg._engine.parts import Linear
 from eivreg._exceptions import NotAvailableError
@@ -26,8 +26,10 @@ def error_covariance(linear: Linear, wanted: str) -> Array:
             "correct for measurement error. Use a method that does, such as 'fuller'."
         )
     regression = linear.regression
-    leak = regression.inner(regression.centred[:, :-1], regression.residual(linear.coefficients))
-    return np.diag(np.append(-leak / linear.slopes, 0)) / linear.error_share
+    residual_covariance = regression.inner(
+        regression.centred[:, :-1], regression.residual(linear.coefficients)
+    )
+    return np.diag(np.append(-residual_covariance / linear.slopes, 0)) / linear.error_share
 
 
 def reliability(linear: Linear, within: bool = False) -> Array:
@@ -84,7 +86,7 @@ def true_values(linear: Linear) -> Array:
         return pull[:-1] * np.divide(values, variance, out=np.zeros(block.size), where=variance > 0)
 
     observed = (
-        unswept(rows)
+        before_demeaning(rows)
         .raw()
         .collect(lambda block: block.values()[list(regression.layout.mismeasured)])
     )

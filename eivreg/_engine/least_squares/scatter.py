@@ -58,7 +58,7 @@ def from_rows(linear: Linear, targets: Array) -> Array:
     return found * regression.units[-1] ** 2
 
 
-def freedom(df: float, count: float, squares: float, fourths: float) -> float:
+def effective_df(df: float, count: float, squares: float, fourths: float) -> float:
     """From sums of the standardised residuals. Heavy tails make a variance less precise.
 
     The samples whose variance is too low are those that show least of the tails, so the excess
@@ -68,7 +68,7 @@ def freedom(df: float, count: float, squares: float, fourths: float) -> float:
     return df / (1 + max(excess, 0))
 
 
-def freedom_from_rows(linear: Linear, variance: float) -> float:
+def df_from_rows(linear: Linear, variance: float) -> float:
     """`variance` is the equation's, in the user's units."""
     regression, known, combination = linear.regression, linear.errors, direction(linear.slopes)
     assert known is not None
@@ -80,7 +80,7 @@ def freedom_from_rows(linear: Linear, variance: float) -> float:
         squares = block.weighted(np.square(residuals(block)[0]) / total)
         return np.array([squares.sum(), squares @ squares])
 
-    return freedom(regression.df_resid, regression.nobs, *regression.rows.sum(moments))
+    return effective_df(regression.df_resid, regression.nobs, *regression.rows.sum(moments))
 
 
 def interval_targets(df: int, effective: float, alpha: float) -> Array:

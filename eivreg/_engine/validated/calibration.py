@@ -21,8 +21,8 @@ from eivreg._engine.validated import stages
 from eivreg._engine.validated.external_data import paired_columns
 from eivreg._engine.validated.options import VALIDATION_PROB, read_validated
 from eivreg._engine.validated.rare_errors import with_rare_errors
-from eivreg._engine.validated.stages import PLAIN, Checked, Stage
-from eivreg._engine.validated.validation import gain_in_words, on_the_truth, sharpened
+from eivreg._engine.validated.stages import PLAIN, Stage, ValidationSample
+from eivreg._engine.validated.validation import gain_in_words, on_the_truth, with_control_variate
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._types import Array
 
@@ -33,7 +33,7 @@ MOST_LABELS = 10
 Parts = list[tuple[Stage, Array]]
 
 
-class Calibrated(NamedTuple):
+class Calibration(NamedTuple):
     """Marks an estimate that rests on a calibration."""
 
     # The fit on the proxies in all rows, and what gives that of `validation`.
@@ -53,13 +53,13 @@ def calibration(
     regression = regress(problem.rows, problem.layout)
     rows, layout = regression.rows.in_memory(""), problem.layout
     plain = stages.fit_of_all(least_squares(regression))
-    checked = Checked.of(regression, calibration_data)
-    if calibration_data is None and len(checked) == rows.nobs:
+    validated = ValidationSample.of(regression, calibration_data)
+    if calibration_data is None and len(validated) == rows.nobs:
         # Nothing is left to predict.
-        return sharpened(problem, plain, checked)
+        return with_control_variate(problem, plain, validated)
     require_constant(regression)
     labels = layout.validated if len(layout.validated) <= MOST_LABELS else ()
-    return with_rare_errors(partial(_calibrated, problem, plain), checked, labels)
+    return with_rare_errors(partial(_calibrated, problem, plain), validated, labels)
 
 
 def require_constant(regression: Regression) -> None:
@@ -69,31 +69,33 @@ def require_constant(regression: Regression) -> None:
         )
 
 
-def _calibrated(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+def _calibrated(problem: Problem, plain: Estimate, validated: ValidationSample) -> Estimate:
     regression, layout = plain.regression, problem.layout
     coefficients = plain.coefficients
     through: Array = np.eye(len(coefficients))
     parts: Parts = []
     if set(layout.validated) - {RESPONSE}:
-        coefficients, through, parts = of_regressors(regression, checked, coefficients)
+        coefficients, through, parts = of_regressors(regression, validated, coefficients)
     if RESPONSE in layout.validated:
-        coefficients, factor, part = _of_response(regression, checked, coefficients)
+        coefficients, factor, part = _of_response(regression, validated, coefficients)
         through, parts = through * factor, [*((s, d * factor) for s, d in parts), part]
-    estimate = two_stages(problem, plain, checked, coefficients, through, parts)
-    other = Calibrated(plain, lambda: sharpened(problem, plain, Checked.of(regression)))
+    estimate = two_stages(problem, plain, validated, coefficients, through, parts)
+    other = Calibration(
+        plain, lambda: with_control_variate(problem, plain, ValidationSample.of(regression))
+    )
     return replace(
         estimate.saying(
-            figures=None if regression.is_exact else partial(_gain, regression, checked)
+            later_details=None if regression.is_exact else partial(_gain, regression, validated)
         ),
         linear=Linear(regression, coefficients, implies_no_errors=stages.ANY_ERRORS),
-        evidence=(checked, other),
+        evidence=(validated, other),
     )
 
 
 def two_stages(
     problem: Problem,
     plain: Estimate,
-    checked: Checked,
+    validated: ValidationSample,
     coefficients: Array,
     through: Array,
     parts: Parts,
@@ -104,7 +106,7 @@ def two_stages(
     def changes(kind: str | None) -> Array:
         return np.sum(
             [
-                d @ stage.changes(kind, lambda key: rows.extras[key][checked.positions])
+                d @ stage.changes(kind, lambda key: rows.extras[key][validated.positions])
                 for stage, d in parts
             ],
             axis=0,
@@ -112,21 +114,21 @@ def two_stages(
 
     def scores(kind: str | None) -> Scorer:
         of_all = stages.scores_of_all(plain, kind)
-        if checked.positions is None:
+        if validated.positions is None:
             return lambda block: through @ of_all(block)
         return stages.added(
-            rows, lambda block: through @ of_all(block), checked.positions, changes(kind)
+            rows, lambda block: through @ of_all(block), validated.positions, changes(kind)
         )
 
     words = Words(
         "errors that are unrelated to the equation's error, and a calibration that holds in all "
         "rows",
-        details=checked.describe(),
+        details=validated.describe(),
     )
     own = OwnCovariance(
         {"nonrobust": "the calibration is estimated too"},
-        outside=(lambda: triangular(changes(None).T).T) if checked.positions is None else None,
-        df=stages.freedom(checked, problem.dependence, len(coefficients)),
+        external=(lambda: triangular(changes(None).T).T) if validated.positions is None else None,
+        df=stages.df_of_validation(validated, problem.dependence, len(coefficients)),
     )
     return Estimate(
         plain.coordinates,
@@ -139,11 +141,11 @@ def two_stages(
 
 
 def of_regressors(
-    regression: Regression, checked: Checked, naive: Array
+    regression: Regression, validated: ValidationSample, naive: Array
 ) -> tuple[Array, Array, Parts]:
     """G - I regresses the truth less the proxy, which needs no sweeping under absorb()."""
-    stage = Stage(checked.values[:-1], checked.gaps[:-1], checked.weights)
-    stage.require_variation(regression, checked.proxies, "proxies")
+    stage = Stage(validated.values[:-1], validated.gaps[:-1], validated.weights)
+    stage.require_variation(regression, validated.proxies, "proxies")
     matrix = np.eye(len(naive)) + stage.coefficients
     if np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-6:
         raise EIVError(
@@ -160,16 +162,16 @@ def of_regressors(
 
 
 def _of_response(
-    regression: Regression, checked: Checked, naive: Array
+    regression: Regression, validated: ValidationSample, naive: Array
 ) -> tuple[Array, float, tuple[Stage, Array]]:
-    true, name = checked.truths[RESPONSE], regression.layout.names[RESPONSE]
-    if not (spread := true.std()):
+    true, name = validated.truths[RESPONSE], regression.layout.names[RESPONSE]
+    if not (sd := true.std()):
         raise EIVError(
             f"The truth of {name} is constant in the validated rows. Validate more rows."
         )
-    standard = np.stack([np.ones(len(true)), (true - true.mean()) / spread])
-    stage = Stage(standard, checked.proxies[RESPONSE], checked.weights)
-    to_line = np.array([[1, -true.mean() / spread], [0, 1 / spread]])
+    standard = np.stack([np.ones(len(true)), (true - true.mean()) / sd])
+    stage = Stage(standard, validated.proxies[RESPONSE], validated.weights)
+    to_line = np.array([[1, -true.mean() / sd], [0, 1 / sd]])
     intercept, slope = to_line @ stage.coefficients
     assert regression.constant is not None
     zero = regression.working(0 * regression.constant)
@@ -182,11 +184,13 @@ def _of_response(
     )
 
 
-def _gain(regression: Regression, checked: Checked, covariance_of: CovarianceOf) -> Tally[Details]:
-    if checked.positions is None or not regression.n_mismeasured:
+def _gain(
+    regression: Regression, validated: ValidationSample, covariance_of: CovarianceOf
+) -> Tally[Details]:
+    if validated.positions is None or not regression.n_mismeasured:
         raise NotAvailableError("The validated rows give no slopes of their own.")
     try:
-        first = on_the_truth(regression, checked)[0]
+        first = on_the_truth(regression, validated)[0]
     except EIVError as error:
         raise NotAvailableError(str(error)) from None
     alone = np.square(first.changes(None, np.asarray)[-regression.n_mismeasured :]).sum(axis=1)
@@ -207,7 +211,7 @@ def read(options: Options, setting: Setting) -> Options:
             "validation_prob describes the sample's own validated rows, and calibration_data takes "
             "their place. Give one of the two."
         )
-    if setting.layout.is_swept:
+    if setting.layout.is_demeaned:
         raise SpecificationError(
             "calibration_data cannot be combined with absorb(): the calibration must hold within "
             "the sample's own levels, of which another frame says nothing. Validate rows of the "

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from eivreg._data.effects.sweeping import UNIT
+from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.rows.blocks import MemoryRows
 from eivreg._data.sample.sample import Request
 from eivreg._engine.method import Option, Options, Setting
-from eivreg._engine.validated.stages import CHANCES
+from eivreg._engine.validated.stages import PROBABILITIES
 from eivreg._exceptions import SpecificationError
 
 VALIDATION_PROB = Option(
@@ -24,18 +24,18 @@ def read_validated(name: str, options: Options, setting: Setting) -> Options:
     if (given := options.get("validation_prob")) is not None:
         if isinstance(given, int | float | np.number):
             given = np.full(setting.sample.rows_given, given)
-        setting.requests[CHANCES] = Request(given, "chance")
+        setting.requests[PROBABILITIES] = Request(given, "chance")
     return {key: value for key, value in options.items() if key != "validation_prob"}
 
 
-def require_even_chances(rows: MemoryRows) -> None:
+def require_constant_probabilities(rows: MemoryRows) -> None:
     """A slope within levels compares pairs of rows, whose joint chance is not known."""
-    if rows.effects is None or CHANCES not in rows.extras:
+    if rows.effects is None or PROBABILITIES not in rows.extras:
         return
-    units, chances = rows.extras[UNIT], rows.extras[CHANCES]
+    units, probabilities = rows.extras[UNIT], rows.extras[PROBABILITIES]
     of_unit = np.zeros(int(units.max()) + 1)
-    of_unit[units] = chances
-    if not np.allclose(of_unit[units], chances, 1e-9, 0):
+    of_unit[units] = probabilities
+    if not np.allclose(of_unit[units], probabilities, 1e-9, 0):
         raise SpecificationError(
             "With absorb(), method='validation' needs a validation_prob that is the same in all "
             "rows of a level of the first factor, since it compares rows within levels. Use "

@@ -11,49 +11,55 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._engine.estimate import Estimate
-from eivreg._engine.validated.stages import Checked, chances
+from eivreg._engine.validated.stages import ValidationSample, probabilities
 from eivreg._types import Array
 
 FEW, ADDED = 5, 2
 
 
 def _with_one_more(
-    regression: Regression, checked: Checked, variable: int
-) -> Iterator[tuple[Checked, float]]:
+    regression: Regression, validated: ValidationSample, variable: int
+) -> Iterator[tuple[ValidationSample, float]]:
     """For each label with few errors: one more, spread over its rows, and the share not chosen."""
-    proxy, truth = checked.proxies[variable], checked.truths[variable]
+    proxy, truth = validated.proxies[variable], validated.truths[variable]
     if not np.isin([proxy, truth], (0, 1)).all():
         return
     rows = regression.rows.in_memory("")
     chosen = (
-        np.zeros(len(checked)) if checked.positions is None else chances(rows)[checked.positions]
+        np.zeros(len(validated))
+        if validated.positions is None
+        else probabilities(rows)[validated.positions]
     )
     for label in 0, 1:
         own = proxy == label
         if own.any() and (truth[own] != label).sum() < FEW and chosen[own].min() < 1:
-            change = np.zeros_like(checked.truths)
+            change = np.zeros_like(validated.truths)
             change[variable] = (1 - 2 * label) * own / own.sum()
             moved = regression.variables[variable] / (rows.origin.scale[variable] or np.inf)
-            gaps = checked.gaps + np.outer(moved, change[variable])
+            gaps = validated.gaps + np.outer(moved, change[variable])
             yield (
-                replace(checked, truths=checked.truths + change, gaps=gaps),
+                replace(validated, truths=validated.truths + change, gaps=gaps),
                 1 - chosen[own].mean(),
             )
 
 
 def with_rare_errors(
-    fit: Callable[[Checked], Estimate], checked: Checked, variables: Sequence[int]
+    fit: Callable[[ValidationSample], Estimate],
+    validated: ValidationSample,
+    variables: Sequence[int],
 ) -> Estimate:
-    estimate = fit(checked)
+    estimate = fit(validated)
     own = estimate.own_covariance
 
-    def outside() -> Array:
-        roots = [own.outside() if own.outside else np.empty((len(estimate.coefficients), 0))]
+    def external() -> Array:
+        roots = [own.external() if own.external else np.empty((len(estimate.coefficients), 0))]
         for variable in variables:
-            for moved, share in _with_one_more(estimate.regression, checked, variable):
+            for moved, share in _with_one_more(estimate.regression, validated, variable):
                 change = fit(moved).coefficients - estimate.coefficients
                 roots.append(change[:, None] * np.sqrt(ADDED * share))
         return np.hstack(roots)
 
-    is_rare = any(next(_with_one_more(estimate.regression, checked, v), None) for v in variables)
-    return replace(estimate, own_covariance=replace(own, outside=outside)) if is_rare else estimate
+    is_rare = any(next(_with_one_more(estimate.regression, validated, v), None) for v in variables)
+    return (
+        replace(estimate, own_covariance=replace(own, external=external)) if is_rare else estimate
+    )

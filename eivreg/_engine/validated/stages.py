@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import VALIDATED, Block, MemoryRows, Scorer, shared
 from eivreg._data.rows.dependence import Dependence
 from eivreg._engine.estimate import Details, Estimate
@@ -25,11 +25,11 @@ ANY_ERRORS = "the errors need not be unrelated to the true values"
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
 PLAIN = "plain"
 # The extra that holds each row's chance of being validated, if the user gave it.
-CHANCES = "validation_prob"
+PROBABILITIES = "validation_prob"
 
 
 @dataclass(frozen=True)
-class Checked:
+class ValidationSample:
     """Rows that have both proxies and true values, in the coordinates of a regression."""
 
     regression: Regression
@@ -45,21 +45,23 @@ class Checked:
     gaps: Array
 
     @classmethod
-    def of(cls, regression: Regression, outside: tuple[Array, Array] | None = None) -> "Checked":
+    def of(
+        cls, regression: Regression, external: tuple[Array, Array] | None = None
+    ) -> "ValidationSample":
         rows, positions = regression.rows.in_memory("validated()"), None
         scale = np.where(rows.origin.scale > 0, rows.origin.scale, np.inf)[:, None]
-        if outside is None:
+        if external is None:
             positions = np.flatnonzero(rows.extras[VALIDATED])
             _require_enough(regression, len(positions))
-            raw, chosen = unswept(rows).take(positions).raw(), rows.take(positions)
+            raw, chosen = before_demeaning(rows).take(positions).raw(), rows.take(positions)
             proxies, truths = (
                 each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
             )
             values, weights = chosen.collect(Block.values), chosen.weights
-            if CHANCES in rows.extras:
-                weights = (1.0 if weights is None else weights) / chosen.extras[CHANCES]
+            if PROBABILITIES in rows.extras:
+                weights = (1.0 if weights is None else weights) / chosen.extras[PROBABILITIES]
         else:
-            (proxies, truths), weights = outside, None
+            (proxies, truths), weights = external, None
             _require_enough(regression, proxies.shape[1])
             values = (proxies - rows.origin.center[:, None]) / scale
         mapping = regression.variables.T
@@ -79,7 +81,7 @@ class Checked:
 
     def describe(self) -> Details:
         regression, layout, phrases = self.regression, self.regression.layout, []
-        given = regression.rows.in_memory("").extras.get(CHANCES)
+        given = regression.rows.in_memory("").extras.get(PROBABILITIES)
         as_sampled = None if given is None else 1 / given[self.positions]
         for variable in layout.validated[:_MOST_LISTED]:
             proxy, truth = self.proxies[variable], self.truths[variable]
@@ -98,9 +100,9 @@ class Checked:
         return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
 
 
-def chances(rows: MemoryRows) -> Array:
+def probabilities(rows: MemoryRows) -> Array:
     """Each row's chance of being validated. Unless it was given, all have the same."""
-    given = rows.extras.get(CHANCES)
+    given = rows.extras.get(PROBABILITIES)
     return np.full(rows.nobs, np.mean(rows.extras[VALIDATED])) if given is None else given
 
 
@@ -119,7 +121,7 @@ def _require_enough(regression: Regression, count: int) -> None:
         )
 
 
-class Fitted(Protocol):
+class ValidationFit(Protocol):
     """A fit of the validated rows, as `Stage` is."""
 
     @property
@@ -136,7 +138,7 @@ class Stage:
     response: Array
     weights: Array
     # Each row's leverage in effects that were swept out.
-    swept: Array | float = 0.0
+    demeaned: Array | float = 0.0
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -163,7 +165,7 @@ class Stage:
             if constant
             else "the regressors are collinear, or in far other units than the proxies"
         )
-        within = " within the absorbed levels" if layout.is_swept else ""
+        within = " within the absorbed levels" if layout.is_demeaned else ""
         raise EIVError(
             f"In the validated rows' {what}, {cause}{within}. Validate more rows, or drop or merge "
             "the regressors that they do not cover."
@@ -176,7 +178,7 @@ class Stage:
             return influences
         whitened, upper = self._factors
         if kind is None:
-            left = 1 - np.square(whitened).sum(axis=0) - self.swept
+            left = 1 - np.square(whitened).sum(axis=0) - self.demeaned
             return influences / np.where(left > ALONE, left, np.inf)
         clusters = Units.by_code(np.unique(labels(kind), return_inverse=True)[1])
         return clusters.on_first_rows(
@@ -189,7 +191,7 @@ def fit_of_all(plain: Estimate) -> Estimate:
 
     @cache
     def scores(kind: str | None) -> Scorer:
-        return shared(plain.scores if kind == PLAIN else leave_out.left_out_scores(plain, kind))
+        return shared(plain.influence if kind == PLAIN else leave_out.left_out_scores(plain, kind))
 
     return replace(plain, leave_out=LeaveOut(scores=scores))
 
@@ -216,15 +218,15 @@ def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) 
     return score
 
 
-def freedom(checked: Checked, dependence: Dependence, spent: int) -> int:
+def df_of_validation(validated: ValidationSample, dependence: Dependence, spent: int) -> int:
     """The validated rows, or their clusters, are what the covariance is estimated from."""
-    rows = checked.regression.rows.in_memory("")
+    rows = validated.regression.rows.in_memory("")
     clusters = [
-        len(np.unique(rows.extras[key][checked.positions])) - 1
+        len(np.unique(rows.extras[key][validated.positions])) - 1
         for key in dependence.keys
-        if checked.positions is not None
+        if validated.positions is not None
     ]
-    return max(min([len(checked) - spent, *clusters]), 1)
+    return max(min([len(validated) - spent, *clusters]), 1)
 
 
 def wald(gap: Array, covariance: Array) -> Statistic:

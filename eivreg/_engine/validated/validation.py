@@ -18,9 +18,19 @@ from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.method import Method
 from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._engine.validated import stages
-from eivreg._engine.validated.options import VALIDATION_PROB, read_validated, require_even_chances
+from eivreg._engine.validated.options import (
+    VALIDATION_PROB,
+    read_validated,
+    require_constant_probabilities,
+)
 from eivreg._engine.validated.rare_errors import with_rare_errors
-from eivreg._engine.validated.stages import CHANCES, PLAIN, Checked, Fitted, Stage
+from eivreg._engine.validated.stages import (
+    PLAIN,
+    PROBABILITIES,
+    Stage,
+    ValidationFit,
+    ValidationSample,
+)
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices
 
@@ -36,22 +46,22 @@ def validation(problem: Problem) -> Estimate:
     and the covariance gains C E C'.
     """
     regression = regress(problem.rows, problem.layout)
-    fit = partial(sharpened, problem, stages.fit_of_all(least_squares(regression)))
+    fit = partial(with_control_variate, problem, stages.fit_of_all(least_squares(regression)))
     # A regressor's rare errors show in the residuals of all rows, and a share has none to show.
     outcome = {RESPONSE} & set(problem.layout.validated)
-    return with_rare_errors(fit, Checked.of(regression), list(outcome))
+    return with_rare_errors(fit, ValidationSample.of(regression), list(outcome))
 
 
-def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indices, int]:
+def on_the_truth(regression: Regression, validated: ValidationSample) -> tuple[Stage, Indices, int]:
     """b1, the rows that it uses, and the degrees of freedom that it spends."""
     rows = regression.rows.in_memory("")
-    values = checked.values + checked.gaps
-    used = np.arange(len(checked))
-    stage, spent = Stage(values[:-1], values[-1], checked.weights), len(values) - 1
+    values = validated.values + validated.gaps
+    used = np.arange(len(validated))
+    stage, spent = Stage(values[:-1], values[-1], validated.weights), len(values) - 1
     if rows.effects is not None:
-        assert checked.positions is not None
+        assert validated.positions is not None
         try:
-            used, effects = rows.effects.take(checked.positions, None, None)
+            used, effects = rows.effects.take(validated.positions, None, None)
         except EIVError:
             used = used[:0]
         if not len(used) or len(used) <= (spent := spent - 1 + effects.rank):
@@ -60,10 +70,10 @@ def on_the_truth(regression: Regression, checked: Checked) -> tuple[Stage, Indic
                 "estimate the slopes within levels. Validate several rows of each level, or use "
                 "method='calibration'."
             )
-        values, weights = values[1:, used].copy(), checked.weights[used]
-        effects.sweep(values, weights)
+        values, weights = values[1:, used].copy(), validated.weights[used]
+        effects.demean(values, weights)
         stage = Stage(values[:-1], values[-1], weights, effects.leverage(weights)[0][:])
-    stage.require_variation(regression, checked.truths, "true values")
+    stage.require_variation(regression, validated.truths, "true values")
     return stage, used, spent
 
 
@@ -75,9 +85,9 @@ class _Mix(NamedTuple):
     leverage: Array
 
 
-def _mix(first: Array, second: Array, by_all: Array, chances: Array) -> _Mix:
+def _mix(first: Array, second: Array, by_all: Array, probabilities: Array) -> _Mix:
     """From the changes in b1 and b2, and the variance of b2 - b3 as all rows estimate it."""
-    unchosen = second * (1 - chances)
+    unchosen = second * (1 - probabilities)
     by_validated = unchosen @ second.T
     # In these coordinates the two estimates are diagonal, and add up to the identity.
     sizes = np.sqrt(np.maximum((by_validated + by_all).diagonal(), 1e-300))
@@ -86,17 +96,21 @@ def _mix(first: Array, second: Array, by_all: Array, chances: Array) -> _Mix:
     shares, turn = np.linalg.eigh(whiten @ by_validated @ whiten.T)
     whiten, excess = turn.T @ whiten, np.maximum(1 - 2 * shares, 0)
     turned = first @ (whiten @ unchosen).T / (shares + excess)
-    leverage = (1 - chances) * (np.square(whiten @ second) / (shares + excess)[:, None]).sum(axis=0)
+    leverage = (1 - probabilities) * (np.square(whiten @ second) / (shares + excess)[:, None]).sum(
+        axis=0
+    )
     return _Mix(turned @ whiten, turned * np.sqrt(excess), leverage)
 
 
-def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
+def with_control_variate(
+    problem: Problem, plain: Estimate, validated: ValidationSample
+) -> Estimate:
     regression = plain.regression
-    require_even_chances(regression.rows.in_memory(""))
-    first, used, spent = on_the_truth(regression, checked)
-    second = Stage(checked.values[:-1], checked.values[-1], checked.weights)
-    second.require_variation(regression, checked.proxies, "proxies")
-    estimate = combined(problem, plain, checked, (first, second), used, spent)
+    require_constant_probabilities(regression.rows.in_memory(""))
+    first, used, spent = on_the_truth(regression, validated)
+    second = Stage(validated.values[:-1], validated.values[-1], validated.weights)
+    second.require_variation(regression, validated.proxies, "proxies")
+    estimate = combined(problem, plain, validated, (first, second), used, spent)
     residuals = first.response - estimate.coefficients[-len(first.regressors) :] @ first.regressors
     mean_square = float(first.weights @ residuals**2) / first.weights.sum()
     variance = mean_square * len(used) / (len(used) - spent)
@@ -104,7 +118,7 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
         regression,
         estimate.coefficients,
         implies_no_errors=stages.ANY_ERRORS,
-        unexplained=_unexplained(regression, checked, mean_square),
+        unexplained=_unexplained(regression, validated, mean_square),
         scatter=lambda at: variance * regression.units[-1] ** 2 * regression.df_resid / at,
     )
     return replace(estimate, linear=linear)
@@ -113,20 +127,20 @@ def sharpened(problem: Problem, plain: Estimate, checked: Checked) -> Estimate:
 def combined(
     problem: Problem,
     plain: Estimate,
-    checked: Checked,
-    fits: tuple[Fitted, Fitted],
+    validated: ValidationSample,
+    fits: tuple[ValidationFit, ValidationFit],
     used: Indices,
     spent: int,
 ) -> Estimate:
     """For any model, from b3, b1 and b2. b1 is of the `used` validated rows."""
-    coordinates, positions, dependence = plain.coordinates, checked.positions, problem.dependence
+    coordinates, positions, dependence = plain.coordinates, validated.positions, problem.dependence
     assert positions is not None
     rows, size, (first, second) = coordinates.rows.in_memory(""), len(plain.coefficients), fits
     # Under absorb() the first coefficient is the constant that stands for the effects.
-    hidden, chances = size - len(first.coefficients), stages.chances(rows)
+    hidden, probabilities = size - len(first.coefficients), stages.probabilities(rows)
 
     def of_first(kind: str | None) -> Array:
-        changes = np.zeros((size, len(checked)))
+        changes = np.zeros((size, len(validated)))
         changes[hidden:, used] = first.changes(kind, lambda key: rows.extras[key][positions[used]])
         return changes
 
@@ -134,16 +148,16 @@ def combined(
         return second.changes(kind, lambda key: rows.extras[key][positions])[hidden:]
 
     def unchosen(block: Block) -> Array:
-        scores = block.weighted(plain.scores(block)[hidden:])
-        return cross_products(scores * np.sqrt(1 / chances[block.span] - 1)) / rows.nobs**2
+        scores = block.weighted(plain.influence(block)[hidden:])
+        return cross_products(scores * np.sqrt(1 / probabilities[block.span] - 1)) / rows.nobs**2
 
-    mix = _mix(of_first(None), of_second(None), rows.sum(unchosen), chances[positions])
+    mix = _mix(of_first(None), of_second(None), rows.sum(unchosen), probabilities[positions])
     gap = (second.coefficients - plain.coefficients)[hidden:]
     coefficients = np.pad(first.coefficients, (hidden, 0)) - mix.matrix @ gap
 
     def scores(kind: str | None) -> Scorer:
         # Among all rows, one row's leverage counts only beside many error-free columns.
-        is_slight = kind is None and not problem.is_crowded
+        is_slight = kind is None and not problem.has_many_controls
         of_all = stages.scores_of_all(plain, PLAIN if is_slight else kind)
         changes = of_first(kind) - mix.matrix @ of_second(kind)
         if kind is None:
@@ -163,7 +177,7 @@ def combined(
 
     chosen = (
         "were chosen with the stated chances"
-        if CHANCES in rows.extras
+        if PROBABILITIES in rows.extras
         else "are a random sample of all rows"
     )
     return Estimate(
@@ -172,17 +186,17 @@ def combined(
         scores(PLAIN),
         Words(
             f"validated rows that {chosen}, and true values without error",
-            details=checked.describe(),
-            figures=gain,
+            details=validated.describe(),
+            later_details=gain,
         ),
         own_covariance=OwnCovariance(
             {"nonrobust": "the proxies' errors may depend on anything, y included"},
-            outside=lambda: mix.unseen,
-            df=stages.freedom(checked, dependence, len(checked) - len(used) + spent),
-            dfs=dfs if len(checked) < rows.nobs else None,
+            external=lambda: mix.unseen,
+            df=stages.df_of_validation(validated, dependence, len(validated) - len(used) + spent),
+            dfs=dfs if len(validated) < rows.nobs else None,
         ),
         leave_out=LeaveOut(scores=scores),
-        evidence=(checked,),
+        evidence=(validated,),
     )
 
 
@@ -211,11 +225,11 @@ def _gain(plain: Estimate, alone: Array, covariance_of: CovarianceOf) -> Details
     return (("Gain", gain_in_words(names, variances / np.maximum(of_alone, 1e-300))),)
 
 
-def _unexplained(regression: Regression, checked: Checked, mean_square: float) -> float:
+def _unexplained(regression: Regression, validated: ValidationSample, mean_square: float) -> float:
     """The validated rows' residual, on the scale that gives their R-squared."""
-    true = checked.truths[RESPONSE] / regression.units[-1]
-    centre = np.average(true, weights=checked.weights) if regression.has_constant else 0
-    total = np.average((true - centre) ** 2, weights=checked.weights)
+    true = validated.truths[RESPONSE] / regression.units[-1]
+    centre = np.average(true, weights=validated.weights) if regression.has_constant else 0
+    total = np.average((true - centre) ** 2, weights=validated.weights)
     return float(mean_square / max(total, 1e-300) * regression.total_squares[-1])
 
 

@@ -26,11 +26,11 @@ from eivreg._engine.options import (
 from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.error_left import error_left
-from eivreg._errors.expansion import Expansion, Sigma, Variables, sigma_of
-from eivreg._errors.feasibility import require_room
+from eivreg._errors.expansion import ErrorProneVariables, Expansion, Sigma, sigma_of
+from eivreg._errors.feasibility import require_admissible
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import SpecificationError
-from eivreg._linear.corrected.counted_rates import Equations, covariance_root
+from eivreg._linear.corrected.counted_rates import CorrectedEquations, covariance_root
 from eivreg._linear.corrected.normal_theory import nonrobust
 from eivreg._types import Array
 
@@ -64,7 +64,7 @@ def corrected(
     if not uncertainty:
         return estimate
 
-    def outside() -> Array:
+    def external() -> Array:
         moved = [errors.moved(j, _STEP * stderr) for j, stderr in uncertainty.items()]
         return _changes(estimate, [solve(problem, regression, each, False) for each in moved])
 
@@ -72,7 +72,7 @@ def corrected(
         estimate.saying(
             details=(*estimate.words.details, errors.uncertainty_in_words(uncertainty))
         ),
-        own_covariance=replace(estimate.own_covariance, outside=outside),
+        own_covariance=replace(estimate.own_covariance, external=external),
     )
 
 
@@ -100,7 +100,7 @@ def _expanded(
     variables, known = expansion.of_variables(problem)
     sigma = sigma_of(variables, known)
     estimate = solve(expansion, sigma, strict)
-    plain, linear = estimate.scores, estimate.linear
+    plain, linear = estimate.influence, estimate.linear
     assert linear is not None
     assert linear.errors is not None
 
@@ -123,12 +123,15 @@ def _expanded(
         derivatives, shares = from_estimates()
         return plain(block) + derivatives @ shares[:, block.span]
 
-    def outside() -> Array:
+    def external() -> Array:
         moved = []
         for j, stderr in uncertainty.items():
             other = replace(expansion, errors=expansion.errors.moved(j, _STEP * stderr))
             moved.append(solve(other, sigma_of(*other.of_variables(problem))))
-        roots, equations = [_changes(estimate, moved)] if moved else [], estimate.found(Equations)
+        roots, equations = (
+            [_changes(estimate, moved)] if moved else [],
+            estimate.found(CorrectedEquations),
+        )
         assert equations is not None
         for k, confusion in enumerate(expansion.confusions):
             if confusion.counts is not None:
@@ -146,8 +149,8 @@ def _expanded(
         influence=influence if known.estimated_entries else plain,
         words=_of_expansion(expansion, known, estimate.words.details[1:], uncertainty),
         linear=replace(linear, errors=errors, response_line=expansion.response_line),
-        own_covariance=OwnCovariance({"nonrobust": no_model}, outside if is_uncertain else None),
-        evidence=(*estimate.evidence, Variables(variables, known)),
+        own_covariance=OwnCovariance({"nonrobust": no_model}, external if is_uncertain else None),
+        evidence=(*estimate.evidence, ErrorProneVariables(variables, known)),
     )
 
 
@@ -188,7 +191,9 @@ def _solve(
     known = apply_errors(errors, regression)
     regression, left, times = error_left(regression, known, ddof)
     subtracted = left * (1 - gamma / counted)
-    room = require_room(regression, known, problem.dependence, left, subtracted, counted, strict)
+    admissibility = require_admissible(
+        regression, known, problem.dependence, left, subtracted, counted, strict
+    )
 
     whiten = np.linalg.inv(regression.factor[:-1, :-1])
     shrunk = np.eye(len(whiten)) - whiten.T @ subtracted[:-1, :-1] @ whiten
@@ -232,15 +237,17 @@ def _solve(
         leave_out=LeaveOut(_true_regressors(regression, left, coefficients)),
         statistics={"root_mse": float(root_mse)},
         evidence=(
-            room,
-            Equations(regression, coefficients, regression.beside_identity(bread), each_counts),
+            admissibility,
+            CorrectedEquations(
+                regression, coefficients, regression.beside_identity(bread), each_counts
+            ),
         ),
     )
 
 
 def _true_regressors(regression: Regression, errors: Array, coefficients: Array) -> Array:
     """[W, X] less the part of X's error that the residual reveals."""
-    combination = direction(coefficients[regression.n_free :])
+    combination = direction(coefficients[regression.n_controls :])
     pull = errors @ combination
     variance = max(regression.mean_square(coefficients), float(combination @ pull), 1e-300)
     revealed = np.outer(
@@ -256,8 +263,8 @@ def _influence(
     bread: Array,
     times: Callable[[Array, Block], Array],
 ) -> Scorer:
-    n_free, regressors = regression.n_free, regression.variables[:, :-1]
-    combination, full = direction(coefficients[n_free:]), regression.beside_identity(bread)
+    n_controls, regressors = regression.n_controls, regression.variables[:, :-1]
+    combination, full = direction(coefficients[n_controls:]), regression.beside_identity(bread)
     products = regression.features.products_of(
         regressors @ full, regression.residual(coefficients)[:, None]
     )
@@ -267,7 +274,7 @@ def _influence(
 
     def influence(block: Block) -> Array:
         scores = products(block)
-        scores[n_free:] -= bread @ times(combination, block)[:-1]
+        scores[n_controls:] -= bread @ times(combination, block)[:-1]
         return scores if offsets is None else scores + full @ offsets(block)
 
     return influence
@@ -275,7 +282,7 @@ def _influence(
 
 def _read(options: Options, setting: Setting) -> Options:
     # A ddof of None stands for the leverage.
-    read = {"ddof": None if setting.is_crowded else 0} | {
+    read = {"ddof": None if setting.has_many_controls else 0} | {
         k: v for k, v in options.items() if k in ("ddof", "gamma", "strict")
     }
     return read | read_described(options, setting)

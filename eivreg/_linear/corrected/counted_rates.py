@@ -20,7 +20,7 @@ from eivreg._progress import with_progress
 from eivreg._types import Array
 
 
-class Equations(NamedTuple):
+class CorrectedEquations(NamedTuple):
     """Those of one corrected fit, in the coordinates of its regression."""
 
     regression: Regression
@@ -31,7 +31,11 @@ class Equations(NamedTuple):
 
 
 def covariance_root(
-    problem: Problem, expansion: Expansion, sigma: Sigma, category: int, equations: Equations
+    problem: Problem,
+    expansion: Expansion,
+    sigma: Sigma,
+    category: int,
+    equations: CorrectedEquations,
 ) -> Array:
     confusion = expansion.confusions[category]
     derivatives = _derivatives(problem, expansion, sigma, category, equations)
@@ -46,18 +50,22 @@ def covariance_root(
 
 
 def _derivatives(
-    problem: Problem, expansion: Expansion, sigma: Sigma, category: int, equations: Equations
+    problem: Problem,
+    expansion: Expansion,
+    sigma: Sigma,
+    category: int,
+    equations: CorrectedEquations,
 ) -> Array:
     """Of the equations in R^-1: by recorded class, true class and equation."""
     regression, inverse = equations.regression, expansion.confusions[category].inverse
-    n_free, units = regression.n_free, regression.units
+    n_controls, units = regression.n_controls, regression.units
     rest = expansion.without(category).stand_ins(problem, sigma)
     constant = rest.errors.constant / np.outer(units, units)
     known = KnownErrors(rest.errors, units, constant, constant)
     rows = regression.rows.in_memory("").with_extras(rest.extras)
     ones, recorded = np.ones(len(inverse)), rows.extras[expansion.recorded[category]]
     true = np.array([column.of_class.get(category, ones) for column in expansion.columns])
-    combination = direction(equations.coefficients[n_free:])
+    combination = direction(equations.coefficients[n_controls:])
     in_residual = true * combination[:, None]
     variables = regression.scorer(
         np.column_stack([regression.variables[:, :-1], regression.residual(equations.coefficients)])
@@ -74,7 +82,9 @@ def _derivatives(
             with_residual = others @ block.weighted(
                 values[-1] - counted * (combination @ stand_ins)
             )
-            values[n_free:-1] -= counted * stand_ins[:-1]
+            values[n_controls:-1] -= counted * stand_ins[:-1]
             found[own] += block.weighted(values[:-1]) @ others.T @ in_residual
-            found[own, n_free:] += (true * (with_residual[:, None] + products @ in_residual))[:-1]
+            found[own, n_controls:] += (true * (with_residual[:, None] + products @ in_residual))[
+                :-1
+            ]
     return found.transpose(0, 2, 1)

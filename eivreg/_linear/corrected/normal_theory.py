@@ -20,7 +20,7 @@ def nonrobust(
             "it assumes one known error covariance for all rows, which per-row errors, replicates "
             "and weights rule out"
         )
-    if regression.layout.is_swept and known.shares:
+    if regression.layout.is_demeaned and known.shares:
         return "a reliability refers to the variance before absorbing, for which it has no model"
     return partial(_normal_theory, regression, known, coefficients, bread, ddof)
 
@@ -33,17 +33,17 @@ def _normal_theory(
     With a reliability r, the score of x gains b (d^2 - mean d^2), d = sqrt(1 - r) (x - mean x).
     That adds b^2 Var(d^2), and twice b Cov(x e, d^2) = 2 b Cov(x, d) Cov(d, e).
     """
-    nobs, n_free = regression.nobs, regression.n_free
-    slopes = coefficients[n_free:]
+    nobs, n_controls = regression.nobs, regression.n_controls
+    slopes = coefficients[n_controls:]
     # The covariance of each regressor with the residual.
-    leak = regression.with_slopes((known.mean @ direction(slopes))[:-1])
+    residual_covariance = regression.with_slopes((known.mean @ direction(slopes))[:-1])
     meat = regression.beside_identity(regression.moments[:-1, :-1])
     meat = meat * regression.residual_variance(coefficients)
-    meat += np.outer(leak, leak) * (nobs - ddof) / nobs
+    meat += np.outer(residual_covariance, residual_covariance) * (nobs - ddof) / nobs
     # A reliability makes the error variance a share of a sample variance, which varies too.
     shares = [j for j in known.shares if j < len(slopes)]
     if shares:
-        at = [n_free + j for j in shares]
+        at = [n_controls + j for j in shares]
         deviations = regression.centred[:, shares] * np.sqrt([known.shares[j] for j in shares])
         with_residual = regression.inner(deviations, regression.residual(coefficients))
         cross = np.zeros_like(meat)

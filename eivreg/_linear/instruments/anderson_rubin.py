@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eivreg._data.algebra.regression import direction
-from eivreg._data.rows.dependence import Dependence, Spread, whitener
+from eivreg._data.rows.dependence import Dependence, Meat, whitener
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments.conditions import Conditions
 from eivreg._statistic import Statistic
@@ -91,16 +91,16 @@ def anderson_rubin(conditions: Conditions, dependence: Dependence, alpha: float)
     directions = np.column_stack(
         [
             direction(regression.with_slopes(np.array([origin]))) / unit,
-            np.eye(regression.n_free + 2)[-2],
+            np.eye(regression.n_controls + 2)[-2],
         ]
     )
-    spread = conditions.spread(dependence, directions, np.eye(count)).take()
-    at_origin = Spread(spread.matrix[:count, :count], spread.clusters)
+    meat = conditions.meat(dependence, directions, np.eye(count)).take()
+    at_origin = Meat(meat.matrix[:count, :count], meat.clusters)
     whiten = np.kron(
         np.eye(2), whitener(at_origin, "The Anderson-Rubin set", "Use fewer instruments.")
     )
-    means = whiten @ (conditions.means @ directions[regression.n_free :]).T.ravel()
-    covariance, critical = whiten @ spread.matrix @ whiten.T, special.chdtri(count, alpha)
+    means = whiten @ (conditions.means @ directions[regression.n_controls :]).T.ravel()
+    covariance, critical = whiten @ meat.matrix @ whiten.T, special.chdtri(count, alpha)
 
     # The statistic equals c where c S(b) - n g(b) g(b)' is singular: a quadratic eigenproblem.
     pencil = critical * covariance - regression.nobs * np.outer(means, means)

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Scorer
-from eivreg._data.rows.dependence import Dependence, Spread
+from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.tally import Tally
 from eivreg._types import Array
 
@@ -32,7 +32,7 @@ class Conditions(Protocol):
         They allow for everything in the conditions that was estimated.
         """
 
-    def spread(
+    def meat(
         self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
-    ) -> Tally[Spread]:
+    ) -> Tally[Meat]:
         """The covariance of those scores."""

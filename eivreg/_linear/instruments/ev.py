@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from eivreg._data.algebra.moments import triangular
-from eivreg._data.rows.dependence import Dependence, Spread, whitener
+from eivreg._data.rows.dependence import Dependence, Meat, whitener
 from eivreg._data.rows.tally import Tally
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments.system import SPANNED, InstrumentSystem
@@ -34,10 +34,10 @@ def ev_test(
     names = [layout.names[layout.mismeasured[j]] for j in chosen]
     units = regression.units[-1] / regression.units[chosen]
 
-    def finish(spread: Spread) -> Statistic:
-        df = min(spread.clusters) - 1 if spread.clusters else nobs - n_params
-        whitened = whitener(spread, "The EV test", "Test fewer variables.") @ coefficients[tested]
-        stderrs = np.sqrt(spread.matrix.diagonal() / nobs)
+    def finish(meat: Meat) -> Statistic:
+        df = min(meat.clusters) - 1 if meat.clusters else nobs - n_params
+        whitened = whitener(meat, "The EV test", "Test fewer variables.") @ coefficients[tested]
+        stderrs = np.sqrt(meat.matrix.diagonal() / nobs)
         return joint(
             "Robust EV test" if robust else "EV test",
             f"no measurement error in {', '.join(names)}",
@@ -49,7 +49,7 @@ def ev_test(
 
     if robust is None:
         variance = sizes[-1] ** 2 * nobs / (nobs - n_params)
-        classical = Spread(inverse[tested] @ inverse[tested].T * variance)
+        classical = Meat(inverse[tested] @ inverse[tested].T * variance)
         return Tally.without_pass(lambda: finish(classical))
     residual = stacked[:, -1:] - stacked[:, :-1] @ coefficients[:, None]
     scorer = regression.features.products_of(

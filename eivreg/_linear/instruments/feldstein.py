@@ -33,13 +33,13 @@ def feldstein(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
     iv, ols = k_class(system, 0.0, problem.adjusted), least_squares(regression)
     kind = "nonrobust" if problem.dependence.homoskedastic else "robust"
     of_iv, of_ols = (analytic(each, kind, problem.dependence).take().matrix for each in (iv, ols))
-    slopes, metric = slice(regression.n_free, None), regression.moments[:-1, :-1]
+    slopes, metric = slice(regression.n_controls, None), regression.moments[:-1, :-1]
     extra = max(float(np.sum((of_iv - of_ols)[slopes, slopes] * metric)), 0.0)
     gap = iv.slopes - ols.slopes
     weight = extra / (extra + float(gap @ metric @ gap)) if extra else 0.0
 
     # Scorers travel to Dask workers, so they must not hold on to whole estimates.
-    on_ols, on_iv = ols.scores, iv.scores
+    on_ols, on_iv = ols.influence, iv.influence
 
     def influence(block: Block) -> Array:
         return weight * on_ols(block) + (1 - weight) * on_iv(block)

@@ -6,7 +6,7 @@ import numpy as np
 
 from eivreg._data.algebra.moments import triangular
 from eivreg._data.algebra.regression import direction
-from eivreg._data.rows.dependence import Spread, whitener
+from eivreg._data.rows.dependence import Meat, whitener
 from eivreg._data.rows.problem import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Method
@@ -24,29 +24,31 @@ _SETTLED = 1e-10
 _CURE = "Use fewer instruments or regressors, or method='fuller', which needs no weights."
 
 
-def _spread(problem: Problem, system: InstrumentSystem, coefficients: Array, mix: Array) -> Spread:
+def _meat(problem: Problem, system: InstrumentSystem, coefficients: Array, mix: Array) -> Meat:
     """The covariance of some moments at these coefficients. One pass."""
     residual = direction(coefficients)[:, None]
-    return system.all_spread(problem.dependence, residual, mix, problem.adjusted).take()
+    return system.all_meat(problem.dependence, residual, mix, problem.adjusted).take()
 
 
-def _solver(system: InstrumentSystem, spread: Spread, holds_free: bool = False) -> Array:
+def _solver(system: InstrumentSystem, meat: Meat, holds_controls: bool = False) -> Array:
     """The matrix that takes the mean moments of [W, Z] to the efficient coefficients.
 
     W's moments have coefficients of their own, so only the covariance of Z's is inverted. That of
     W's is singular beside the clusters' own dummies.
     """
-    n_free, means, matrix = system.regression.n_free, system.means[:, :-1], spread.matrix
-    whiten = whitener(replace(spread, matrix=matrix[n_free:, n_free:]), "GMM", _CURE)
+    n_controls, means, matrix = system.regression.n_controls, system.means[:, :-1], meat.matrix
+    whiten = whitener(replace(meat, matrix=matrix[n_controls:, n_controls:]), "GMM", _CURE)
     orthogonal, upper = np.linalg.qr(whiten @ means)
     on_slopes = np.linalg.solve(upper, orthogonal.T @ whiten)
-    solver = np.eye(n_free + len(upper), len(matrix))
-    solver[n_free:, n_free:] = on_slopes
-    if not holds_free:
+    solver = np.eye(n_controls + len(upper), len(matrix))
+    solver[n_controls:, n_controls:] = on_slopes
+    if not holds_controls:
         # What the slopes leave of Z's moments predicts W's: S_wz S_zz^-1 (g - G b).
         left = np.eye(len(means)) - means @ on_slopes
-        solver[:n_free, n_free:] = -matrix[:n_free, n_free:] @ whiten.T @ whiten @ left
-        solver[: int(system.regression.layout.is_swept), n_free:] = 0
+        solver[:n_controls, n_controls:] = (
+            -matrix[:n_controls, n_controls:] @ whiten.T @ whiten @ left
+        )
+        solver[: int(system.regression.layout.is_demeaned), n_controls:] = 0
     return solver
 
 
@@ -57,8 +59,8 @@ def _estimate(
     estimate = instrumented(
         system, coefficients, solver.T, solver @ solver.T, problem.adjusted, details
     )
-    has_outside = problem.layout.instruments or problem.layout.lewbel
-    distances = system.regression.distances(system.vectors if has_outside else None)
+    has_external = problem.layout.instruments or problem.layout.lewbel
+    distances = system.regression.distances(system.vectors if has_external else None)
     return replace(estimate, leave_out=replace(estimate.leave_out, distances=distances))
 
 
@@ -72,8 +74,8 @@ def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2
         return start
     coefficients, limit = start.coefficients, MAX_STEPS if isinstance(steps, str) else steps
     for step in range(2, limit + 1):  # noqa: B007
-        spread = _spread(problem, system, coefficients, np.eye(len(system.all_means)))
-        previous, solver = coefficients, _solver(system, spread)
+        meat = _meat(problem, system, coefficients, np.eye(len(system.all_means)))
+        previous, solver = coefficients, _solver(system, meat)
         coefficients = solver @ system.all_means[:, -1]
         if np.abs(coefficients - previous).max() < _SETTLED * max(1, np.abs(coefficients).max()):
             break
@@ -87,10 +89,10 @@ def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2
     return replace(estimate, moments=Moments(system, system, weighted_at=previous))
 
 
-def _is_invertible(spread: Spread) -> bool:
-    variances = spread.matrix.diagonal()
+def _is_invertible(meat: Meat) -> bool:
+    variances = meat.matrix.diagonal()
     try:
-        whitener(spread, "GMM", _CURE)
+        whitener(meat, "GMM", _CURE)
     except EIVError:
         return False
     # The scores of a cluster's own dummy add up to rounding noise.
@@ -106,17 +108,17 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
     if system.regression.is_exact:
         return start
     everything, nobs = np.eye(len(system.all_means)), system.regression.nobs
-    spread = _spread(problem, system, start.coefficients, everything)
+    meat = _meat(problem, system, start.coefficients, everything)
     # Beside effects, many dummies or the clusters' own, W's coefficients are held at least squares.
-    is_held = problem.is_crowded or not _is_invertible(spread)
-    held = system.regression.n_free if is_held else 0
+    is_held = problem.has_many_controls or not _is_invertible(meat)
+    held = system.regression.n_controls if is_held else 0
     used, means = everything[:, held:], system.all_means[held:]
 
     def whitener_at(coefficients: Array) -> Array:
-        return whitener(_spread(problem, system, coefficients, used), "GMM", _CURE)
+        return whitener(_meat(problem, system, coefficients, used), "GMM", _CURE)
 
     # In these coordinates a unit is about a standard error and the Hessian about the identity.
-    at_start = whitener(replace(spread, matrix=spread.matrix[held:, held:]), "GMM", _CURE)
+    at_start = whitener(replace(meat, matrix=meat.matrix[held:, held:]), "GMM", _CURE)
     stretch = np.linalg.inv(triangular(at_start @ means[:, held:-1])) / np.sqrt(nobs)
     stretch = np.vstack([np.zeros((held, len(stretch))), stretch])
 
@@ -126,7 +128,7 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
         whitened = whiten @ means @ combination
         multipliers = whiten.T @ whitened
         curvature = (
-            system.all_spread(
+            system.all_meat(
                 problem.dependence,
                 np.eye(len(combination)),
                 used @ multipliers[:, None],
@@ -159,7 +161,7 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
             "instruments. Use method='fuller' or method='gmm'."
         )
     coefficients = start.coefficients + stretch @ point
-    solver = _solver(system, _spread(problem, system, coefficients, everything), bool(held))
+    solver = _solver(system, _meat(problem, system, coefficients, everything), bool(held))
     return _estimate(problem, system, coefficients, solver, found.nit)
 
 

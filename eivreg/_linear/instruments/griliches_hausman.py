@@ -7,8 +7,8 @@ import numpy as np
 
 from eivreg import _arguments, _limits
 from eivreg._data.algebra.regression import regress
+from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.effects.fixed_effects import FixedEffects, is_nested, without_singletons
-from eivreg._data.effects.sweeping import sweep, unswept
 from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Origin
 from eivreg._data.rows.layout import ONES, Layout
 from eivreg._data.rows.problem import Problem
@@ -72,7 +72,7 @@ def griliches_hausman(
     """
     rows, layout = problem.rows.in_memory("A panel"), problem.layout
     assert isinstance(rows.effects, FixedEffects)
-    (units, *others), before = rows.effects.factors, unswept(rows)
+    (units, *others), before = rows.effects.factors, before_demeaning(rows)
     if not all(is_nested(units, rows.extras[key]) for key in problem.dependence.keys[:1]):
         raise SpecificationError(
             "The differences of one unit are correlated, so the (first) clusters must hold whole "
@@ -112,7 +112,7 @@ def griliches_hausman(
         mean_weight,
         extras,
     ).centred()
-    differences = sweep(differences, effects) if effects else differences
+    differences = demean(differences, effects) if effects else differences
     changed = _layout_of_differences(layout, names, effects)
     estimate = gmm(
         replace(problem, rows=differences, layout=changed), instruments=InstrumentChoice()
@@ -178,7 +178,7 @@ def _layout_of_differences(
     if effects:
         return changed.with_effects(effects.counted, effects.rank)
     error_free = tuple(variable for variable in layout.error_free if variable != ONES)
-    return replace(changed, error_free=error_free, is_swept=False, partialled=0, redundant=0)
+    return replace(changed, error_free=error_free, is_demeaned=False, partialled=0, redundant=0)
 
 
 def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Linear:
@@ -188,7 +188,7 @@ def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Linear:
 
 
 def _read(options: Options, setting: Setting) -> Options:
-    if not setting.layout.is_swept or options.get("time") is None:
+    if not setting.layout.is_demeaned or options.get("time") is None:
         raise SpecificationError(
             "method='griliches-hausman' needs a panel: the unit first in absorb(), and time=, as "
             "in 'y ~ x | absorb(firm + year)' with time='year'."

@@ -9,7 +9,7 @@ from eivreg import _arguments
 from eivreg._arguments import quoted
 from eivreg._data.algebra.moments import Features
 from eivreg._data.algebra.regression import regress
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.problem import Problem
 from eivreg._data.sample.sample import Request
 from eivreg._data.table.names import locate
@@ -85,7 +85,9 @@ def _grouped(problem: Problem, order_by: Orderings, tail: float | None, label: s
     rows = problem.rows.in_memory("A grouping estimator")
     require_rows_for(problem, len(order_by))
     weights = np.ones(rows.nobs) if rows.weights is None else rows.weights
-    observed = unswept(rows).raw().collect(lambda block: block.values()[list(layout.mismeasured)])
+    observed = (
+        before_demeaning(rows).raw().collect(lambda block: block.values()[list(layout.mismeasured)])
+    )
     extras, own = {}, []
     for name, key, values in zip(layout.named(layout.mismeasured), order_by, observed, strict=True):
         ordering = values if key is None else rows.extras[key]

@@ -216,16 +216,16 @@ class HigherMoments:
         return lambda block: of_gains(block) * self.regression.features(block)[self.measure]
 
     @cached_property
-    def _along_free(self) -> list[tuple[Array, Array]]:
+    def _along_controls(self) -> list[tuple[Array, Array]]:
         """For x and for y: the variable of each instrument, and the mean of
         (column of W) * (derivative of the instrument) * (variable of [X, y]).
         """
         regression = self.regression
         found: list[tuple[Array, Array]] = []
-        centred = regression.free.copy()
+        centred = regression.controls.copy()
         centred[ONES] -= regression.means @ centred
-        free, variables = map(
-            regression.scorer, (centred, regression.variables[:, regression.n_free :])
+        controls, variables = map(
+            regression.scorer, (centred, regression.variables[:, regression.n_controls :])
         )
         for axis, part in enumerate([(1, 0), (0, 1)]):
             powers = [POWERS[name] for name in self.chosen]
@@ -236,7 +236,7 @@ class HigherMoments:
                 p[axis] * self.polynomials[low] for p, low in zip(powers, lowered, strict=True)
             ]
             slopes = regression.scorer(stack(self.chosen, columns))
-            sums = regression.rows.sum(partial(_triple_products, free, slopes, variables))
+            sums = regression.rows.sum(partial(_triple_products, controls, slopes, variables))
             own = regression.variables[:, -1:] if axis else regression.mismeasured
             own = np.broadcast_to(own, regression.mismeasured.shape)
             found.append((stack(self.chosen, [own] * len(powers)), sums / regression.nobs))
@@ -249,17 +249,17 @@ class HigherMoments:
         times w'(that move).
         """
         regression = self.regression
-        free = regression.scorer(regression.free)
+        controls = regression.scorer(regression.controls)
         terms = [
             (
                 regression.scorer(own),
-                np.einsum("wzv,vd->dzw", means, directions[regression.n_free :]),
+                np.einsum("wzv,vd->dzw", means, directions[regression.n_controls :]),
             )
-            for own, means in self._along_free
+            for own, means in self._along_controls
         ]
 
         def score(block: Block) -> Array:
-            values = free(block)
+            values = controls(block)
             gains = reduce(np.add, ((fits @ values) * own(block) for own, fits in terms))
             return -(mix.T @ gains).reshape(-1, block.size)
 

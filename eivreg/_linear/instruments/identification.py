@@ -5,7 +5,7 @@ import pandas as pd
 
 from eivreg._data.algebra.moments import lengths, triangular
 from eivreg._data.algebra.regression import direction
-from eivreg._data.rows.dependence import Dependence, Spread, whitener
+from eivreg._data.rows.dependence import Dependence, Meat, whitener
 from eivreg._data.rows.tally import Tally
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._linear.instruments.conditions import Conditions
@@ -21,17 +21,17 @@ def weakest(conditions: Conditions) -> tuple[Array, Array]:
     regression = conditions.regression
     whiten = np.linalg.inv(regression.factor[:-1, :-1])
     left, _, right = np.linalg.svd(conditions.means[:, :-1] @ whiten)
-    combination = np.concatenate([np.zeros(regression.n_free), whiten @ right[-1], [0]])
+    combination = np.concatenate([np.zeros(regression.n_controls), whiten @ right[-1], [0]])
     return combination[:, None], left[:, regression.n_mismeasured - 1 :]
 
 
-def _relevance(means: Array, spread: Spread, nobs: int, null: str) -> Statistic:
+def _relevance(means: Array, meat: Meat, nobs: int, null: str) -> Statistic:
     name, count = "Identification test", len(means)
-    wald = nobs * float(np.square(whitener(spread, "The identification test", _CURE) @ means).sum())
-    if not spread.clusters:
+    wald = nobs * float(np.square(whitener(meat, "The identification test", _CURE) @ means).sum())
+    if not meat.clusters:
         return Statistic(name, null, wald, "chi2", count)
     # Hotelling's form: with few clusters, chi-squared would find identification too readily.
-    clusters = min(spread.clusters)
+    clusters = min(meat.clusters)
     return Statistic(
         name, null, wald * (clusters - count) / (clusters * count), "F", (count, clusters - count)
     )
@@ -41,9 +41,9 @@ def _test(
     conditions: Conditions, dependence: Dependence, combination: Array, mix: Array
 ) -> Tally[Statistic]:
     regression = conditions.regression
-    means = mix.T @ conditions.means @ combination[regression.n_free :, 0]
-    return conditions.spread(dependence, combination, mix, centred=True).then(
-        lambda spread: _relevance(means, spread, regression.nobs, "the slopes are not identified")
+    means = mix.T @ conditions.means @ combination[regression.n_controls :, 0]
+    return conditions.meat(dependence, combination, mix, centred=True).then(
+        lambda meat: _relevance(means, meat, regression.nobs, "the slopes are not identified")
     )
 
 
@@ -64,17 +64,15 @@ def overid_test(
             "regressors."
         )
 
-    def finish(spread: Spread) -> Statistic:
-        whitened = whitener(spread, "The overidentification test", _CURE) @ conditions.means
+    def finish(meat: Meat) -> Statistic:
+        whitened = whitener(meat, "The overidentification test", _CURE) @ conditions.means
         value = regression.nobs * float(triangular(whitened)[-1, -1] ** 2)
         df = count - regression.n_mismeasured
         return Statistic(
             "Overidentification test (J)", "all moment conditions hold", value, "chi2", df
         )
 
-    return conditions.spread(dependence, direction(coefficients)[:, None], np.eye(count)).then(
-        finish
-    )
+    return conditions.meat(dependence, direction(coefficients)[:, None], np.eye(count)).then(finish)
 
 
 def first_stage(system: InstrumentSystem, dependence: Dependence) -> pd.DataFrame:
@@ -82,7 +80,7 @@ def first_stage(system: InstrumentSystem, dependence: Dependence) -> pd.DataFram
     count, df = len(system.means), regression.nobs - system.rank
     left = lengths(system.unexplained[:, :-1]) ** 2
     explained = lengths(system.means[:, :-1]) ** 2
-    units = np.eye(regression.variables.shape[1])[regression.n_free : -1, :, None]
+    units = np.eye(regression.variables.shape[1])[regression.n_controls : -1, :, None]
     try:
         pvalues = [_test(system, dependence, unit, np.eye(count)).take().pvalue for unit in units]
     except EIVError:

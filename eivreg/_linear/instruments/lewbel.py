@@ -6,13 +6,13 @@ import numpy as np
 
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import Regression, regress
-from eivreg._data.effects.sweeping import ERROR_LEFT
+from eivreg._data.effects.demeaning import ERROR_LEFT
 from eivreg._data.rows.blocks import Block, Rows, Scorer
 from eivreg._data.rows.layout import Layout
 from eivreg._types import Array
 
 # A gap between two means of z, in its standard deviations, from which the bias matters.
-_UNEVEN = 0.1
+_MAX_CENTER_GAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,27 +27,29 @@ class Lewbel:
     mean_left: float | None
 
     @classmethod
-    def of(cls, rows: Rows, layout: Layout, is_crowded: bool) -> "Lewbel":
-        plain, chosen, is_swept = regress(rows, layout), list(layout.lewbel), layout.is_swept
+    def of(cls, rows: Rows, layout: Layout, has_many_controls: bool) -> "Lewbel":
+        plain, chosen, is_demeaned = regress(rows, layout), list(layout.lewbel), layout.is_demeaned
         leverage = partialling.leverage(plain)
 
         def sums(block: Block) -> Array:
-            values = block.before_sweeping().values()[[0, *chosen]]
-            left = block.extra(ERROR_LEFT) if is_swept else 1 - leverage(block)
+            values = block.before_demeaning().values()[[0, *chosen]]
+            left = block.extra(ERROR_LEFT) if is_demeaned else 1 - leverage(block)
             return np.stack(
                 [block.weighted(each).sum(axis=1) for each in (values, values**2, values * left)]
             )
 
         totals = rows.sum(sums)
         means, squares, by_error = (total[1:] / total[0] for total in totals)
-        mean_left = totals[2, 0] / totals[0, 0] if is_swept and not layout.rough_leverage else None
+        mean_left = (
+            totals[2, 0] / totals[0, 0] if is_demeaned and not layout.rough_leverage else None
+        )
         # Sweeping leaves more of the error in long groups. z must average zero over that error.
-        center = (by_error if is_swept else means)[:, None]
-        spread = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
+        center = (by_error if is_demeaned else means)[:, None]
+        sd = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
         residuals = plain.scorer(plain.mismeasured)
 
         def centred(block: Block) -> Array:
-            return (block.before_sweeping().values()[chosen] - center) / spread
+            return (block.before_demeaning().values()[chosen] - center) / sd
 
         def build(block: Block) -> Array:
             return (centred(block)[:, None] * residuals(block)).reshape(-1, block.size)
@@ -61,8 +63,11 @@ class Lewbel:
             "The many error-free columns remove more of the error where z is high than where it is "
             "low, or the reverse, which biases Lewbel's instruments. Put fixed effects in absorb()."
         )
-        is_uneven = is_crowded and (np.abs(by_error - center[:, 0]) > _UNEVEN * spread[:, 0]).any()
-        warnings = (warning,) if is_uneven else ()
+        is_biased = (
+            has_many_controls
+            and (np.abs(by_error - center[:, 0]) > _MAX_CENTER_GAP * sd[:, 0]).any()
+        )
+        warnings = (warning,) if is_biased else ()
         return cls(rows.with_columns(build, names), names, centred, warnings, mean_left)
 
     def adjustment(self, regression: Regression, residuals: Array, mix: Array) -> Scorer:
@@ -72,20 +77,20 @@ class Lewbel:
         for the coefficients behind x's residual r. The effects' own coefficients add nothing in a
         cluster.
         """
-        centred, free = self.centred, regression.scorer(regression.free)
+        centred, controls = self.centred, regression.scorer(regression.controls)
         own, errors = regression.scorer(regression.mismeasured), regression.scorer(residuals)
-        leaks = regression.inner(residuals, regression.mismeasured)
+        residual_covariances = regression.inner(residuals, regression.mismeasured)
 
         def products(block: Block) -> Array:
-            return (errors(block)[:, None] * centred(block)) @ block.weighted(free(block)).T
+            return (errors(block)[:, None] * centred(block)) @ block.weighted(controls(block)).T
 
         fits = regression.rows.sum(products) / regression.nobs
 
         def score(block: Block) -> Array:
-            gains = centred(block)[:, None] * leaks[:, None, :, None]
+            gains = centred(block)[:, None] * residual_covariances[:, None, :, None]
             if self.mean_left is not None:
                 gains *= block.extra(ERROR_LEFT) / self.mean_left
-            gains += (fits @ free(block))[:, :, None] * own(block)
+            gains += (fits @ controls(block))[:, :, None] * own(block)
             return -(mix.T @ gains.reshape(len(gains), -1, block.size)).reshape(-1, block.size)
 
         return score

@@ -11,7 +11,7 @@ from eivreg._data.algebra.moments import Features, lengths, triangular
 from eivreg._data.algebra.partialling import share_in_rows
 from eivreg._data.algebra.regression import Regression, direction, regress, require_rows
 from eivreg._data.rows.blocks import Block, Scorer, shared
-from eivreg._data.rows.dependence import Dependence, Spread
+from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.layout import ONES, Layout
 from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally
@@ -62,18 +62,21 @@ class InstrumentSystem:
     @property
     def rank(self) -> int:
         """The number of all instruments, error-free regressors included."""
-        return self.regression.n_free + self.regression.layout.partialled + len(self.means)
+        return self.regression.n_controls + self.regression.layout.partialled + len(self.means)
 
     @cached_property
     def all_vectors(self) -> Array:
-        return np.hstack([self.regression.free, self.vectors])
+        return np.hstack([self.regression.controls, self.vectors])
 
     @cached_property
     def all_means(self) -> Array:
         """The mean products of [W, Z] with [W, X, y]."""
-        n_free = self.regression.n_free
-        means = np.zeros((n_free + len(self.means), n_free + self.means.shape[1]))
-        means[:n_free, :n_free], means[n_free:, n_free:] = np.eye(n_free), self.means
+        n_controls = self.regression.n_controls
+        means = np.zeros((n_controls + len(self.means), n_controls + self.means.shape[1]))
+        means[:n_controls, :n_controls], means[n_controls:, n_controls:] = (
+            np.eye(n_controls),
+            self.means,
+        )
         return means
 
     @cached_property
@@ -90,7 +93,7 @@ class InstrumentSystem:
         """Scores of the instruments `[W, Z] @ mix` times the variables `[W, X, y] @ directions`."""
         regression = self.regression
         residuals, shift, more = regression.variables @ directions, None, []
-        written = self.recipes @ mix[regression.n_free :]
+        written = self.recipes @ mix[regression.n_controls :]
         end = len(written) - (len(self.higher.names) if self.higher else 0)
         if adjusted and self.higher:
             shift = np.hstack(
@@ -112,35 +115,35 @@ class InstrumentSystem:
             (lambda block: sum((each(block) for each in more), scorer(block))) if more else scorer
         )
 
-    def all_spread(
+    def all_meat(
         self,
         dependence: Dependence,
         directions: Array,
         mix: Array,
         adjusted: bool,
         centred: bool = False,
-    ) -> Tally[Spread]:
+    ) -> Tally[Meat]:
         regression = self.regression
         if dependence.homoskedastic and not (adjusted and (self.higher or self.lewbel)):
             residuals = regression.variables @ directions
             if centred:
                 residuals = residuals - self.all_vectors @ (self.all_means @ directions)
             matrix = np.kron(regression.inner(residuals, residuals), mix.T @ mix)
-            return Tally.without_pass(lambda: Spread(matrix))
+            return Tally.without_pass(lambda: Meat(matrix))
         return dependence.tally(
             regression.rows, self.all_scorer(directions, mix, adjusted, centred)
         )
 
     def _excluded(self, mix: Array) -> Array:
-        return np.vstack([np.zeros((self.regression.n_free, mix.shape[1])), mix])
+        return np.vstack([np.zeros((self.regression.n_controls, mix.shape[1])), mix])
 
     def scorer(self, directions: Array, mix: Array, centred: bool) -> Scorer:
         return self.all_scorer(directions, self._excluded(mix), True, centred)
 
-    def spread(
+    def meat(
         self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
-    ) -> Tally[Spread]:
-        return self.all_spread(dependence, directions, self._excluded(mix), True, centred)
+    ) -> Tally[Meat]:
+        return self.all_meat(dependence, directions, self._excluded(mix), True, centred)
 
 
 @dataclass(frozen=True)
@@ -163,18 +166,18 @@ def instrument(problem: Problem, choice: InstrumentChoice) -> InstrumentSystem:
     if excluded < count:
         raise SpecificationError(_too_few(layout, excluded, []))
     require_rows_for(problem, excluded)
-    lewbel = Lewbel.of(problem.rows, layout, problem.is_crowded) if layout.lewbel else None
+    lewbel = Lewbel.of(problem.rows, layout, problem.has_many_controls) if layout.lewbel else None
     rows, extras = (lewbel.rows, lewbel.names) if lewbel else (problem.rows, ())
     higher, generated, names = None, [], [*layout.named(layout.instruments), *extras]
     if chosen:
         higher_moments.refuse_categorical(layout)
         higher = _higher_moments(replace(problem, rows=rows), choice, extras)
-        higher, vectors = _swept(higher) if layout.is_swept else (higher, higher.vectors)
+        higher, vectors = _demeaned(higher) if layout.is_demeaned else (higher, higher.vectors)
         regression, generated, names = higher.regression, [vectors], names + higher.names
     else:
         regression = regress(rows, layout, Features(len(layout.names), extras))
     of_lewbel = np.eye(regression.features.size, len(extras), -len(layout.names))
-    vectors = np.hstack([_outside(regression), of_lewbel, *generated])
+    vectors = np.hstack([_external(regression), of_lewbel, *generated])
     system = first_stage(regression, vectors, names, higher, with_constant=bool(chosen))
     if chosen:
         _refuse_spanned(system)
@@ -187,12 +190,12 @@ def _higher_moments(
     rows, layout, chosen = problem.rows, problem.layout, choice.higher
     width, count = len(layout.names), len(layout.mismeasured)
     two_valued = higher_moments.refuse_two_valued(rows, layout)
-    if not choice.partialled and not layout.is_swept:
+    if not choice.partialled and not layout.is_demeaned:
         features, powers = higher_moments.monomials(width + len(extras), layout.mismeasured, chosen)
         features = replace(features, variables=width, extras=extras)
         return HigherMoments(regress(rows, layout, features, two_valued), powers, chosen)
     plain = regress(rows, layout, also=two_valued)
-    mapping = plain.variables[:, plain.n_free :].T.copy()
+    mapping = plain.variables[:, plain.n_controls :].T.copy()
     deviations = None if choice.partialled else plain.deviations()
 
     def source(block: Block, values: Array) -> Array:
@@ -201,7 +204,7 @@ def _higher_moments(
     # Partialling shrinks each row's error by its own factor, which higher moments would mistake
     # for information about the true values.
     shrink = None
-    if choice.partialled and problem.is_crowded:
+    if choice.partialled and problem.has_many_controls:
         carrier, shrink = share_in_rows(plain)
         rows = carrier.rows
     features, powers = higher_moments.derived_monomials(
@@ -213,11 +216,11 @@ def _higher_moments(
         chosen,
         choice.partialled,
         measure=features.size - 1 if shrink else ONES,
-        adjusts_partialling=choice.partialled and not problem.is_crowded,
+        adjusts_partialling=choice.partialled and not problem.has_many_controls,
     )
 
 
-def _swept(higher: HigherMoments) -> tuple[HigherMoments, Array]:
+def _demeaned(higher: HigherMoments) -> tuple[HigherMoments, Array]:
     """The instruments with the effects swept out of them, as extras of the rows."""
     regression, keys = higher.regression, tuple(f"swept {name}" for name in higher.names)
     rows = regression.rows.with_columns(regression.scorer(higher.vectors), keys)
@@ -242,7 +245,7 @@ def require_rows_for(problem: Problem, excluded: int) -> None:
     )
 
 
-def _outside(regression: Regression) -> Array:
+def _external(regression: Regression) -> Array:
     chosen, origin = list(regression.layout.instruments), regression.rows.origin
     vectors = np.eye(regression.features.size)[:, chosen]
     if chosen and not regression.has_constant:
@@ -263,27 +266,29 @@ def first_stage(
         # These instruments have no natural zero, so they mean nothing without a constant.
         vectors = np.hstack([np.eye(len(vectors), 1), vectors])
         names = ["the constant", *names]
-    n_free, root = regression.n_free, regression.root
+    n_controls, root = regression.n_controls, regression.root
     kept = list(range(len(names)))
     dropped: list[str] = []
     while True:
         if len(kept) < regression.n_mismeasured:
             raise EIVError(_too_few(regression.layout, len(kept), dropped))
-        stacked = np.hstack([regression.free, vectors[:, kept], regression.variables[:, n_free:]])
-        upper, end = triangular(root @ stacked), n_free + len(kept)
-        floor = _REDUNDANT * lengths(upper[:, n_free:end])
-        redundant = np.abs(upper.diagonal()[n_free:end]) <= floor
+        stacked = np.hstack(
+            [regression.controls, vectors[:, kept], regression.variables[:, n_controls:]]
+        )
+        upper, end = triangular(root @ stacked), n_controls + len(kept)
+        floor = _REDUNDANT * lengths(upper[:, n_controls:end])
+        redundant = np.abs(upper.diagonal()[n_controls:end]) <= floor
         if not redundant.any():
             break
         dropped.append(names[kept.pop(int(redundant.argmax()))])
-    change = np.linalg.solve(upper[:end, :end], np.eye(end, len(kept), -n_free))
+    change = np.linalg.solve(upper[:end, :end], np.eye(end, len(kept), -n_controls))
     recipes = np.zeros((len(names), len(kept)))
-    recipes[kept] = change[n_free:]
+    recipes[kept] = change[n_controls:]
     notes = (f"Instruments left out because they repeat others: {', '.join(dropped)}.",)
     return InstrumentSystem(
         regression,
         stacked[:, :end] @ change,
-        upper[n_free:end, end:],
+        upper[n_controls:end, end:],
         upper[end:, end:],
         recipes,
         higher,

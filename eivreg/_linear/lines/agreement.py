@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.formula.replicates import within_rows
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
@@ -20,7 +20,7 @@ from eivreg._types import Array
 _LIMIT = 1.96
 
 
-class Readings(NamedTuple):
+class MethodReadings(NamedTuple):
     """Of one method: each row's mean, its number of readings, and their squares about the mean."""
 
     means: Array
@@ -28,16 +28,16 @@ class Readings(NamedTuple):
     squares: Array
 
     @property
-    def freedom(self) -> float:
+    def df(self) -> float:
         return max(float((self.counts - 1).sum()), 1)
 
     def averaged_out(self, scales: Array | float = 1.0) -> Array:
         """Each row's part in the variance that a single reading has, and a mean has lost."""
         lost = 1 - np.mean(1 / self.counts)
-        return lost * self.squares * scales**2 * len(self.means) / self.freedom
+        return lost * self.squares * scales**2 * len(self.means) / self.df
 
 
-def readings(fit: Fit) -> tuple[Readings, Readings]:
+def readings(fit: Fit) -> tuple[MethodReadings, MethodReadings]:
     """Of x and of y, as they were recorded."""
     sample, layout = fit.sample, fit.sample.layout
     if len(layout.mismeasured) != 1:
@@ -47,7 +47,10 @@ def readings(fit: Fit) -> tuple[Readings, Readings]:
             "A limit has no difference from the other method's reading. For their agreement, fit "
             "the measured rows alone."
         )
-    rows, formula = unswept(sample.rows.in_memory("Agreement")).raw(), sample.recipe.formula
+    rows, formula = (
+        before_demeaning(sample.rows.in_memory("Agreement")).raw(),
+        sample.recipe.formula,
+    )
     values, found = rows.collect(Block.values), []
     for variable, factor in (
         (layout.mismeasured[0], formula.mismeasured[0][0]),
@@ -58,12 +61,14 @@ def readings(fit: Fit) -> tuple[Readings, Readings]:
             own = (rows.extras[readings_key(factor.name)] + sample.recipe.scope.offsets(factor)).T
         present, deviations = within_rows(own)
         found.append(
-            Readings(np.nanmean(own, axis=0), present.sum(axis=0), (deviations**2).sum(axis=0))
+            MethodReadings(
+                np.nanmean(own, axis=0), present.sum(axis=0), (deviations**2).sum(axis=0)
+            )
         )
     return found[0], found[1]
 
 
-def scales(x: Readings, y: Readings, percent: bool) -> Array | float:
+def scales(x: MethodReadings, y: MethodReadings, percent: bool) -> Array | float:
     if not percent:
         return 1.0
     if (levels := (x.means + y.means) / 2).min() <= 0:
@@ -79,7 +84,7 @@ def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
     # The parts of a single difference's variance, each with its degrees of freedom.
     parts = np.array([gaps.var(ddof=1), *(each.mean() for each in lost)])
     sd = max(np.sqrt(parts.sum()), 1e-150)
-    of_sd = (parts**2 / [count, x.freedom, y.freedom]).sum() / sd**2
+    of_sd = (parts**2 / [count, x.df, y.df]).sum() / sd**2
     z, of_z = _concordance(x, y)
     estimates, df = np.append(gaps.mean() + sd * signs, z), count - 1.0
     variances = np.append(parts[0] / count + np.array([0, 2, 2]) * of_sd, of_z @ of_z / count / df)
@@ -95,8 +100,8 @@ def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
             hidden = (1 - sizes / count) / (1 - 1 / len(sizes))
             influence[:, clusters.order] /= hidden.repeat(clusters.sizes)
             df = min(df, float(effective_clusters(sizes[None])[0]))
-        spread = problem.dependence.spread(rows, lambda block: influence[:, block.span], 1)
-        variances = spread.matrix.diagonal() / count
+        meat = problem.dependence.meat(rows, lambda block: influence[:, block.span], 1)
+        variances = meat.matrix.diagonal() / count
     halves = critical_value(alpha, df) * np.sqrt(variances)
     table = np.column_stack([estimates, estimates - halves, estimates + halves])
     table[-1] = np.tanh(table[-1])
@@ -104,7 +109,7 @@ def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(table, names, ["estimate", "lower", "upper"])
 
 
-def _concordance(x: Readings, y: Readings) -> tuple[float, Array]:
+def _concordance(x: MethodReadings, y: MethodReadings) -> tuple[float, Array]:
     """Fisher's z of 2 cov / (2 cov + the mean of (y - x)^2), and each row's jackknife influence."""
     centre, count = x.means.mean(), len(x.means)
     a, b = x.means - centre, y.means - centre

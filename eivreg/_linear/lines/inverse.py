@@ -15,11 +15,11 @@ from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, 
 from eivreg._linear import equation_error as scatter
 from eivreg._linear.lines.bias import require_one_regressor
 from eivreg._results.prediction import UncertainScatter
-from eivreg._statistic import critical_value, spreads_with
+from eivreg._statistic import critical_value, is_heteroskedastic_in
 from eivreg._types import Array
 
 # The ratio of the mean variances in two thirds of the rows, in the order of x.
-_UNEVEN = 2.5
+_MAX_VARIANCE_RATIO = 2.5
 COLUMNS = ["x", "stderr", "lower", "upper"]
 
 
@@ -39,10 +39,10 @@ def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | N
     return table.index, readings, sds**2
 
 
-def warn_if_uneven(x: Array, variances: Array) -> None:
+def warn_if_heteroskedastic(x: Array, variances: Array) -> None:
     """If the variance of the sample's y follows x, its mean does not serve a new reading."""
     thirds = [each.mean() for each in np.array_split(variances[np.argsort(x)], min(3, len(x)))]
-    if max(thirds) > _UNEVEN * min(thirds) and len(x) > 5:
+    if max(thirds) > _MAX_VARIANCE_RATIO * min(thirds) and len(x) > 5:
         warn(
             "The error of y changes along the fit, and the intervals take its average. Give each "
             "new reading its own error_sd, after a fit that states y's errors."
@@ -59,15 +59,15 @@ def _look_at_the_errors(fit: Fit) -> None:
     x = whole.values()[fit.sample.layout.coefficients[-1]]
     if not (rows.is_weighted or figures.is_uneven):
         residuals = regression.residual(linear.coefficients) @ regression.features(whole)
-        if spreads_with(residuals, x):
-            warn_if_uneven(x, residuals**2)
+        if is_heteroskedastic_in(residuals, x):
+            warn_if_heteroskedastic(x, residuals**2)
         return
     variances = np.full(rows.nobs, required(figures.scatter_about_truth))
     if known and known.is_per_row:
         variances += (known.of_rows(whole)[-1, -1] - known.mean[-1, -1]) * known.scale * unit
     elif rows.weights is not None:
         variances /= rows.weights
-    warn_if_uneven(x, variances)
+    warn_if_heteroskedastic(x, variances)
 
 
 def _possible_scatters(fit: Fit) -> UncertainScatter | None:
@@ -102,7 +102,7 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     size, critical = len(answer.names), critical_value(alpha, answer.df_t())
     intercept, slope = answer.params[:-1].sum(), answer.params[-1]
     of_slope = answer.stderrs[-1] ** 2
-    if (room := slope**2 - critical**2 * of_slope) <= 0:
+    if (denominator := slope**2 - critical**2 * of_slope) <= 0:
         raise EIVError(
             f"The slope ({slope:.3g}, with a standard error of {of_slope**0.5:.3g}) is too near "
             f"zero to invert: the {100 * (1 - alpha):g}% interval of x would have no bounds. "
@@ -119,6 +119,11 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         mixed = scatters + beyond[:, None] + np.outer(of_mean, factors)
         squared_half = np.maximum(squared_half, mixture_quantile(mixed, weights, alpha) ** 2)
     shift = critical**2 * at @ answer.covariance.of(np.eye(size))[-1]
-    root = np.sqrt(shift**2 + room * squared_half)
-    columns = x, np.sqrt(total) / abs(slope), x + (shift - root) / room, x + (shift + root) / room
+    root = np.sqrt(shift**2 + denominator * squared_half)
+    columns = (
+        x,
+        np.sqrt(total) / abs(slope),
+        x + (shift - root) / denominator,
+        x + (shift + root) / denominator,
+    )
     return pd.DataFrame(np.column_stack(columns), index, COLUMNS)

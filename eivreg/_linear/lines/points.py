@@ -12,7 +12,7 @@ from eivreg._exceptions import SpecificationError
 from eivreg._types import Array
 
 
-class Points(NamedTuple):
+class LinePoints(NamedTuple):
     """In working units, with the exact regressors partialled out."""
 
     x: Array
@@ -23,7 +23,7 @@ class Points(NamedTuple):
     xy: Array
 
     @classmethod
-    def of(cls, regression: Regression, known: KnownErrors) -> "Points":
+    def of(cls, regression: Regression, known: KnownErrors) -> "LinePoints":
         values = regression.scorer(regression.variables[:, -2:])
 
         def both(block: Block) -> Array:
@@ -37,12 +37,12 @@ class Points(NamedTuple):
         return self.yy + slope * (slope * self.xx - 2 * self.xy)
 
 
-def has_bars(errors: ErrorDescription) -> bool:
+def has_error_bars(errors: ErrorDescription) -> bool:
     return not (errors.is_estimated or errors.reliability or errors.variation)
 
 
-def require_bars(name: str, errors: ErrorDescription, instead: str) -> None:
-    if not has_bars(errors):
+def require_error_bars(name: str, errors: ErrorDescription, instead: str) -> None:
+    if not has_error_bars(errors):
         raise SpecificationError(
             f"method={name!r} needs error bars, given as error_sd or error_cov. It takes no "
             f"reliability, error_cv or replicates(), since {instead}."

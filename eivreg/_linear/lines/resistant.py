@@ -18,10 +18,10 @@ from eivreg._engine.method import Method, Options, Setting
 from eivreg._engine.options import ERRORS, read_errors, read_unweighted_line
 from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
-from eivreg._errors.feasibility import Room
+from eivreg._errors.feasibility import Admissibility
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
-from eivreg._linear.lines.points import Points, require_bars
+from eivreg._linear.lines.points import LinePoints, require_error_bars
 from eivreg._types import Array, Mask
 
 # The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
@@ -48,7 +48,7 @@ class Outliers(NamedTuple):
     true: Array
 
 
-class _Rows(NamedTuple):
+class _WeightedPoints(NamedTuple):
     residuals: Array
     stated: Array
     variances: Array
@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
     true: Array
 
     @classmethod
-    def at(cls, points: Points, line: Array, scatter: float) -> "_Rows":
+    def at(cls, points: LinePoints, line: Array, scatter: float) -> "_WeightedPoints":
         residuals, stated = points.y - line[0] - line[1] * points.x, points.stated(line[1])
         variances = np.maximum(stated + scatter, _TINY)
         ratios = residuals / variances
@@ -83,7 +83,7 @@ class _Rows(NamedTuple):
         )
 
 
-def _start(points: Points) -> tuple[Array, float]:
+def _start(points: LinePoints) -> tuple[Array, float]:
     """Of lines through two points, the one with the least sum of the smallest 75% of e^2.
 
     Where most points form one cluster, any line through it does as well as the true one. So if the
@@ -101,11 +101,14 @@ def _start(points: Points) -> tuple[Array, float]:
     intercepts = y[first] - slopes * x[first]
     squares = np.square(y - intercepts[:, None] - slopes[:, None] * x)
     best = _least(np.sort(squares, axis=1)[:, : -(-3 * count // 4)])
-    stated, widening = Points(*(each[chosen] for each in points)).stated, 1 + 5 / (len(order) - 2)
+    stated, widening = (
+        LinePoints(*(each[chosen] for each in points)).stated,
+        1 + 5 / (len(order) - 2),
+    )
     excess = squares[best] * (1.4826 * widening) ** 2 - stated(slopes[best])
-    scatter, masses = max(float(np.median(excess)), 0), np.square(x - np.median(x))
+    scatter, leverages = max(float(np.median(excess)), 0), np.square(x - np.median(x))
     # Points that are only nearly rejected have too little weight to turn the line.
-    if masses @ (squares[best] > 3**2 * (stated(slopes[best]) + scatter)) > masses.sum() / 4:
+    if leverages @ (squares[best] > 3**2 * (stated(slopes[best]) + scatter)) > leverages.sum() / 4:
         shares = squares / np.maximum(stated(slopes[:, None]) + scatter, _TINY) / CUT**2
         best = _least(-(np.maximum(1 - shares, 0) ** 3))
     return np.array([intercepts[best], slopes[best]]), scatter
@@ -116,11 +119,13 @@ def _least(losses: Array) -> int:
     return int(np.nan_to_num(losses.sum(axis=1), nan=np.inf).argmin())
 
 
-def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tuple[Array, float]:
+def _settle(
+    points: LinePoints, tolerance: float, start: tuple[Array, float]
+) -> tuple[Array, float]:
     """The line and its scatter. The tolerance is in standard errors."""
     (line, scatter), last, damping = start, np.inf, 1.0
     for _ in range(_MAX_STEPS):
-        rows = _Rows.at(points, line, scatter)
+        rows = _WeightedPoints.at(points, line, scatter)
         if len(kept := rows.true[rows.weights > 0]) < 3 or not np.ptp(kept):
             break
         (axes, along), found = rows.axes(), float(rows.scatter(np.ones(1))[0])
@@ -138,19 +143,23 @@ def _settle(points: Points, tolerance: float, start: tuple[Array, float]) -> tup
 
 
 def _without_far_x(
-    points: Points, line: Array, scatter: float, tolerance: float
-) -> tuple[Points, Array, float] | None:
+    points: LinePoints, line: Array, scatter: float, tolerance: float
+) -> tuple[LinePoints, Array, float] | None:
     """The others' line, if the points far out in x have pulled this one away from it.
 
     Where the correlation is modest, a flat line through such points leaves no large residual.
     """
     gaps = np.abs(points.x - np.median(points.x))
-    is_far, masses = (
+    is_far, leverages = (
         gaps > _FAR_X * 1.4826 * np.median(gaps),
-        _Rows.at(points, line, scatter).weights * gaps**2,
+        _WeightedPoints.at(points, line, scatter).weights * gaps**2,
     )
-    near = Points(*(each[~is_far] for each in points))
-    if masses @ is_far <= masses.sum() / 4 or is_far.mean() > 1 / 3 or len(near.x) < 2 * FEWEST:
+    near = LinePoints(*(each[~is_far] for each in points))
+    if (
+        leverages @ is_far <= leverages.sum() / 4
+        or is_far.mean() > 1 / 3
+        or len(near.x) < 2 * FEWEST
+    ):
         return None
     # A cluster whose spread is mostly error has no slope of its own.
     if near.xx.mean() >= near.x.var() / 2:
@@ -159,7 +168,7 @@ def _without_far_x(
         own = _settle(near, tolerance, _start(near))
     except (EIVError, np.linalg.LinAlgError):
         return None
-    stderr = _Rows.at(near, *own).axes()[0][1, 1] / (1 - near.xx.mean() / near.x.var())
+    stderr = _WeightedPoints.at(near, *own).axes()[0][1, 1] / (1 - near.xx.mean() / near.x.var())
     if not abs(own[0][1] - line[1]) > max(_DISAGREES * stderr, _SHARE * abs(own[0][1])):
         return None
     # Put out of reach, they have no weight.
@@ -172,12 +181,12 @@ class _Bisquare(Equations):
     """In the line, and in the scatter's variance over `unit` unless that is 0."""
 
     rows: MemoryRows
-    points: Points
+    points: LinePoints
     unit: float
 
-    def _at(self, point: Point, block: Block) -> _Rows:
-        own = Points(*(each[block.span] for each in self.points))
-        return _Rows.at(own, point.coefficients, point.coefficients[2:].sum() * self.unit)
+    def _at(self, point: Point, block: Block) -> _WeightedPoints:
+        own = LinePoints(*(each[block.span] for each in self.points))
+        return _WeightedPoints.at(own, point.coefficients, point.coefficients[2:].sum() * self.unit)
 
     def scores(self, point: Point) -> Scorer:
         def scores(block: Block) -> Array:
@@ -213,15 +222,13 @@ def resistant(problem: Problem, *, errors: ErrorDescription) -> Estimate:
     """
     regression = regress(problem.rows, problem.layout)
     found = Line.through(regression, apply_errors(errors, regression), 1e-9)
-    return (
-        Estimate(regression, found.line, None, Words("")) if problem.is_draw else found.estimate()
-    )
+    return Estimate.of_draw(regression, found.line) if problem.is_draw else found.estimate()
 
 
 class Line(NamedTuple):
     regression: Regression
     known: KnownErrors
-    points: Points
+    points: LinePoints
     line: Array
     # The variance of the equation's error.
     scatter: float
@@ -232,7 +239,7 @@ class Line(NamedTuple):
             raise EIVError(
                 f"Outliers cannot be told among fewer than {FEWEST} points. Use method='york'."
             )
-        points = Points.of(regression, known)
+        points = LinePoints.of(regression, known)
         found = _settle(points, tolerance, _start(points))
         return cls(
             regression, known, *(_without_far_x(points, *found, tolerance) or (points, *found))
@@ -240,16 +247,16 @@ class Line(NamedTuple):
 
     @property
     def outliers(self) -> Mask:
-        return _Rows.at(self.points, self.line, self.scatter).weights == 0
+        return _WeightedPoints.at(self.points, self.line, self.scatter).weights == 0
 
     def estimate(self) -> Estimate:
         return _estimate(*self)
 
 
 def _estimate(
-    regression: Regression, known: KnownErrors, points: Points, line: Array, scatter: float
+    regression: Regression, known: KnownErrors, points: LinePoints, line: Array, scatter: float
 ) -> Estimate:
-    rows = _Rows.at(points, line, scatter)
+    rows = _WeightedPoints.at(points, line, scatter)
     unit, count = float(np.median(rows.variances)), int(np.count_nonzero(rows.weights))
     at = Point(np.append(line, scatter / unit) if scatter else line)
     (root,) = stacked([_Bisquare(regression.rows.in_memory(""), points, unit)], [at])
@@ -287,7 +294,7 @@ def _estimate(
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
         leave_out=LeaveOut(lambda: (effective, gram)),
-        evidence=(_outliers(rows), *([] if scatter else _room(rows, points, df))),
+        evidence=(_outliers(rows), *([] if scatter else _admissibility(rows, points, df))),
     )
 
     def scores(key: str | None) -> Scorer:
@@ -296,20 +303,20 @@ def _estimate(
     return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
 
 
-def _outliers(rows: _Rows) -> Outliers:
+def _outliers(rows: _WeightedPoints) -> Outliers:
     kept = rows.weights > 0
     return Outliers(~kept, (rows.residuals / np.sqrt(rows.variances))[kept], rows.true[kept])
 
 
-def _room(rows: _Rows, points: Points, df: float) -> list[Room]:
+def _admissibility(rows: _WeightedPoints, points: LinePoints, df: float) -> list[Admissibility]:
     squares = rows.weights @ (rows.residuals**2 / rows.variances)
     ratio = float(squares / _KAPPA / max(rows.weights.sum() - 2, 0.5))
-    return [Room.of_residuals(ratio, df)] if points.xx.any() else []
+    return [Admissibility.of_residuals(ratio, df)] if points.xx.any() else []
 
 
 def _read(options: Options, setting: Setting) -> Options:
     found = read_errors(read_unweighted_line("resistant", options, setting), setting)
-    require_bars("resistant", found["errors"], "outliers would spoil those")
+    require_error_bars("resistant", found["errors"], "outliers would spoil those")
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import Regression, direction, regress
-from eivreg._data.effects.sweeping import with_weights
+from eivreg._data.effects.demeaning import with_weights
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.problem import Problem
 from eivreg._engine.estimate import Estimate
@@ -33,11 +33,14 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
 
     The slopes and s are found in turn. The weights' own estimation adds nothing to the first order.
     """
-    rows, ddof = problem.rows.in_memory("method='scatter'"), None if problem.is_crowded else 0
+    rows, ddof = (
+        problem.rows.in_memory("method='scatter'"),
+        None if problem.has_many_controls else 0,
+    )
     plain = regress(rows, problem.layout)
     known, given = apply_errors(errors, plain), rows.collect(lambda b: b.weighted(np.ones(b.size)))
-    slopes, freedom = least_squares_slopes(plain), np.array([plain.df_resid], float)
-    if problem.is_crowded:
+    slopes, target = least_squares_slopes(plain), np.array([plain.df_resid], float)
+    if problem.has_many_controls:
         # Weights leave the squared residuals fewer degrees of freedom than their count.
         given = given * partialling.unweighted_share(plain) / partialling.share_in_sums(plain)
     residuals = _residuals(plain, plain.with_slopes(slopes)) / plain.units[-1]
@@ -51,12 +54,12 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
         else:
             stated = _stated(plain, known, slopes)
         variance_at = partial(equation.solve, partial(equation.sums, given * residuals**2, stated))
-        previous, variance = variance, float(variance_at(freedom)[0])
+        previous, variance = variance, float(variance_at(target)[0])
         total = np.maximum(variance + stated, 1e-12 * (variance + stated.mean()) + 1e-150)
         weighted = replace(problem, rows=with_weights(rows, given / total))
         step = corrected(weighted, errors=errors, ddof=ddof, strict=False)
         coefficients = plain.working(step.params)
-        change = coefficients[plain.n_free :] - slopes
+        change = coefficients[plain.n_controls :] - slopes
         size = np.abs(change).max(initial=0) + abs(variance - previous)
         if size < _SETTLED and last < np.inf:
             break
@@ -75,7 +78,7 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
     with suppress(InfeasibleError):
         step = corrected(weighted, errors=errors, ddof=ddof, strict=strict)
     squares, unit = given * residuals**2 / total, plain.units[-1]
-    df = equation.freedom(plain.df_resid, plain.nobs, squares.sum(), squares @ squares)
+    df = equation.effective_df(plain.df_resid, plain.nobs, squares.sum(), squares @ squares)
     low, high = np.sqrt(variance_at(equation.interval_targets(plain.df_resid, df, 0.05))) * unit
     shown = f"{np.sqrt(variance) * unit:.4g}, 95% interval {low:.4g} to {high:.4g}"
     details = ("Errors", known.in_words()), *step.words.details[1:], ("Intrinsic scatter", shown)
@@ -149,7 +152,7 @@ class _Proportional:
 
 
 def _default_covariance(options: Options, setting: Setting) -> str | None:
-    return None if setting.is_crowded else "HC3"
+    return None if setting.has_many_controls else "HC3"
 
 
 SCATTER = Method(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.kind import STRATUM_KEY, TIME
 from eivreg._nonlinear.cox.partial_likelihood import Cox
@@ -21,7 +21,11 @@ def baseline(cox: Cox, coefficients: Array) -> dict[str, Any]:
     keys = rows.extras.get(STRATUM_KEY, np.zeros(rows.nobs, np.uint64))
     firsts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
     some = rows.take(firsts)
-    raw = unswept(some).raw().collect(Block.values)[list(predictor.regression.layout.coefficients)]
+    raw = (
+        before_demeaning(some)
+        .raw()
+        .collect(Block.values)[list(predictor.regression.layout.coefficients)]
+    )
     return {
         "keys": keys[firsts],
         "centres": predictor.params(coefficients) @ raw

@@ -43,7 +43,7 @@ class Cox(Joint):
     # For each event: d, f, and the mean weight of those tied with it.
     ties: Array
     fractions: Array
-    masses: Array
+    tied_weights: Array
     # Whether the errors of the cases are those of readings, and so are corrected for.
     corrects: bool = True
     stride: float = 0.25
@@ -52,9 +52,9 @@ class Cox(Joint):
     def of(cls, rows: MemoryRows, readings: Readings) -> Self:
         sets = RiskSets.of(rows)
         (counts, places), whole = sets.places(), rows.part(sets.order).whole()
-        masses = sets.tied(whole.weighted(np.ones(whole.size))[sets.events]) / counts
+        event_weights = sets.tied(whole.weighted(np.ones(whole.size))[sets.events]) / counts
         is_efron = readings.predictor.regression.layout.kind.ties == "efron"
-        return cls(rows, readings, whole, sets, counts, is_efron * places / counts, masses)
+        return cls(rows, readings, whole, sets, counts, is_efron * places / counts, event_weights)
 
     @property
     def has_pilot(self) -> bool:
@@ -95,7 +95,7 @@ class Cox(Joint):
         b, sets, events = point.coefficients, self.sets, self.sets.events
         risks = [self._risks(each, b) for each in self.readings.cases(self.whole, point.share)]
         r, own_r = _sum(each.r for each in risks), _sum(each.own_r for each in risks)
-        masses = [each.cases.weights[events] for each in risks]
+        event_weights = [each.cases.weights[events] for each in risks]
 
         def times(j: int) -> tuple[Array, Array]:
             own = _sum(each.own_r * each.own_w[j] for each in risks)
@@ -106,21 +106,21 @@ class Cox(Joint):
         sizes[sizes <= 0] = np.nan
         for j in range(len(b)):
             np.divide(self._over_sets(*times(j)), sizes, out=means[j])
-        hazards = self.masses / sizes
+        hazards = self.tied_weights / sizes
 
         def jacobian() -> Array:
             cumulated, own = self._over_times(hazards)
-            total = weighted_products(means, self.masses, means)
-            for (cases, risk, s, own_risk, own_w), mass in zip(risks, masses, strict=True):
+            total = weighted_products(means, self.tied_weights, means)
+            for (cases, risk, s, own_risk, own_w), weight in zip(risks, event_weights, strict=True):
                 total -= weighted_products(cases.design, cumulated * risk, cases.design)
                 total -= weighted_products(own_w, own * own_risk, own_w)
                 if cases.errors is None:
                     continue
                 counted = np.zeros(len(risk))
-                counted[events] = mass - own * own_risk
+                counted[events] = weight - own * own_risk
                 total += cases.errors.total(counted)
                 # The derivative of r is r (w - s).
-                for j in range(cases.errors.n_free, len(b)):
+                for j in range(cases.errors.n_controls, len(b)):
                     total[:, j] += cases.design @ (cumulated * risk * s[j])
                     total[:, j] -= means @ (hazards * self._over_sets(risk * s[j], 0 * own))
             return total
@@ -129,7 +129,7 @@ class Cox(Joint):
             (of_rows, of_events), (rw, own_rw) = self._over_times(hazards * means[j]), times(j)
             found, centre = of_rows * r - cumulated * rw, sets.tied(means[j]) / self.ties
             observed = _sum(
-                m * (each.own_w[j] - centre) for m, each in zip(masses, risks, strict=True)
+                m * (each.own_w[j] - centre) for m, each in zip(event_weights, risks, strict=True)
             )
             found[events] += observed + of_events * own_r - own * own_rw
             return found
@@ -147,8 +147,8 @@ class Cox(Joint):
                 len(b), lambda j: (w[j] - sets.so_far(hazards * means[j]) / cumulated) * roots
             )
 
-        observed = _sum(each.own_w @ m for m, each in zip(masses, risks, strict=True))
-        return AllTerms(observed - means @ self.masses, jacobian, scores, effective)
+        observed = _sum(each.own_w @ m for m, each in zip(event_weights, risks, strict=True))
+        return AllTerms(observed - means @ self.tied_weights, jacobian, scores, effective)
 
     def _unsorted(self, count: int, column: Callable[[int], Array]) -> Array:
         found = np.empty((count, self.whole.size))
@@ -169,7 +169,7 @@ class Cox(Joint):
     def hazards(self, coefficients: Array) -> Array:
         """Breslow's step of the baseline hazard at each event, at working regressors of 0."""
         totals = self.sets.at_risk(self._mean_risks(coefficients))
-        return self.masses / np.where(totals > 0, totals, np.inf)
+        return self.tied_weights / np.where(totals > 0, totals, np.inf)
 
     def residuals(self, coefficients: Array) -> Array:
         """Each row's status less its expectation, in the sample's order."""

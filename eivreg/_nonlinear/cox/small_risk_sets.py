@@ -24,9 +24,9 @@ _SAFE, _MOST = 16, 0.9
 def _relative_variance(cox: Cox, readings: Described, naive: Array) -> float:
     """Of a row's corrected risk, against that of its safest class, which survives longest."""
     # The naive slopes are too flat by about the least eigenvalue of the rates.
-    flattened = min(np.abs(np.linalg.eigvals(each.rates)).min() for each in readings.confusions)
+    attenuation = min(np.abs(np.linalg.eigvals(each.rates)).min() for each in readings.confusions)
     every = list(readings.cases(cox.whole))
-    etas = np.array([cases.eta(naive / flattened) for cases in every])
+    etas = np.array([cases.eta(naive / attenuation) for cases in every])
     risks, shares = np.exp(etas - etas.min(axis=0)), np.array([cases.share for cases in every])
     return float(np.mean((shares * risks).sum(axis=0) ** 2 - (shares * risks**2).sum(axis=0)))
 

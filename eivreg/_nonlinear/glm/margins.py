@@ -31,7 +31,7 @@ class _Average(NamedTuple):
     # each figure from other data.
     rows: Rows
     influence: Scorer
-    outside: Array
+    external: Array
 
 
 def marginal_effects(fit: Fit) -> tuple[Effects, Array, str]:
@@ -40,7 +40,7 @@ def marginal_effects(fit: Fit) -> tuple[Effects, Array, str]:
     estimate, truth = solution.estimate, solution.estimate.found(Truth)
     assert truth is not None
     is_counted = solution.method.corrects and not layout.kind.is_binary
-    if layout.is_swept or (is_counted and RESPONSE not in layout.validated):
+    if layout.is_demeaned or (is_counted and RESPONSE not in layout.validated):
         average, assumed = _of_counts(estimate), ""
     else:
         average, assumed = _at_true_values(estimate.coefficients, truth), truth.assumption
@@ -61,16 +61,16 @@ def _from_average(solution: Solution, average: _Average, through: Array, slopes:
     estimate, rows = solution.estimate, average.rows
     if rows.nobs < estimate.coordinates.nobs:
         # Given the validated rows' true regressors, the coefficients' errors have a mean of zero.
-        variance = Independent().spread(rows, average.influence).matrix[0, 0] / rows.nobs
+        variance = Independent().meat(rows, average.influence).matrix[0, 0] / rows.nobs
         return variance * np.outer(slopes, slopes)
 
     def both(block: Block) -> Array:
-        return np.vstack([through @ estimate.scores(block), average.influence(block)])
+        return np.vstack([through @ estimate.influence(block), average.influence(block)])
 
-    spread = solution.problem.dependence.spread(estimate.coordinates.rows, both)
-    last = spread.matrix[-1] / rows.nobs
-    if len(average.outside) and (outside := estimate.own_covariance.outside):
-        last += np.vstack([through @ outside(), average.outside]) @ average.outside
+    meat = solution.problem.dependence.meat(estimate.coordinates.rows, both)
+    last = meat.matrix[-1] / rows.nobs
+    if len(average.external) and (external := estimate.own_covariance.external):
+        last += np.vstack([through @ external(), average.external]) @ average.external
     shared = np.outer(last[:-1], slopes)
     return shared + shared.T + last[-1] * np.outer(slopes, slopes)
 
@@ -80,12 +80,12 @@ def _terms(readings: Readings, b: Array, block: Block) -> Array:
 
     What the readings leave unknown of x'b is taken as normal, and integrated out.
     """
-    (nodes, masses), total = normal_nodes(_NODES), np.zeros((len(b) + 1, block.size))
+    (nodes, node_weights), total = normal_nodes(_NODES), np.zeros((len(b) + 1, block.size))
     for cases in readings.cases(block):
         s = cases.errors.times(b) if cases.errors else np.zeros((len(b), 1))
         root = np.sqrt(np.maximum(b @ s, 1e-300))
-        at, weights = (nodes, masses) if cases.errors else (np.zeros(1), np.ones(1))
-        first, second = readings.family.slopes(cases.eta(b) + at[:, None] * root)
+        at, weights = (nodes, node_weights) if cases.errors else (np.zeros(1), np.ones(1))
+        first, second = readings.distribution.slopes(cases.eta(b) + at[:, None] * root)
         gradient = cases.design * (weights @ second) + s / root * (weights * at @ second)
         total += cases.counted(np.vstack([weights @ first, gradient]))
     return total
@@ -101,17 +101,17 @@ def _at_true_values(b: Array, truth: Truth) -> _Average:
             lambda s: s / rows.nobs,
         )
 
-    figures = readings.figures()
-    moves = [derivative(partial(lambda at, step: mean(at(step)), moved)) for moved, _ in figures]
+    nuisances = readings.nuisances()
+    moves = [derivative(partial(lambda at, step: mean(at(step)), moved)) for moved, _ in nuisances]
     means, *found = Tally.of_all([mean(readings), *moves]).take()
-    pairs = [(change[0], own) for change, (_, own) in zip(found, figures, strict=True)]
+    pairs = [(change[0], own) for change, (_, own) in zip(found, nuisances, strict=True)]
 
     def influence(block: Block) -> Array:
         through = [change * own(block) for change, own in pairs if own]
         return sum(through, _terms(readings, b, block)[:1] - means[0])
 
-    outside = np.array([change for change, own in pairs if own is None])
-    return _Average(means[0], means[1:], rows, influence, outside)
+    external = np.array([change for change, own in pairs if own is None])
+    return _Average(means[0], means[1:], rows, influence, external)
 
 
 def _of_counts(estimate: Estimate) -> _Average:

@@ -15,7 +15,7 @@ from eivreg._engine.answer import Answer
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._nonlinear.cox import baseline
-from eivreg._nonlinear.distributions import FAMILIES
+from eivreg._nonlinear.distributions import DISTRIBUTIONS
 from eivreg._nonlinear.outcome import offset_from, stratum_keys
 from eivreg._results.prediction import Prediction, Regressors, regressors, warn_of_unused_truth
 from eivreg._statistic import critical_value
@@ -40,7 +40,7 @@ class MeanPrediction(Prediction):
             return self.se_obs.to_numpy()
         name, eta, stderrs = self._link
         half = critical_value(_arguments.probability("alpha", alpha), self._df) * stderrs
-        return FAMILIES[name].mean(np.column_stack([eta - half, eta + half]))
+        return DISTRIBUTIONS[name].mean(np.column_stack([eta - half, eta + half]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha=alpha)])
@@ -98,7 +98,7 @@ def _linear_predictor(
 
 def mean(sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]) -> pd.Series:
     eta = _linear_predictor(sample, answer, exog, given)[1]
-    return pd.Series(FAMILIES[sample.layout.kind.name].mean(eta.to_numpy()), eta.index)
+    return pd.Series(DISTRIBUTIONS[sample.layout.kind.name].mean(eta.to_numpy()), eta.index)
 
 
 def with_uncertainty(
@@ -112,8 +112,8 @@ def with_uncertainty(
     (new, eta), name = _linear_predictor(sample, answer, exog, given), sample.layout.kind.name
     stderrs, values = new.series(new.each(answer.covariance.stderrs)), eta.to_numpy()
     return MeanPrediction(
-        pd.Series(FAMILIES[name].mean(values), eta.index),
-        stderrs * FAMILIES[name].slopes(values)[0],
+        pd.Series(DISTRIBUTIONS[name].mean(values), eta.index),
+        stderrs * DISTRIBUTIONS[name].slopes(values)[0],
         np.nan,
         answer.df_t(),
         _link=(name, values, stderrs.to_numpy()),

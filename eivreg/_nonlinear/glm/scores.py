@@ -17,7 +17,7 @@ from eivreg._nonlinear.readings import Cases
 from eivreg._types import Array
 
 
-class Terms(NamedTuple):
+class ScoreTerms(NamedTuple):
     scores: Array
     # The regressors that set a row's leverage.
     effective: Callable[[], Array]
@@ -25,29 +25,31 @@ class Terms(NamedTuple):
     jacobian: Callable[[Array], Array] | None = None
 
 
-Score: TypeAlias = Callable[[Cases, Point], Terms]
+Score: TypeAlias = Callable[[Cases, Point], ScoreTerms]
 
 
-def ordinary(cases: Cases, point: Point) -> Terms:
+def ordinary(cases: Cases, point: Point) -> ScoreTerms:
     """The likelihood's, which takes the regressors as exact."""
     w = cases.design
-    first, second = cases.family.derivatives(cases.y, cases.eta(point.coefficients))
-    return Terms(
+    first, second = cases.distribution.derivatives(cases.y, cases.eta(point.coefficients))
+    return ScoreTerms(
         w * first,
         lambda: w * np.sqrt(np.abs(second)),
         lambda weights: weighted_products(w, weights * second, w),
     )
 
 
-def conditional(cases: Cases, point: Point) -> Terms:
+def conditional(cases: Cases, point: Point) -> ScoreTerms:
     """A logit's (Stefanski and Carroll 1987): (y - p) d, with d = w + (y - 1/2) s for w."""
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
     half = cases.y - 0.5
     pull = half * errors.times(point.coefficients)
     d = cases.design + pull
-    residual, second = cases.family.derivatives(cases.y, point.coefficients @ d + cases.offset)
-    return Terms(
+    residual, second = cases.distribution.derivatives(
+        cases.y, point.coefficients @ d + cases.offset
+    )
+    return ScoreTerms(
         d * residual,
         lambda: d * np.sqrt(-second),
         lambda weights: (
@@ -57,20 +59,20 @@ def conditional(cases: Cases, point: Point) -> Terms:
     )
 
 
-def nakamura(cases: Cases, point: Point) -> Terms:
+def nakamura(cases: Cases, point: Point) -> ScoreTerms:
     """Poisson's (Nakamura 1990): y w - (w - s) exp(b'w - q/2)."""
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
     b, s = point.coefficients, errors.times(point.coefficients)
     v, h = cases.design - s, np.exp(cases.eta(b) - b @ s / 2)
-    return Terms(
+    return ScoreTerms(
         cases.y * cases.design - h * v,
         lambda: v * np.sqrt(h),
         lambda weights: errors.total(weights * h) - weighted_products(v, weights * h, v),
     )
 
 
-def tilted(partialled: Scorer, cases: Cases, point: Point) -> Terms:
+def tilted(partialled: Scorer, cases: Cases, point: Point) -> ScoreTerms:
     """Poisson's, weighted by exp(-t b'm) and then corrected. m is the centred mismeasured w.
 
     It is g u - h v, with g = y exp(-t b'm - t^2 q/2), h = exp(b'w - t b'm - (1 - t)^2 q/2),
@@ -79,8 +81,8 @@ def tilted(partialled: Scorer, cases: Cases, point: Point) -> Terms:
     """
     b, w, errors, tilt = point.coefficients, cases.design, cases.errors, point.share / 2
     s, m = errors.times(b) if errors else np.zeros((len(b), 1)), np.zeros_like(w)
-    n_free = len(w) - len(lacking := partialled(cases.block))
-    m[n_free:] = w[n_free:] + lacking
+    n_controls = len(w) - len(lacking := partialled(cases.block))
+    m[n_controls:] = w[n_controls:] + lacking
     u, v, q = w + tilt * s, w - (1 - tilt) * s, b @ s
     g = cases.y * np.exp(-tilt * (b @ m) - tilt**2 * q / 2)
     h = np.exp(cases.eta(b) - tilt * (b @ m) - (1 - tilt) ** 2 * q / 2)
@@ -91,10 +93,10 @@ def tilted(partialled: Scorer, cases: Cases, point: Point) -> Terms:
         return own + errors.total(weights * (tilt * g + (1 - tilt) * h)) if errors else own
 
     # A far low reading weighs through g, as a far high one does through h.
-    return Terms(g * u - h * v, lambda: v * np.sqrt(tilt * g + (1 - tilt) * h), jacobian)
+    return ScoreTerms(g * u - h * v, lambda: v * np.sqrt(tilt * g + (1 - tilt) * h), jacobian)
 
 
-def with_noise(multiple: float, cases: Cases, point: Point) -> Terms:
+def with_noise(multiple: float, cases: Cases, point: Point) -> ScoreTerms:
     """The likelihood's, averaged over further errors of this multiple of their covariance.
 
     They add a normal term of variance multiple * q to b'w, so one quadrature serves.
@@ -105,7 +107,9 @@ def with_noise(multiple: float, cases: Cases, point: Point) -> Terms:
     # The floor lets the limit at q = 0 come out by itself.
     root = np.sqrt(np.maximum(point.coefficients @ s, 0) + 1e-14)
     u, (nodes, moments) = s / root, _quadrature(multiple)
-    a, c = cases.family.averaged(cases.y, cases.eta(point.coefficients), nodes * root, moments)
+    a, c = cases.distribution.averaged(
+        cases.y, cases.eta(point.coefficients), nodes * root, moments
+    )
 
     def with_u(left: Array, weights: Array) -> Array:
         if u.shape[1] > 1:
@@ -118,19 +122,19 @@ def with_noise(multiple: float, cases: Cases, point: Point) -> Terms:
         return plain + with_u(u, weights * c[2] - along) + errors.total(along)
 
     scores = w * a[0]
-    scores[errors.n_free :] += u[errors.n_free :] * a[1]
-    return Terms(scores, lambda: w * np.sqrt(np.abs(c[0])), jacobian)
+    scores[errors.n_controls :] += u[errors.n_controls :] * a[1]
+    return ScoreTerms(scores, lambda: w * np.sqrt(np.abs(c[0])), jacobian)
 
 
 @cache
 def _quadrature(variance: float) -> tuple[Array, Array]:
     """A column of normal nodes, and their masses times their powers 0, 1 and 2."""
-    nodes, masses = normal_nodes()
+    nodes, weights = normal_nodes()
     nodes = math.sqrt(variance) * nodes
-    return nodes[:, None], masses * nodes ** np.c_[[0, 1, 2]]
+    return nodes[:, None], weights * nodes ** np.c_[[0, 1, 2]]
 
 
-def rescaled(cases: Cases, point: Point) -> Terms:
+def rescaled(cases: Cases, point: Point) -> ScoreTerms:
     """A probit's on calibrated regressors, whose index is b'x / sqrt(1 + q)."""
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
@@ -138,5 +142,5 @@ def rescaled(cases: Cases, point: Point) -> Terms:
     scale = np.sqrt(1 + point.coefficients @ s)
     index = cases.eta(point.coefficients) / scale
     gradient = (cases.design - index * s / scale) / scale
-    first, second = cases.family.derivatives(cases.y, index)
-    return Terms(gradient * first, lambda: gradient * np.sqrt(-second))
+    first, second = cases.distribution.derivatives(cases.y, index)
+    return ScoreTerms(gradient * first, lambda: gradient * np.sqrt(-second))

@@ -27,7 +27,7 @@ from eivreg._types import Array
 # The multiples of the errors' covariance that are added.
 _GRIDS = {"rational": (0.0, 1.0, 2.0), "quadratic": (0.0, 0.5, 1.0, 1.5, 2.0)}
 # Where little flattening is left to extrapolate, r is mostly noise, and is held to this range.
-_BENDS = (0.4, 1.0)
+_CURVATURE_RANGE = (0.4, 1.0)
 
 
 class Finer(NamedTuple):
@@ -106,17 +106,17 @@ def _quadratic(fits: Array, grid: tuple[float, ...]) -> tuple[Array, list[Array]
 
 def _with_poles(fits: Array, metric: Array, readings: Described) -> tuple[Array, list[Array]]:
     """The rational extrapolation, and its derivative in each fit."""
-    undone, bends = _linear_corrections(readings, _GRIDS["rational"])
-    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, bends)
+    undone, curvatures = _linear_corrections(readings, _GRIDS["rational"])
+    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, curvatures)
     return coefficients, list(derivatives @ undone)
 
 
 def _in_two_steps(fits: Array, metric: Array, readings: Described) -> Array:
     """The same from the fits at 0, 1/2 and 1, by way of -1/2."""
-    undone, bends = _linear_corrections(readings, (0.0, 0.5, 1.0))
+    undone, curvatures = _linear_corrections(readings, (0.0, 0.5, 1.0))
     fits = np.einsum("ijk,ik->ij", undone, fits)
-    halfway = _rational(fits, metric, bends)[0]
-    return _rational(np.array([halfway, *fits[:2]]), metric, bends)[0]
+    halfway = _rational(fits, metric, curvatures)[0]
+    return _rational(np.array([halfway, *fits[:2]]), metric, curvatures)[0]
 
 
 def _linear_corrections(
@@ -127,7 +127,7 @@ def _linear_corrections(
 
     Gives a matrix for each fit, and the bends that are then allowed.
     """
-    predictor, slopes = readings.predictor, slice(readings.predictor.n_free, None)
+    predictor, slopes = readings.predictor, slice(readings.predictor.n_controls, None)
     undone = np.array([np.eye(len(predictor.basis))] * len(multiples))
     errors = mean_errors(readings)[slopes, slopes] if len(predictor.slope_names) > 1 else None
     if errors is None or np.linalg.matrix_rank(errors) < 2:
@@ -135,22 +135,22 @@ def _linear_corrections(
     moments = predictor.regression.moments[:-1, :-1]
     for matrix, multiple in zip(undone, multiples, strict=True):
         matrix[slopes, slopes] = np.linalg.solve(moments - errors, moments + multiple * errors)
-    return undone, _BENDS
+    return undone, _CURVATURE_RANGE
 
 
 def _rational(
-    fits: Array, metric: Array, bends: tuple[float, float] | None
+    fits: Array, metric: Array, curvatures: tuple[float, float] | None
 ) -> tuple[Array, list[Array]]:
     """b0 + u (1 + r) / (3r - 1) - (v - r u), with u = b0 - b1, v = b1 - b2 and r = u'Mv / u'Mu.
 
     Along u the fits follow a + b / (c + multiple), as in a linear model. Across it they are slight,
-    and a parabola serves. r is kept within any `bends`. The derivatives hold M fixed.
+    and a parabola serves. r is kept within any `curvatures`. The derivatives hold M fixed.
     """
     u, v, identity = fits[0] - fits[1], fits[1] - fits[2], np.eye(fits.shape[1])
     if (size := u @ metric @ u) < 1e-18 * metric.diagonal().mean():
         return fits[0] + u, [2 * identity, -identity, 0 * identity]
     found = u @ metric @ v / size
-    if (r := found if bends is None else np.clip(found, *bends)) <= 1 / 3:
+    if (r := found if curvatures is None else np.clip(found, *curvatures)) <= 1 / 3:
         raise InfeasibleError(
             "The fits with added error bend so sharply that the rational extrapolation has a pole "
             "before it reaches no error. Check the size of the errors, or try "
@@ -168,12 +168,12 @@ def _combination(roots: list[Root], coefficients: Array, derivatives: list[Array
         roots[0],
         coefficients=coefficients,
         influence=lambda block: reduce(np.add, (d @ root.influence(block) for d, root in pairs)),
-        outside=np.sum([d @ root.outside for d, root in pairs], axis=0),
+        external=np.sum([d @ root.external for d, root in pairs], axis=0),
     )
 
 
 def _read(options: Options, setting: Setting) -> Options:
-    if setting.layout.is_swept:
+    if setting.layout.is_demeaned:
         raise SpecificationError(
             "method='simex' cannot take absorb(). Use method='corrected', which can."
         )

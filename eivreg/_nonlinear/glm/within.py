@@ -13,7 +13,7 @@ from eivreg._types import Array, Indices
 
 
 @dataclass(frozen=True)
-class _ByLevel(Joint):
+class _WithinLevels(Joint):
     levels: Indices
 
     @classmethod
@@ -35,7 +35,7 @@ class _ByLevel(Joint):
         return self._sums(cases.weights * cases.y) / self._sums(cases.weights * expected)
 
 
-class Conditional(_ByLevel):
+class ConditionalPoisson(_WithinLevels):
     """The likelihood given each level's total, which is also that with a dummy for each."""
 
     def terms(self, point: Point) -> AllTerms:
@@ -52,7 +52,7 @@ class Conditional(_ByLevel):
         )
 
 
-class Pairs(_ByLevel):
+class PairwisePoisson(_WithinLevels):
     """The sum over pairs of a level's rows of y_i exp((eta_j - eta_i) / 2) (x_i - x_j), corrected.
 
     With g = y exp(-eta/2 - q/8), h = exp(eta/2 - q/8), u = w + s/2 and v = w - s/2, a level of T

@@ -31,7 +31,7 @@ def fixed(value: float, digits: int = 3) -> Number:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Rows of cells. `align` has "l" or "r" for each column, or "p" for a last one that wraps."""
 
     header: Sequence[str]
@@ -195,18 +195,18 @@ class Document:
         return {**vars(self), "tables": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        def table(header: Any, rows: Any, *rest: Any) -> Table:
+        def table(header: Any, rows: Any, *rest: Any) -> TextTable:
             cells = [[Number(text) if ours else text for text, ours in row] for row in rows]
-            return Table(header, cells, *rest)
+            return TextTable(header, cells, *rest)
 
         # Format 1 holds the tables themselves.
         tables = tuple(
-            each if isinstance(each, Table) else table(*each) for each in state["tables"]
+            each if isinstance(each, TextTable) else table(*each) for each in state["tables"]
         )
         vars(self).update(state, tables=tables)
 
     def __init__(
-        self, title: str, tables: tuple[Table, ...], notes: tuple[str, ...], verdict: str = ""
+        self, title: str, tables: tuple[TextTable, ...], notes: tuple[str, ...], verdict: str = ""
     ) -> None:
         self.title, self.tables, self.notes, self.verdict = title, tables, notes, verdict
 

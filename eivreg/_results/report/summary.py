@@ -9,7 +9,7 @@ from eivreg._data.rows.layout import ONES, RESPONSE
 from eivreg._data.sample.screening import describe_losses
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._results.report.document import Document, Number, Table, fixed, number
+from eivreg._results.report.document import Document, Number, TextTable, fixed, number
 from eivreg._statistic import Effects
 from eivreg._types import Array
 
@@ -46,7 +46,7 @@ def summarise(fit: Fit, alpha: float) -> Document:
     ]
     if tests:
         rows = [[test.name, test.label, fixed(test.value), fixed(test.pvalue, 4)] for test in tests]
-        tables.append(Table(["Test", "", "statistic", "p-value"], rows, "llrr"))
+        tables.append(TextTable(["Test", "", "statistic", "p-value"], rows, "llrr"))
         nulls = {test.null: test.name for test in reversed(tests)}
         notes.append(
             "Null hypotheses. "
@@ -65,21 +65,21 @@ def summarise(fit: Fit, alpha: float) -> Document:
     )
 
 
-def _coefficients(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
+def _coefficients(fit: Fit, alpha: float) -> tuple[TextTable, list[str]]:
     """The table, and the reason if it has no intervals."""
     answer, limits = fit.answer, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     if not answer.covariance.lacking:
         table = effects_table(answer.effects, fit.intervals(alpha), alpha)
         if (naive := answer.statistics.get("naive")) is not None:
             rows = [[*row, number(value)] for row, value in zip(table.rows, naive, strict=True)]
-            table = Table([*table.header, "naive"], rows, table.align + "r")
+            table = TextTable([*table.header, "naive"], rows, table.align + "r")
         return table, []
     try:
         values, missing = np.column_stack([answer.params, fit.intervals(alpha)]), []
     except EIVError as error:
         values, missing, limits = answer.params[:, None], [str(error)], []
     rows = [[name, *map(number, row)] for name, row in zip(answer.names, values, strict=True)]
-    return Table(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
+    return TextTable(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
 
 
 def ratios(fit: Fit, alpha: float) -> Array:
@@ -87,17 +87,21 @@ def ratios(fit: Fit, alpha: float) -> Array:
         return np.exp(np.column_stack([fit.answer.params, fit.intervals(alpha)]))
 
 
-def _ratios(fit: Fit, alpha: float) -> list[Table]:
+def _ratios(fit: Fit, alpha: float) -> list[TextTable]:
     answer, label = fit.answer, _RATIOS.get(fit.sample.layout.kind.name)
     if not (label and answer.slopes):
         return []
     header, values = ["", label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], ratios(fit, alpha)
     return [
-        Table(header, [[answer.names[j], *map(number, values[j])] for j in answer.slopes], "lrrr")
+        TextTable(
+            header, [[answer.names[j], *map(number, values[j])] for j in answer.slopes], "lrrr"
+        )
     ]
 
 
-def effects_table(effects: Effects, intervals: Array, alpha: float, label: str = "coef") -> Table:
+def effects_table(
+    effects: Effects, intervals: Array, alpha: float, label: str = "coef"
+) -> TextTable:
     letter = "z" if effects.df is None else "t"
     header = [
         "",
@@ -113,10 +117,10 @@ def effects_table(effects: Effects, intervals: Array, alpha: float, label: str =
         [name, number(estimate), number(stderr), fixed(t), fixed(p), *map(number, interval)]
         for name, estimate, stderr, t, p, interval in zip(effects.names, *columns, strict=True)
     ]
-    return Table(header, rows, "lrrrrrr")
+    return TextTable(header, rows, "lrrrrrr")
 
 
-def _header(fit: Fit) -> Table:
+def _header(fit: Fit) -> TextTable:
     answer, sample = fit.answer, fit.sample
     left = [
         ("Dep. Variable:", sample.layout.names[RESPONSE]),
@@ -132,7 +136,7 @@ def _header(fit: Fit) -> Table:
         right.append(("F-statistic:", Number(f"{answer.f_test.value:.4g}")))
         right.append(("Prob (F-statistic):", Number(f"{answer.f_test.pvalue:.3g}")))
     pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
-    return Table([], [[*first, "  " + second[0], second[1]] for first, second in pairs], "lrlr")
+    return TextTable([], [[*first, "  " + second[0], second[1]] for first, second in pairs], "lrlr")
 
 
 def _listed(names: list[str]) -> str:
@@ -140,7 +144,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_LISTED] + more) or "none"
 
 
-def _roles(fit: Fit) -> Table:
+def _roles(fit: Fit) -> TextTable:
     answer, sample, layout = fit.checked, fit.sample, fit.sample.layout
     effects = [f"{name} ({levels:,} levels)" for name, levels in sample.absorbed.items()]
     rows = [
@@ -156,4 +160,4 @@ def _roles(fit: Fit) -> Table:
         rows.append(("Weights", sample.recipe.weights))
     if sample.dropped:
         rows.append(("Dropped for", describe_losses(sample.dropped)))
-    return Table([], [[f"{label}:", text] for label, text in rows], "lp")
+    return TextTable([], [[f"{label}:", text] for label, text in rows], "lp")

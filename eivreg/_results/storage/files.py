@@ -18,10 +18,10 @@ from eivreg._data.table.pickles import Reader
 from eivreg._data.table.plain import from_plain, to_plain
 from eivreg._engine.answer import Answer
 from eivreg._engine.call import Call
-from eivreg._engine.checks.check import Advice, Outcome
+from eivreg._engine.checks.check import Advice, CheckResult
 from eivreg._engine.fit import Fit
 from eivreg._engine.inference.covariance import Covariance
-from eivreg._engine.least_squares.figures import LinearFigures
+from eivreg._engine.least_squares.figures import LinearStatistics
 from eivreg._exceptions import EIVError
 from eivreg._linear import equation_error as scatter
 from eivreg._results.storage import format2
@@ -58,7 +58,7 @@ def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
     if fit.answer.linear:
         record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
         with suppress(EIVError):
-            record["answer"]["linear"]["scatter_df"] = scatter.freedom(fit)
+            record["answer"]["linear"]["scatter_df"] = scatter.scatter_df(fit)
     if fit.answer.linear or fit.sample.layout.kind.model == "GLM":
         with suppress(EIVError):
             record["least_squares"] = asdict(fit.naive)
@@ -99,10 +99,10 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
 def _answer(record: Mapping[str, Any]) -> Answer:
     parts = {
         "covariance": Covariance(**record["covariance"]),
-        "linear": record["linear"] and LinearFigures(**record["linear"]),
+        "linear": record["linear"] and LinearStatistics(**record["linear"]),
         "tests": {name: Statistic.from_record(test) for name, test in record["tests"].items()},
         "checks": {
-            name: Outcome(**{**each, "advice": each["advice"] and Advice(**each["advice"])})
+            name: CheckResult(**{**each, "advice": each["advice"] and Advice(**each["advice"])})
             for name, each in record["checks"].items()
         },
     }

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from eivreg._curve.outcome import AT_START
-from eivreg._data.effects.sweeping import unswept
+from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.formula.design import Categories, Design, build_design
 from eivreg._data.formula.factor import Factor, parse_factor
 from eivreg._data.formula.parser import Formula
@@ -137,7 +137,7 @@ def _has_changed(sample: MemorySample) -> bool:
         return True
     if AT_START in again.rows.extras:
         return not np.array_equal(sample.rows.extras[AT_START], again.rows.extras[AT_START])
-    first, second = (unswept(each.rows).origin for each in (sample, again))
+    first, second = (before_demeaning(each.rows).origin for each in (sample, again))
     return first.center.shape != second.center.shape or not (
         np.allclose(first.scale, second.scale, 1e-9, 0)
         and np.allclose(first.center, second.center, 1e-9, 1e-9 * first.scale)

@@ -19,9 +19,9 @@ def test_sweeping_is_least_squares_on_the_dummies(levels, seed, is_weighted):
     dummies = np.hstack([pd.get_dummies(codes, dtype=float) for codes in factors])
     root = np.sqrt(weights if is_weighted else np.ones(70))[:, None]
     expected = values.T - dummies @ np.linalg.lstsq(dummies * root, values.T * root, rcond=1e-9)[0]
-    swept, effects = values.copy(), FixedEffects(factors)
-    coefficients = np.vstack(effects.solve(swept, weights))
-    close(swept.T, expected, 0, 1e-8)
+    demeaned, effects = values.copy(), FixedEffects(factors)
+    coefficients = np.vstack(effects.solve(demeaned, weights))
+    close(demeaned.T, expected, 0, 1e-8)
     close(dummies @ coefficients, values.T - expected, 0, 1e-8)
     if len(factors) < 3:
         assert effects.rank == np.linalg.matrix_rank(dummies)
@@ -45,16 +45,16 @@ def test_few_many_or_barely_linked_other_levels_leave_orthogonal_residuals(arran
         for count in others
     ]
     values, given = random.normal(size=(2, 4000)), weights.copy()
-    swept = values.copy()
-    coefficients = FixedEffects(tuple(factors)).solve(swept, weights)
+    demeaned = values.copy()
+    coefficients = FixedEffects(tuple(factors)).solve(demeaned, weights)
     close(
         sum(each[codes] for each, codes in zip(coefficients, factors, strict=True)).T,
-        values - swept,
+        values - demeaned,
         0,
         1e-10,
     )
     for codes in factors:
-        close(np.bincount(codes, swept[0] * weights), 0, 0, 1e-8)
+        close(np.bincount(codes, demeaned[0] * weights), 0, 0, 1e-8)
     assert np.array_equal(weights, given)
 
 
@@ -69,7 +69,7 @@ def test_a_poorly_connected_panel_is_swept_exactly():
     values = sum(
         random.normal(size=(1, 3000)).cumsum(axis=1)[:, codes] for codes in effects.factors
     )
-    effects.sweep(values, None)
+    effects.demean(values, None)
     close(values, 0, 0, 1e-7)
 
 
@@ -82,7 +82,7 @@ def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_w
     employers = (random.integers(firms, size=(3000, 1)) + moves).ravel() % firms
     effects, noise = FixedEffects((workers, employers)), random.normal(size=30_000)
     values = np.array([random.normal(size=3000)[workers] + within * noise, noise])
-    effects.sweep(values, random.lognormal(size=30_000) if is_weighted else None)
+    effects.demean(values, random.lognormal(size=30_000) if is_weighted else None)
     close(values[0], within * values[1], 0, 1e-13 + 1e-8 * within)
 
 
@@ -96,7 +96,7 @@ def test_a_third_factor_that_links_all_levels_takes_few_steps(monkeypatch):
     values = sum(
         random.normal(size=(1, 3000)).cumsum(axis=1)[:, codes] for codes in effects.factors
     )
-    effects.sweep(values, None)
+    effects.demean(values, None)
     close(values, 0, 0, 1e-7)
 
 
@@ -105,7 +105,7 @@ def test_rounding_in_the_sums_of_huge_levels_does_not_stop_the_sweep(monkeypatch
     firms, years = np.indices((250_000, 4)).reshape(2, -1)
     is_treated, is_after = firms < 83_333, years >= 2
     values = 3.3 * (is_treated & is_after)[None] - 0.7
-    FixedEffects((firms, years + 4 * (firms % 2))).sweep(values, None)
+    FixedEffects((firms, years + 4 * (firms % 2))).demean(values, None)
     shares = np.bincount(firms % 2, is_treated)[firms % 2] / 500_000
     close(values[0], 3.3 * (is_treated - shares) * (is_after - 0.5), 0, 1e-9)
 
@@ -115,7 +115,7 @@ def test_very_uneven_weights_with_three_factors():
         random = np.random.default_rng(seed)
         factors = tuple(renumber(random.integers(count, size=300)) for count in (150, 130, 70))
         values, weights = random.normal(size=(3, 300)), random.lognormal(0, 3, 300)
-        FixedEffects(factors).sweep(values, weights)
+        FixedEffects(factors).demean(values, weights)
         for codes in factors:
             close(np.bincount(codes, values[0] * weights) / weights.sum(), 0, 0, 1e-10)
 
@@ -124,7 +124,7 @@ def test_a_sweep_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(other_factors, "MAX_STEPS", 20)
     monkeypatch.setattr(other_factors, "_MOST_WORK", 0)
     with refused("did not converge in 20 steps"):
-        chain().sweep(np.random.default_rng(0).normal(size=(1, 12_000)), None)
+        chain().demean(np.random.default_rng(0).normal(size=(1, 12_000)), None)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ from eivreg._exceptions import EIVError, SpecificationError, warn
 
 
 @dataclass(frozen=True)
-class Survey:
+class FirstPass:
     """What the first pass learns of some partitions."""
 
     rows_given: int
@@ -53,12 +53,12 @@ class Survey:
     # The number of rows in each level of the absorbed factor.
     counts: KeyedSums | None = None
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "FirstPass") -> "FirstPass":
         shapes = {**self.shapes, **other.shapes}
         if self.shapes and other.shapes:
             shapes = {f: _merge(f, self.shapes[f], other.shapes[f]) for f in shapes}
             check_size([(factor,) for factor in shapes], shapes)
-        return Survey(
+        return FirstPass(
             self.rows_given + other.rows_given,
             self.dropped + other.dropped,
             self.nobs + other.nobs,
@@ -124,7 +124,7 @@ def first_sums(recipe: Recipe, design: Design, rows: MemoryRows) -> FirstSums:
     return FirstSums.of(design.layout, rows, is_final)
 
 
-def survey_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> Survey | None:
+def first_pass_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> FirstPass | None:
     if not len(partition):
         return None
     table = Table.of(partition, partition.columns)
@@ -135,7 +135,7 @@ def survey_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> Surve
     screened, keys = screen_partition(table, recipe, singletons)
     nobs = len(table) if screened.keep is None else int(screened.keep.sum())
     if not nobs:
-        return Survey(len(table), Counter(screened.dropped))
+        return FirstPass(len(table), Counter(screened.dropped))
     shapes = {factor: shape_of(value, screened.keep) for factor, value in screened.values.items()}
     check_size([(factor,) for factor in shapes], shapes)
     sums = None
@@ -144,7 +144,7 @@ def survey_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> Surve
         rows = replace(rows_of(screened, design, len(table)), is_threaded=True)
         sums = first_sums(recipe, design, rows)
     weight = nobs if screened.weights is None else float(screened.weights.sum())
-    return Survey(
+    return FirstPass(
         len(table),
         Counter(screened.dropped),
         nobs,

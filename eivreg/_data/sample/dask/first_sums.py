@@ -11,7 +11,7 @@ from math import comb
 import numpy as np
 
 from eivreg._data.algebra.moments import Features
-from eivreg._data.rows.blocks import Extent, Known, MemoryRows, Origin, add
+from eivreg._data.rows.blocks import Extent, MemoryRows, Origin, PrecomputedSums, add
 from eivreg._data.rows.distinct import Seen, seen_in
 from eivreg._data.rows.layout import ONES, Layout
 from eivreg._linear.instruments.higher_moments import PRESETS, Power, monomials
@@ -65,10 +65,10 @@ class FirstSums:
                 )
         return change @ self.sums @ change.T
 
-    def known(self, mean_weight: float) -> Known | None:
+    def known(self, mean_weight: float) -> PrecomputedSums | None:
         if self.sums is None or not np.isfinite(self.sums).all():
             return None
-        return Known(
+        return PrecomputedSums(
             _monomials(self.layout)[0].products,
             self.sums / mean_weight,
             {v: each.count for v, each in zip(self.layout.mismeasured, self.seen, strict=True)},

@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._data.effects.sweeping import UNIT, origin_after
+from eivreg._data.effects.demeaning import UNIT, origin_after
 from eivreg._data.formula.design import Design, build_design
 from eivreg._data.formula.parser import parse
 from eivreg._data.formula.scope import capture
-from eivreg._data.rows.blocks import Block, Known, MemoryRows, Origin, Rows, Scorer, all_at_once
+from eivreg._data.rows.blocks import (
+    Block,
+    MemoryRows,
+    Origin,
+    PrecomputedSums,
+    Rows,
+    Scorer,
+    all_at_once,
+)
 from eivreg._data.rows.group_sums import KeyedSums
 from eivreg._data.rows.kind import Kind
 from eivreg._data.sample.absorbing import (
@@ -25,10 +33,10 @@ from eivreg._data.sample.absorbing import (
     labels_of,
 )
 from eivreg._data.sample.dask.first_pass import (
+    first_pass_of,
     first_sums,
     require_row_wise,
     screen_partition,
-    survey_of,
 )
 from eivreg._data.sample.dask.passes import over_partitions
 from eivreg._data.sample.dask.signature import Signature
@@ -47,7 +55,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _PartitionReader:
     """Turns one partition into rows, on a worker."""
 
     recipe: Recipe
@@ -73,10 +81,10 @@ class _Reader:
             clusters += read if request.kind == "label" else ()
         rows = replace(rows.with_extras(extras), origin=self.origin, mean_weight=self.mean_weight)
         if self.effects:
-            rows = self.effects[0].sweep(rows, self.effects[1])
+            rows = self.effects[0].demean(rows, self.effects[1])
         for scorer, names, means in self.columns:
             values = rows.collect(scorer)
-            values = means.swept(values, rows) if means else values
+            values = means.demeaned(values, rows) if means else values
             rows = rows.with_extras(dict(zip(names, values, strict=True)))
         return rows, clusters
 
@@ -110,24 +118,24 @@ def _by_cluster(rows: MemoryRows, clusters: Levels) -> MemoryRows:
 @dataclass(eq=False)
 class PartitionedRows(Rows):
     frame: Any
-    reader: _Reader
+    reader: _PartitionReader
     nobs: int
     # What the passes so far have seen. All fits of a model share it.
     seen: dict[str, Array]
-    known: Known | None = None
+    known: PrecomputedSums | None = None
 
     def __post_init__(self) -> None:
         origin, effects = self.reader.origin, self.reader.effects
         self.origin = origin_after(origin, effects[1]) if effects else origin
 
     @property
-    def origin_before_sweeping(self) -> Origin:
+    def origin_before_demeaning(self) -> Origin:
         return self.reader.origin
 
     def _means(self, scorer: Scorer) -> GroupMeans:
         return GroupMeans.of(self.sum(lambda block: group_sums(scorer(block), block)))
 
-    def swept(self) -> "PartitionedRows":
+    def demeaned(self) -> "PartitionedRows":
         means = self._means(lambda block: block.values()[1:])
 
         def squares(block: Block) -> Array:
@@ -232,27 +240,29 @@ class PartitionedSample(Sample):
     @classmethod
     def build(cls, frame: Any, recipe: Recipe) -> "PartitionedSample":
         used = frame[recipe.columns]
-        survey, singletons = over_partitions(used, partial(survey_of, recipe, ())), ()
-        if survey and survey.counts:
-            keys, (counts,) = survey.counts.result()
+        first, singletons = over_partitions(used, partial(first_pass_of, recipe, ())), ()
+        if first and first.counts:
+            keys, (counts,) = first.counts.result()
             if len(singletons := keys[counts == 1]):
-                survey = over_partitions(used, partial(survey_of, recipe, singletons))
-        if survey is None or not survey.nobs:
-            raise no_rows_left(survey.dropped if survey else {})
-        recipe = with_offsets(recipe, survey.offset_equations)
-        design = build_design(recipe.formula, recipe.scope, survey.shapes)
+                first = over_partitions(used, partial(first_pass_of, recipe, singletons))
+        if first is None or not first.nobs:
+            raise no_rows_left(first.dropped if first else {})
+        recipe = with_offsets(recipe, first.offset_equations)
+        design = build_design(recipe.formula, recipe.scope, first.shapes)
         origin = Origin.none(len(design.layout.names))
-        reader = _Reader(recipe, design, origin, survey.total_weight / survey.nobs, singletons)
-        assert survey.signature is not None
-        rows = PartitionedRows(used, reader, survey.nobs, dict(survey.signature.sums))
-        sums = survey.sums or rows.sum(all_at_once(partial(first_sums, recipe, design)))
+        reader = _PartitionReader(
+            recipe, design, origin, first.total_weight / first.nobs, singletons
+        )
+        assert first.signature is not None
+        rows = PartitionedRows(used, reader, first.nobs, dict(first.signature.sums))
+        sums = first.sums or rows.sum(all_at_once(partial(first_sums, recipe, design)))
         assert sums is not None
         reader = replace(reader, origin=sums.extent.origin())
         rows = replace(rows, reader=reader, known=sums.known(reader.mean_weight))
         if recipe.formula.absorbed:
-            rows, count = rows.swept(), int(np.count_nonzero(counts > 1))
+            rows, count = rows.demeaned(), int(np.count_nonzero(counts > 1))
             design = design.with_effects([count], count)
-        return cls(frame, recipe, design, rows, survey.rows_given, dict(survey.dropped))
+        return cls(frame, recipe, design, rows, first.rows_given, dict(first.dropped))
 
     def with_inputs(self, requests: Mapping[str, Request]) -> "PartitionedSample":
         if not requests:

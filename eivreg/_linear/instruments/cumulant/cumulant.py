@@ -10,7 +10,7 @@ from eivreg import _arguments, _limits
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import direction, regress, require_rows
 from eivreg._data.rows.blocks import Block, shared
-from eivreg._data.rows.dependence import Dependence, Spread, whitener
+from eivreg._data.rows.dependence import Dependence, Meat, whitener
 from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.estimate import CovarianceOf, Details, Estimate, Words
@@ -21,7 +21,7 @@ from eivreg._engine.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments import higher_moments
 from eivreg._linear.instruments.cumulant.draws import cumulant_draws
-from eivreg._linear.instruments.cumulant.equations import CumulantEquations, Terms
+from eivreg._linear.instruments.cumulant.equations import CumulantEquations, MonomialTerms
 from eivreg._types import Array, Indices
 
 MAX_STEPS = 1000
@@ -65,10 +65,10 @@ def _solve(
         previous, whiten = slopes, identity
         if not regression.is_exact:
             residual = direction(regression.with_slopes(slopes))[:, None]
-            spread = equations.spread(dependence, residual, identity).take()
+            meat = equations.meat(dependence, residual, identity).take()
             if not step and not iterates:
-                spread = replace(spread, matrix=np.diag(spread.matrix.diagonal()))
-            whiten = whitener(spread, "The cumulant estimator", "Lower max_order.")
+                meat = replace(meat, matrix=np.diag(meat.matrix.diagonal()))
+            whiten = whitener(meat, "The cumulant estimator", "Lower max_order.")
         whitened = whiten @ equations.means
         left, singular, right = np.linalg.svd(whitened[:, :-1], full_matrices=False)
         if singular[-1] < 1e-12:
@@ -104,7 +104,7 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
             "Cumulants ignore the means, so method='cumulant' needs an intercept. Remove the "
             "'- 1' or '+ 0', or add a constant to exog."
         )
-    terms = Terms.of(problem, regression, max_order)
+    terms = MonomialTerms.of(problem, regression, max_order)
     regression, totals = terms.regression, terms.totals(dependence)
     equations = CumulantEquations.of(terms, totals)
     slopes, weighted_at, whiten, solver = _solve(equations, dependence, steps)
@@ -119,8 +119,8 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
 
     coefficients, equations = regression.with_slopes(slopes), equations.mixed(whiten.T)
     on_slopes = equations.scorer(direction(coefficients)[:, None], solver.T, True)
-    on_free = regression.features.products_of(
-        regression.free, regression.residual(coefficients)[:, None]
+    on_controls = regression.features.products_of(
+        regression.controls, regression.residual(coefficients)[:, None]
     )
     count = len(equations.means)
     details = [("Cumulants", f"up to order {max_order}, {count} equation(s)")]
@@ -138,7 +138,7 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
     estimate = Estimate(
         regression,
         coefficients,
-        shared(lambda block: np.vstack([on_free(block), on_slopes(block)])),
+        shared(lambda block: np.vstack([on_controls(block), on_slopes(block)])),
         words,
         Linear(regression, coefficients, unexplained=unexplained),
         Moments(equations, weighted_at=regression.with_slopes(weighted_at)),
@@ -147,40 +147,47 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
     )
     if regression.is_exact:
         return estimate
-    return estimate.saying(figures=partial(_shares_with_errors, estimate, problem))
+    return estimate.saying(later_details=partial(_shares_with_errors, estimate, problem))
 
 
 def _shares_with_errors(
     estimate: Estimate, problem: Problem, covariance_of: CovarianceOf
 ) -> Tally[Details]:
     """The delta method on rho^2 = 1 - mean(y e) / Var(y) and tau^2 = 1 + mean(x e) / b Var(x)."""
-    regression, influence = estimate.regression, estimate.scores
-    n_free, moments, slopes = regression.n_free, regression.moments, estimate.slopes
-    leaks, is_swept = moments @ direction(slopes), regression.layout.is_swept
+    regression, influence = estimate.regression, estimate.influence
+    n_controls, moments, slopes = regression.n_controls, regression.moments, estimate.slopes
+    residual_covariances, is_demeaned = moments @ direction(slopes), regression.layout.is_demeaned
     # After absorbing, these are the shares within the levels, as for demeaned data in xtewreg.
     variances, deviations = regression.within_variances, regression.scorer(regression.centred)
-    share = partialling.share_in_sums(regression) if problem.is_crowded and not is_swept else 1.0
+    share = (
+        partialling.share_in_sums(regression)
+        if problem.has_many_controls and not is_demeaned
+        else 1.0
+    )
     factors = np.append(1 / slopes / share, -1) / variances
     gradient = -factors[:, None] * moments[:, :-1]
-    gradient[:-1] -= np.diag(factors[:-1] * leaks[:-1] / slopes)
+    gradient[:-1] -= np.diag(factors[:-1] * residual_covariances[:-1] / slopes)
     residual = regression.residual(estimate.coefficients)[:, None]
-    products = regression.features.products_of(regression.variables[:, n_free:], residual)
+    products = regression.features.products_of(regression.variables[:, n_controls:], residual)
 
     def scores(block: Block) -> Array:
         direct = factors[:, None] * (
-            products(block) - (leaks / variances)[:, None] * deviations(block) ** 2
+            products(block) - (residual_covariances / variances)[:, None] * deviations(block) ** 2
         )
-        return np.vstack([direct + gradient @ influence(block)[n_free:], influence(block)[n_free:]])
+        return np.vstack(
+            [direct + gradient @ influence(block)[n_controls:], influence(block)[n_controls:]]
+        )
 
-    def finish(spread: Spread) -> Details:
-        linear, size = spread.matrix / regression.nobs, len(leaks)
+    def finish(meat: Meat) -> Details:
+        linear, size = meat.matrix / regression.nobs, len(residual_covariances)
         # What the fit's covariance adds to the slopes' first-order variance counts here too.
         added = gradient @ (covariance_of(regression.to_slopes) - linear[size:, size:]) @ gradient.T
         stderrs = np.sqrt(np.maximum((linear[:size, :size] + added).diagonal(), 0))
         *taus, rho = (
-            f"{1 + v:.4f} (std err {s:.4f})" for v, s in zip(factors * leaks, stderrs, strict=True)
+            f"{1 + v:.4f} (std err {s:.4f})"
+            for v, s in zip(factors * residual_covariances, stderrs, strict=True)
         )
-        names, within = regression.slope_names, ", within" if is_swept else ""
+        names, within = regression.slope_names, ", within" if is_demeaned else ""
         listed = "; ".join(f"{name}: {tau}" for name, tau in zip(names, taus, strict=True))
         return ("rho-squared" + within, rho), ("tau-squared" + within, listed)
 
@@ -190,7 +197,11 @@ def _shares_with_errors(
 def _from_sums(problem: Problem, estimate: Estimate, options: Options) -> FromSums | None:
     equations = estimate.moments and estimate.moments.conditions
     dependence, steps = problem.dependence, options.get("steps", 2)
-    if not isinstance(equations, CumulantEquations) or problem.is_crowded or not dependence.keys:
+    if (
+        not isinstance(equations, CumulantEquations)
+        or problem.has_many_controls
+        or not dependence.keys
+    ):
         return None
     return cumulant_draws(equations.terms, lambda each: _solve(each, dependence, steps)[0])
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.dependence import Spread
+from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import ONES
 from eivreg._engine.inference.resampling import FromSums
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments.cumulant.equations import (
     CumulantEquations,
-    Terms,
+    MonomialTerms,
     Totals,
     monomials_of,
 )
@@ -30,16 +30,21 @@ _MOST_MONOMIALS = 500
 _SOUND = 0.2
 
 
-def cumulant_draws(terms: Terms, solve: Callable[[CumulantEquations], Array]) -> FromSums | None:
+def cumulant_draws(
+    terms: MonomialTerms, solve: Callable[[CumulantEquations], Array]
+) -> FromSums | None:
     regression, order = terms.regression, int(terms.monomials.powers.max())
-    n_free, size = terms.n_free, len(terms.mixing)
+    n_controls, size = terms.n_controls, len(terms.mixing)
     if regression.is_exact or regression.layout.error_free[0] != ONES:
         return None
-    if comb(n_free + size + order, order) > _MOST_MONOMIALS:
+    if comb(n_controls + size + order, order) > _MOST_MONOMIALS:
         return None
-    base, constant = monomials_of(n_free + size, order), regression.means @ regression.free[:, 0]
+    base, constant = (
+        monomials_of(n_controls + size, order),
+        regression.means @ regression.controls[:, 0],
+    )
     orthonormal = regression.variables[:, -size:] @ np.linalg.inv(terms.mixing).T
-    variables = regression.scorer(np.hstack([regression.free[:, 1:], orthonormal]))
+    variables = regression.scorer(np.hstack([regression.controls[:, 1:], orthonormal]))
 
     def monomials(block: Block) -> Array:
         values = np.empty((len(base.powers), block.size))
@@ -55,18 +60,18 @@ def cumulant_draws(terms: Terms, solve: Callable[[CumulantEquations], Array]) ->
             raise np.linalg.LinAlgError
         whiten = np.linalg.inv(lower)
         times = base.times(whiten, -whiten @ centre)
-        own = terms.monomials.expanded(times[n_free:])
-        mapping = np.vstack([own, *(own[terms.monomials.raised[0]] @ times[:n_free])])
+        own = terms.monomials.expanded(times[n_controls:])
+        mapping = np.vstack([own, *(own[terms.monomials.raised[0]] @ times[:n_controls])])
         scores = mapping @ sums
-        spread = Spread(scores * counts @ scores.T / weight, (int(counts.sum()),))
-        totals = Totals(mapping @ means, own @ (times[:n_free] @ means).T, spread)
-        mixing = terms.mixing @ lower[n_free:, n_free:]
+        meat = Meat(scores * counts @ scores.T / weight, (int(counts.sum()),))
+        totals = Totals(mapping @ means, own @ (times[:n_controls] @ means).T, meat)
+        mixing = terms.mixing @ lower[n_controls:, n_controls:]
         changed = replace(terms, mixing=mixing, change=terms.monomials.change(mixing))
         slopes = solve(CumulantEquations.of(changed, totals))
         residual = direction(slopes) @ terms.mixing
-        free = residual @ lower[n_free:, :n_free] @ whiten[:n_free, :n_free]
-        intercept = (residual @ centre[n_free:] - free @ centre[:n_free]) / constant
-        return regression.params(np.r_[intercept, free, slopes])
+        controls = residual @ lower[n_controls:, :n_controls] @ whiten[:n_controls, :n_controls]
+        intercept = (residual @ centre[n_controls:] - controls @ centre[:n_controls]) / constant
+        return regression.params(np.r_[intercept, controls, slopes])
 
     def params(sums: Array, counts: Array, nobs: Array) -> Array:
         found = np.full((len(counts), len(regression.basis)), np.nan)

@@ -15,7 +15,7 @@ import numpy as np
 from eivreg._data.algebra.partialling import share_in_rows
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Block, Scorer, shared
-from eivreg._data.rows.dependence import Dependence, Spread
+from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.layout import ONES
 from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally, together
@@ -98,7 +98,7 @@ def monomials_of(size: int, max_order: int) -> Monomials:
 
 
 @dataclass(frozen=True)
-class Terms:
+class MonomialTerms:
     """What is summed over the rows: the monomials of t, then each column of W times each of t.
 
     t is [X, y] made orthonormal, since the monomials of y and of a close fit to it would cancel.
@@ -111,27 +111,29 @@ class Terms:
     change: Array
     scorer: Scorer
     # The columns of W whose coefficients the scores allow for.
-    free: Scorer
-    n_free: int
+    controls: Scorer
+    n_controls: int
 
     @classmethod
-    def of(cls, problem: Problem, regression: Regression, max_order: int) -> "Terms":
+    def of(cls, problem: Problem, regression: Regression, max_order: int) -> "MonomialTerms":
         size = regression.n_mismeasured + 1
         monomials = monomials_of(size, max_order)
         mixing = np.eye(size) if regression.is_exact else regression.factor.T
         variables = regression.scorer(regression.variables[:, -size:] @ np.linalg.inv(mixing).T)
-        columns = _adjusted_for(regression, problem.is_crowded)
-        free = shared(regression.scorer(columns))
+        columns = _adjusted_for(regression, problem.has_many_controls)
+        controls = shared(regression.scorer(columns))
         count = len(monomials.powers)
-        n_free = columns.shape[1]
+        n_controls = columns.shape[1]
         left = None
-        if problem.is_crowded:
+        if problem.has_many_controls:
             regression, left = share_in_rows(regression)
 
         def scorer(block: Block) -> Array:
-            values, out = variables(block), np.empty((count + n_free * size, block.size))
+            values, out = variables(block), np.empty((count + n_controls * size, block.size))
             np.multiply(
-                free(block)[:, None], values, out=out[count:].reshape(n_free, size, block.size)
+                controls(block)[:, None],
+                values,
+                out=out[count:].reshape(n_controls, size, block.size),
             )
             if left is None:
                 monomials.fill(values, 1.0, out)
@@ -144,67 +146,78 @@ class Terms:
             return out
 
         return cls(
-            regression, monomials, mixing, monomials.change(mixing), shared(scorer), free, n_free
+            regression,
+            monomials,
+            mixing,
+            monomials.change(mixing),
+            shared(scorer),
+            controls,
+            n_controls,
         )
 
     def totals(self, dependence: Dependence) -> "Totals":
-        rows, scorer, free, count = self.regression.rows, self.scorer, self.free, len(self.change)
+        rows, scorer, controls, count = (
+            self.regression.rows,
+            self.scorer,
+            self.controls,
+            len(self.change),
+        )
 
         def sums(block: Block) -> tuple[Array, Array]:
             values = scorer(block)
             return values @ block.weighted(np.ones(block.size)), values[:count] @ block.weighted(
-                free(block)
+                controls(block)
             ).T
 
         tallies = [Tally(rows, sums, lambda totals: totals), dependence.tally(rows, scorer)]
-        (total, with_free), spread = (finish() for finish in together(tallies))
-        return Totals(total / rows.nobs, with_free / rows.nobs, spread)
+        (total, with_controls), meat = (finish() for finish in together(tallies))
+        return Totals(total / rows.nobs, with_controls / rows.nobs, meat)
 
     def without(self, totals: "Totals", chosen: Indices) -> "Totals | None":
         """The totals less one row or cluster, or None if too few digits would be left."""
         rows, count = self.regression.rows.in_memory("Leaving rows out"), len(self.change)
         part = replace(rows.take(chosen), mean_weight=rows.mean_weight)
         values = part.collect(lambda block: block.weighted(self.scorer(block)))
-        total, with_free = values.sum(axis=1), values[:count] @ part.collect(self.free).T
-        matrix = totals.spread.matrix - np.outer(total, total) / rows.nobs
-        if (matrix.diagonal() < 1e-7 * totals.spread.matrix.diagonal()).any():
+        total, with_controls = values.sum(axis=1), values[:count] @ part.collect(self.controls).T
+        matrix = totals.meat.matrix - np.outer(total, total) / rows.nobs
+        if (matrix.diagonal() < 1e-7 * totals.meat.matrix.diagonal()).any():
             return None
         return Totals(
             totals.means - total / rows.nobs,
-            totals.with_free - with_free / rows.nobs,
-            Spread(matrix, totals.spread.clusters),
+            totals.with_controls - with_controls / rows.nobs,
+            Meat(matrix, totals.meat.clusters),
         )
 
 
-def _adjusted_for(regression: Regression, is_crowded: bool) -> Array:
+def _adjusted_for(regression: Regression, has_many_controls: bool) -> Array:
     """The orthonormal columns of W whose estimated coefficients the scores allow for.
 
     Cumulants ignore a shift. And the coefficients of many dummies, like effects, are not estimated
     well enough for their first-order effect to mean anything.
     """
     layout = regression.layout
-    if not is_crowded:
-        return regression.free[:, int(layout.error_free[0] == ONES) :]
+    if not has_many_controls:
+        return regression.controls[:, int(layout.error_free[0] == ONES) :]
     effects = [variable for variable in layout.error_free if variable in (ONES, *layout.dummies)]
-    if (regression.n_free - len(effects)) ** 2 > regression.nobs:
-        return regression.free[:, :0]
-    spanned = regression.inner(regression.free, np.eye(regression.features.size)[:, effects])
-    return regression.free @ np.linalg.qr(spanned, mode="complete")[0][:, len(effects) :]
+    if (regression.n_controls - len(effects)) ** 2 > regression.nobs:
+        return regression.controls[:, :0]
+    spanned = regression.inner(regression.controls, np.eye(regression.features.size)[:, effects])
+    return regression.controls @ np.linalg.qr(spanned, mode="complete")[0][:, len(effects) :]
 
 
 @dataclass(frozen=True)
 class Totals:
     means: Array
     # The mean product of each monomial with each column of W.
-    with_free: Array
-    spread: Spread
+    with_controls: Array
+    meat: Meat
 
 
 @dataclass(frozen=True)
 class CumulantEquations:
     """The equations, each a row of cumulants, with the influence of a data row on each cumulant."""
 
-    terms: Terms
+    terms: MonomialTerms
     totals: Totals
     means: Array
     # Indexed by equation, variable and term.
@@ -215,7 +228,7 @@ class CumulantEquations:
     uses_response: bool = True
 
     @classmethod
-    def of(cls, terms: Terms, totals: Totals) -> "CumulantEquations":
+    def of(cls, terms: MonomialTerms, totals: Totals) -> "CumulantEquations":
         monomials, count, weight = terms.monomials, len(terms.change), totals.means[0]
         moments = terms.change @ totals.means[:count] / weight
         # Row s holds the Appell polynomial of s, which is the influence of a row on K(s).
@@ -226,7 +239,7 @@ class CumulantEquations:
         appell = appell @ terms.change / weight
         # Moving variable j along a column w of W changes K(s) by s_j times the cumulant of s - e_j,
         # w.
-        along = (appell @ totals.with_free)[monomials.lowered[used]] * monomials.powers[used][
+        along = (appell @ totals.with_controls)[monomials.lowered[used]] * monomials.powers[used][
             ..., None
         ]
         partialling = -(along.swapaxes(2, 3) @ terms.mixing).reshape(*used.shape, -1)
@@ -246,7 +259,7 @@ class CumulantEquations:
         )
 
     def _scores(self, directions: Array, mix: Array) -> Array:
-        along = self.influences.swapaxes(1, 2) @ directions[self.regression.n_free :]
+        along = self.influences.swapaxes(1, 2) @ directions[self.regression.n_controls :]
         return (mix.T @ along.transpose(2, 0, 1)).reshape(-1, along.shape[1])
 
     def scorer(self, directions: Array, mix: Array, centred: bool) -> Scorer:
@@ -254,9 +267,9 @@ class CumulantEquations:
         scores, terms = self._scores(directions, mix), self.terms.scorer
         return lambda block: scores @ terms(block)
 
-    def spread(
+    def meat(
         self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
-    ) -> Tally[Spread]:
+    ) -> Tally[Meat]:
         """The totals were taken under the fit's own dependence, which is the only one used."""
-        scores, spread = self._scores(directions, mix), self.totals.spread
-        return Tally.without_pass(lambda: replace(spread, matrix=scores @ spread.matrix @ scores.T))
+        scores, meat = self._scores(directions, mix), self.totals.meat
+        return Tally.without_pass(lambda: replace(meat, matrix=scores @ meat.matrix @ scores.T))

@@ -51,9 +51,9 @@ def _variables(system: InstrumentSystem, means: Array) -> Array:
             {power: means[:, None, rows] for power, rows in higher.rows.items()},
         )
         columns = [polynomials[higher_moments.POWERS[name]] for name in higher.chosen]
-        outside = identity[:, list(regression.layout.instruments)]
-        parts = [outside, higher_moments.stack(higher.chosen, columns)]
-    parts = [regression.free, *parts, regression.variables[:, regression.n_free :]]
+        external = identity[:, list(regression.layout.instruments)]
+        parts = [external, higher_moments.stack(higher.chosen, columns)]
+    parts = [regression.controls, *parts, regression.variables[:, regression.n_controls :]]
     return np.concatenate([np.broadcast_to(p, (*means.shape, p.shape[-1])) for p in parts], axis=2)
 
 
@@ -61,14 +61,14 @@ def _coefficients(
     system: InstrumentSystem, grams: Array, gamma: float | None, nobs: Array
 ) -> Array:
     """The working coefficients of each draw, or NaN for one that is close to singular."""
-    n_free, count = system.regression.n_free, system.regression.n_mismeasured
-    variables, end = _variables(system, grams[:, ONES]), n_free + len(system.means)
+    n_controls, count = system.regression.n_controls, system.regression.n_mismeasured
+    variables, end = _variables(system, grams[:, ONES]), n_controls + len(system.means)
     moments = _transposed(variables) @ grams @ variables
     sizes = np.sqrt(np.maximum(np.einsum("bii->bi", moments), _SOUND))
     unsound = np.zeros(len(grams), bool)
     lower = np.linalg.cholesky(_made_sound(moments, sizes, unsound))
     explained, rest = (
-        part @ _transposed(part) for part in (lower[:, end:, n_free:end], lower[:, end:, end:])
+        part @ _transposed(part) for part in (lower[:, end:, n_controls:end], lower[:, end:, end:])
     )
     excess: Array = np.zeros(len(grams))
     if gamma is not None:
@@ -79,9 +79,11 @@ def _coefficients(
     normal = explained - excess[:, None, None] * rest
     matrix = _made_sound(normal[:, :-1, :-1], sizes[:, end:-1], unsound)
     slopes = np.linalg.solve(matrix, normal[:, :-1, -1:])
-    with_residual = lower[:, -1:, :n_free] - _transposed(slopes) @ lower[:, end:-1, :n_free]
-    free = np.linalg.solve(_transposed(lower[:, :n_free, :n_free]), _transposed(with_residual))
-    return np.where(unsound[:, None], np.nan, np.concatenate([free, slopes], axis=1)[..., 0])
+    with_residual = lower[:, -1:, :n_controls] - _transposed(slopes) @ lower[:, end:-1, :n_controls]
+    controls = np.linalg.solve(
+        _transposed(lower[:, :n_controls, :n_controls]), _transposed(with_residual)
+    )
+    return np.where(unsound[:, None], np.nan, np.concatenate([controls, slopes], axis=1)[..., 0])
 
 
 def _made_sound(matrices: Array, sizes: Array, unsound: Mask) -> Array:

@@ -75,9 +75,12 @@ def k_class(
     target = explained.T @ system.means[:, -1] - excess * rest.T @ system.unexplained[:, -1]
     coefficients = regression.with_slopes(whiten @ (vectors @ (target @ vectors / eigenvalues)))
 
-    n_free = regression.n_free
+    n_controls = regression.n_controls
     mix = np.zeros((len(system.all_means), len(coefficients)))
-    mix[:n_free, :n_free], mix[n_free:, n_free:] = np.eye(n_free), system.means[:, :-1] @ bread
+    mix[:n_controls, :n_controls], mix[n_controls:, n_controls:] = (
+        np.eye(n_controls),
+        system.means[:, :-1] @ bread,
+    )
     return instrumented(
         system, coefficients, mix, regression.beside_identity(bread), adjusted, details
     )
@@ -110,7 +113,7 @@ def instrumented(
         Linear(regression, coefficients),
         Moments(system, system),
         OwnCovariance({"nonrobust": nonrobust}),
-        LeaveOut(np.hstack([regression.free, system.vectors @ system.means[:, :-1]])),
+        LeaveOut(np.hstack([regression.controls, system.vectors @ system.means[:, :-1]])),
     )
 
 

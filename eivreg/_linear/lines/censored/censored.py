@@ -18,13 +18,13 @@ from eivreg._engine.method import Method
 from eivreg._engine.options import ERRORS
 from eivreg._engine.parts import Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
-from eivreg._errors.expansion import Variables
-from eivreg._errors.feasibility import Room, require_true_variance
+from eivreg._errors.expansion import ErrorProneVariables
+from eivreg._errors.feasibility import Admissibility, require_true_variance
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
 from eivreg._linear.lines.censored import limits
-from eivreg._linear.lines.censored.likelihood import Likelihood, Parameters
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.censored.likelihood import Likelihood, MixtureParameters
+from eivreg._linear.lines.points import LinePoints
 from eivreg._types import Array
 
 _MOST_COMPONENTS = 3
@@ -56,24 +56,29 @@ def censored(
             "readings."
         )
     if not signs[0].any():
-        require_true_variance(regression, known.mean[:1, :1], Variables(regression, known))
+        require_true_variance(
+            regression, known.mean[:1, :1], ErrorProneVariables(regression, known)
+        )
     likelihood = Likelihood(
         rows,
-        Points.of(regression, known),
-        rows.collect(regression.scorer(regression.free)),
+        LinePoints.of(regression, known),
+        rows.collect(regression.scorer(regression.controls)),
         rows.whole().weighted(np.ones(rows.nobs)),
         signs,
     )
     point = _maximum(likelihood, float(regression.moments[0, 1]))
-    at, size = Parameters.split(point.coefficients, regression.n_free), regression.n_params
+    at, size = (
+        MixtureParameters.split(point.coefficients, regression.n_controls),
+        regression.n_params,
+    )
     if problem.is_draw:
-        return Estimate(regression, at.line, None, Words(""))
+        return Estimate.of_draw(regression, at.line)
     (root,) = stacked([likelihood], [point])
     covariance = np.linalg.inv(root.information) / (rows.nobs - 3)
     nonrobust = "weights change the variance of the scores" if rows.is_weighted else None
-    moments, room = likelihood.moments(point.coefficients), []
+    moments, admissibility = likelihood.moments(point.coefficients), []
     if known.mean[0, 0] and at.scatter[0] ** 2 < 1e-12:
-        room = [Room.of_residuals(float(moments[1].mean()), rows.nobs)]
+        admissibility = [Admissibility.of_residuals(float(moments[1].mean()), rows.nobs)]
     return Estimate(
         regression,
         at.line,
@@ -83,7 +88,7 @@ def censored(
         own_covariance=OwnCovariance(
             {"nonrobust": nonrobust or (lambda: covariance[:size, :size])}, df=measured - size
         ),
-        evidence=(Limits(signs, moments), *room),
+        evidence=(Limits(signs, moments), *admissibility),
     )
 
 
@@ -91,10 +96,10 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
     """With one more component at a time, until the BIC rises. Newton's method completes it."""
     from scipy import optimize, special
 
-    points, n_free, nobs = likelihood.points, len(likelihood.free), likelihood.rows.nobs
+    points, n_controls, nobs = likelihood.points, len(likelihood.controls), likelihood.rows.nobs
     scatter = math.sqrt(max(1 - slope**2 - points.stated(slope).mean(), (1 - slope**2) / 4))
-    spread = math.log(max(1 - points.xx.mean(), 0.1))
-    start = np.r_[np.zeros(n_free), slope, scatter, np.zeros(n_free), spread]
+    log_variance = math.log(max(1 - points.xx.mean(), 0.1))
+    start = np.r_[np.zeros(n_controls), slope, scatter, np.zeros(n_controls), log_variance]
     fits: list[Array] = []
     least = math.inf
     # An exact x that is always measured tells nothing through its distribution.
@@ -108,7 +113,7 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
         if bic >= least:
             break
         fits, least = [found, *fits], float(bic)
-        last, single = (Parameters.split(each, n_free) for each in (found, fits[-1]))
+        last, single = (MixtureParameters.split(each, n_controls) for each in (found, fits[-1]))
         places = special.ndtri((np.arange(count + 1) + 0.5) / (count + 1))
         start = np.r_[
             last.line,
@@ -130,7 +135,7 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
 
 
 def _linear(
-    regression: Regression, known: KnownErrors, at: Parameters, of_scatter: float
+    regression: Regression, known: KnownErrors, at: MixtureParameters, of_scatter: float
 ) -> Linear:
     """`of_scatter` is the variance of the estimate of s."""
     slope, variance, unit = at.line[-1], float(at.scatter[0]) ** 2, regression.units[-1] ** 2
@@ -154,7 +159,7 @@ def _linear(
     )
 
 
-def _words(known: KnownErrors, at: Parameters, signs: Array) -> Words:
+def _words(known: KnownErrors, at: MixtureParameters, signs: Array) -> Words:
     counts = [
         f"{name}: {count:,} {side}"
         for name, own in zip(known.description.names, signs, strict=True)

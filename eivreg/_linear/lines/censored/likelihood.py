@@ -14,14 +14,14 @@ import numpy as np
 from eivreg._data.rows.blocks import Rows, Scorer
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.equations.equations import Equations, Point
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.points import LinePoints
 from eivreg._types import Array
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
-_LEAST_CHANCE = 1e-13
+_MIN_PROBABILITY = 1e-13
 
 
-class Parameters(NamedTuple):
+class MixtureParameters(NamedTuple):
     # Of the exact regressors, the constant first, and then of the true x.
     line: Array
     scatter: Array
@@ -33,9 +33,9 @@ class Parameters(NamedTuple):
     logits: Array
 
     @classmethod
-    def split(cls, vector: Array, n_free: int) -> "Parameters":
-        count = (len(vector) - 2 * n_free) // 3
-        ends = accumulate([0, n_free + 1, 1, n_free - 1, count, count, count - 1])
+    def split(cls, vector: Array, n_controls: int) -> "MixtureParameters":
+        count = (len(vector) - 2 * n_controls) // 3
+        ends = accumulate([0, n_controls + 1, 1, n_controls - 1, count, count, count - 1])
         return cls(*(vector[start:stop] for start, stop in pairwise(ends)))
 
     @property
@@ -69,23 +69,25 @@ def _corner(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array, Array]
 
     h, k, root = np.where(h == 0, 1e-12, h), np.where(k == 0, 1e-12, k), np.sqrt(1 - rho * rho)
     u, v = (k - rho * h) / root, (h - rho * k) / root
-    chance = (special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2
-    chance -= special.owens_t(h, u / h) + special.owens_t(k, v / k)
-    inverse = (chance > _LEAST_CHANCE) / (chance := np.maximum(chance, _LEAST_CHANCE))
+    probability = (special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2
+    probability -= special.owens_t(h, u / h) + special.owens_t(k, v / k)
+    inverse = (probability > _MIN_PROBABILITY) / (
+        probability := np.maximum(probability, _MIN_PROBABILITY)
+    )
     first, second = (
         np.exp(-h * h / 2 - _LOG_ROOT) * inverse,
         np.exp(-k * k / 2 - _LOG_ROOT) * inverse,
     )
     in_rho = first * np.exp(-u * u / 2 - _LOG_ROOT) / root
-    return np.log(chance), first * special.ndtr(u), second * special.ndtr(v), in_rho
+    return np.log(probability), first * special.ndtr(u), second * special.ndtr(v), in_rho
 
 
 @dataclass(frozen=True)
 class Likelihood(Equations):
     rows: Rows
-    points: Points
+    points: LinePoints
     # The exact regressors, each row's weight, and the signs of the limits on x and y.
-    free: Array
+    controls: Array
     weights: Array
     signs: Array
     # Where Newton's method begins.
@@ -107,16 +109,19 @@ class Likelihood(Equations):
     def of_rows(self, vector: Array) -> tuple[Array, Array]:
         """Each row's log-likelihood, and its score with a share of the penalty's."""
         at, points, (has_x, has_y) = (
-            Parameters.split(vector, len(self.free)),
+            MixtureParameters.split(vector, len(self.controls)),
             self.points,
             self.signs == 0,
         )
-        b, s, spreads = at.line[-1], at.scatter[0], np.exp(at.log_variances)[:, None]
-        mean_x = at.means[:, None] + at.trend @ self.free[1:]
-        var_x, var_y = spreads + points.xx, b * b * spreads + s * s + points.yy
+        b, s, true_variances = at.line[-1], at.scatter[0], np.exp(at.log_variances)[:, None]
+        mean_x = at.means[:, None] + at.trend @ self.controls[1:]
+        var_x, var_y = true_variances + points.xx, b * b * true_variances + s * s + points.yy
         sd_x, sd_y = np.sqrt(var_x), np.sqrt(var_y)
-        p, q = (points.x - mean_x) / sd_x, (points.y - at.line[:-1] @ self.free - b * mean_x) / sd_y
-        rho = np.clip((b * spreads + points.xy) / (sd_x * sd_y), 1e-15 - 1, 1 - 1e-15)
+        p, q = (
+            (points.x - mean_x) / sd_x,
+            (points.y - at.line[:-1] @ self.controls - b * mean_x) / sd_y,
+        )
+        rho = np.clip((b * true_variances + points.xy) / (sd_x * sd_y), 1e-15 - 1, 1 - 1e-15)
         value, in_p, in_q, in_rho = self._standard(p, q, rho)
         value += np.log(at.shares)[:, None] - has_x * np.log(sd_x) - has_y * np.log(sd_y)
         top = value.max(axis=0)
@@ -130,12 +135,12 @@ class Likelihood(Equations):
         d_xy = posterior * in_rho / (sd_x * sd_y)
         scores = np.vstack(
             [
-                self.free * d_y.sum(axis=0),
-                (d_y * mean_x + (2 * b * d_yy + d_xy) * spreads).sum(axis=0),
+                self.controls * d_y.sum(axis=0),
+                (d_y * mean_x + (2 * b * d_yy + d_xy) * true_variances).sum(axis=0),
                 2 * s * d_yy.sum(axis=0),
-                self.free[1:] * d_x.sum(axis=0),
+                self.controls[1:] * d_x.sum(axis=0),
                 d_x,
-                (d_xx + b * b * d_yy + b * d_xy) * spreads,
+                (d_xx + b * b * d_yy + b * d_xy) * true_variances,
                 (posterior - at.shares[:, None])[1:],
             ]
         )
@@ -161,7 +166,7 @@ class Likelihood(Equations):
 
     def _penalty(self, vector: Array) -> tuple[float, Array]:
         """For each row, with its gradient. It keeps a component from shrinking to a point."""
-        at, nobs = Parameters.split(vector, len(self.free)), self.rows.nobs
+        at, nobs = MixtureParameters.split(vector, len(self.controls)), self.rows.nobs
         gradient, count = np.zeros(len(vector)), len(at.means)
         if count == 1:
             return 0.0, gradient
@@ -187,7 +192,7 @@ class Likelihood(Equations):
         return Tally.without_pass(lambda: -self.loss(point.coefficients)[1])
 
     def effective(self, point: Point) -> Scorer:
-        return lambda block: np.vstack([self.free[:, block.span], self.points.x[block.span]])
+        return lambda block: np.vstack([self.controls[:, block.span], self.points.x[block.span]])
 
     def start(self) -> Array:
         assert self.near is not None

@@ -14,7 +14,7 @@ from eivreg._engine.method import Option, Options, Setting
 from eivreg._engine.options import read_errors
 from eivreg._errors.description import DESCRIPTIONS
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._linear.lines.points import require_bars
+from eivreg._linear.lines.points import require_error_bars
 from eivreg._types import Array
 
 # So many exact columns are taken however few the rows are.
@@ -38,12 +38,12 @@ def read(options: Options, setting: Setting) -> Options:
             f"method='censored' takes one mismeasured regressor, and the model has "
             f"{len(layout.mismeasured)}. Write one before the bar, and the exact ones in exog()."
         )
-    if layout.is_swept or ONES not in layout.error_free:
+    if layout.is_demeaned or ONES not in layout.error_free:
         raise SpecificationError(
             "method='censored' needs an intercept, and cannot take absorb(), since limits cannot "
             "be swept. Put a factor with large levels in exog() as C(name)."
         )
-    if setting.is_crowded and len(layout.error_free) > _MOST_CONTROLS:
+    if setting.has_many_controls and len(layout.error_free) > _MOST_CONTROLS:
         raise SpecificationError(
             f"method='censored' cannot take {len(layout.error_free):,} exact columns on so few "
             "rows: with more than the root of n, a likelihood is biased. Merge a factor's levels."
@@ -57,7 +57,7 @@ def read(options: Options, setting: Setting) -> Options:
             )
         options = {**options, "error_sd": 0}
     errors = read_errors(options, setting)["errors"]
-    require_bars("censored", errors, "limits hide what those are estimated from")
+    require_error_bars("censored", errors, "limits hide what those are estimated from")
     bars = list(setting.requests.values())
     for option, sign in zip(OPTIONS, (1, -1), strict=True):
         if (given := options.get(option.name)) is None:

@@ -12,7 +12,7 @@ from eivreg._data.algebra.regression import regress
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.estimate import Estimate, Words, no_influence
 from eivreg._engine.inference.resampling import FromCounts
 from eivreg._engine.method import Method, Option, Options
 from eivreg._engine.options import read_unweighted_line
@@ -65,7 +65,7 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
         # A round trip through working units would blur a slope of exactly 1.
         Coordinates.plain(problem.rows, regression.names, has_intercept=True),
         params,
-        None,
+        no_influence,
         Words(assumptions, details=(("Form", form),)),
         Linear(regression, regression.working(params)),
         own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),

@@ -5,7 +5,7 @@ import numpy as np
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.resampling import FromCounts
 from eivreg._errors.description import ErrorDescription
-from eivreg._linear.lines.points import Points
+from eivreg._linear.lines.points import LinePoints
 from eivreg._types import Array
 
 _MOST_POINTS, _ANGLES, _STEPS = 5000, 128, 8
@@ -20,7 +20,7 @@ def york_draws(estimate: Estimate, errors: ErrorDescription) -> FromCounts | Non
         return None
     if errors.is_estimated or errors.variation or regression.nobs > _MOST_POINTS:
         return None
-    points = Points.of(regression, linear.errors)
+    points = LinePoints.of(regression, linear.errors)
     given = regression.rows.in_memory("").whole().weighted(np.ones(regression.nobs))
     slopes = np.tan((np.arange(_ANGLES) + 0.5) * np.pi / _ANGLES - np.pi / 2)
     heights = points.y - slopes[:, None] * points.x
@@ -45,7 +45,7 @@ def york_draws(estimate: Estimate, errors: ErrorDescription) -> FromCounts | Non
     return FromCounts(params)
 
 
-def _newton(points: Points, counts: Array, slope: Array) -> tuple[Array, Array]:
+def _newton(points: LinePoints, counts: Array, slope: Array) -> tuple[Array, Array]:
     """For each draw: the best intercept at its slope, and the step of the slope."""
     b = slope[:, None]
     pull = b * points.xx - points.xy

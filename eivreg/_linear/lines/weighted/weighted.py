@@ -59,7 +59,7 @@ def weighted(
             # If the mean error fails too, its closed form names the cause more exactly.
             _constant_slopes(regression, known.mean)
             raise
-        if problem.layout.is_swept:
+        if problem.layout.is_demeaned:
             regression, known, coefficients, sums = york.with_effects(
                 regression, known, coefficients
             )
@@ -81,7 +81,7 @@ def weighted(
         notes = (f"{errors.names[-1]} is taken to have no error at all, as in reverse regression.",)
     influence, effective = _influence(regression, known, coefficients, bread, sums.objective)
     counted = 1.0
-    if problem.is_crowded and regression.df_resid:
+    if problem.has_many_controls and regression.df_resid:
         by_weights = partialling.share_in_sums(regression) / partialling.unweighted_share(
             regression
         )
@@ -150,7 +150,7 @@ def _check_description(problem: Problem, errors: ErrorDescription, absolute_erro
             "Weighted regression cannot mix replicates() with per-row errors. Use "
             "method='corrected', or give the mean of the replicates a per-row error of its own."
         )
-    if errors.is_per_row and problem.layout.is_swept:
+    if errors.is_per_row and problem.layout.is_demeaned:
         problem.rows.in_memory("Weighted regression with per-row errors and absorb()")
     if absolute_errors and problem.rows.is_weighted:
         raise SpecificationError(
@@ -175,7 +175,7 @@ def _constant_slopes(regression: Regression, covariance: Array) -> Array:
 
 def _constant_sums(regression: Regression, covariance: Array, coefficients: Array) -> york.Sums:
     """What a pass over the rows would find, from the second moments alone."""
-    combination = direction(coefficients[regression.n_free :])
+    combination = direction(coefficients[regression.n_controls :])
     pull = covariance @ combination
     variance = float(combination @ pull)
     if variance <= 0:
@@ -203,8 +203,8 @@ def _influence(
     rows = york.RowModel.at(regression, known, coefficients)
     if known.is_per_row:
         return lambda block: bread @ rows.scores(block), rows.effective
-    n_free, features = regression.n_free, regression.features
-    combination = direction(coefficients[n_free:])
+    n_controls, features = regression.n_controls, regression.features
+    combination = direction(coefficients[n_controls:])
     pull = known.mean @ combination
     variance, residual = combination @ pull, regression.residual(coefficients)[:, None]
     revealed = residual * regression.with_slopes(pull[:-1]) / variance
@@ -220,7 +220,7 @@ def _influence(
         # The derivative of the mean score with respect to Omega, times the row's part in Omega.
         change = known.times(combination, known.in_scores(block)) - pull[:, None]
         change -= np.outer(pull, combination @ change) / variance
-        scores = with_known(block) - bread[:, n_free:] @ change[:-1] * (root / variance)
+        scores = with_known(block) - bread[:, n_controls:] @ change[:-1] * (root / variance)
         return scores if offsets is None else scores + bread @ offsets(block) / variance
 
     return influence, effective

@@ -8,7 +8,7 @@ import numpy as np
 
 from eivreg._data.algebra.moments import Features
 from eivreg._data.algebra.regression import Regression, direction, regress
-from eivreg._data.effects.sweeping import reweighted
+from eivreg._data.effects.demeaning import reweighted
 from eivreg._data.rows.blocks import Block
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
@@ -42,7 +42,7 @@ class RowModel:
     def at(cls, regression: Regression, known: KnownErrors, coefficients: Array) -> "RowModel":
         mapping = np.vstack([regression.variables[:, :-1].T, regression.residual(coefficients)])
         return cls(
-            regression.features, known, mapping, direction(coefficients[regression.n_free :])
+            regression.features, known, mapping, direction(coefficients[regression.n_controls :])
         )
 
     def _parts(
@@ -108,7 +108,7 @@ def minimise(
         if distinct and rival.objective < sums.objective * (1 + 1e-10):
             raise not_unique()
     if np.abs(coefficients).max() > VERTICAL:
-        raise vertical(regression, coefficients[regression.n_free :])
+        raise vertical(regression, coefficients[regression.n_controls :])
     if np.linalg.eigvalsh(sums.hessian)[0] <= 1e-9 * np.linalg.eigvalsh(sums.information)[0]:
         raise not_unique()
     return coefficients, sums
@@ -132,10 +132,10 @@ def with_effects(
     else:
         raise _not_converged()
     # Minimising over the effects flattens the objective by the part of these that they explain.
-    model, swept = RowModel.at(regression, known, coefficients), regression.rows.in_memory("")
-    whole, weights = swept.collect(model.slants), swept.collect(model.precisions)
+    model, demeaned = RowModel.at(regression, known, coefficients), regression.rows.in_memory("")
+    whole, weights = demeaned.collect(model.slants), demeaned.collect(model.precisions)
     left = whole.copy()
-    rows.effects.sweep(left, weights)
+    rows.effects.demean(left, weights)
     explained = (whole - left)[1:] * np.sqrt(weights / rows.nobs)
     sums.hessian[1:, 1:] -= explained @ explained.T
     sums.hessian[0, 1:] = sums.hessian[1:, 0] = 0

@@ -28,10 +28,12 @@ def _directions(size: int) -> Array:
         slopes = random.permutation(
             np.r_[np.geomspace(1e-3, 1e3, 16), np.tan(np.linspace(0.2, 1.4, 8))]
         )
-        spread = np.column_stack([np.outer(slopes, [1, -1]).ravel(), np.ones(2 * len(slopes))])
+        combinations = np.column_stack(
+            [np.outer(slopes, [1, -1]).ravel(), np.ones(2 * len(slopes))]
+        )
     else:
-        spread = random.normal(size=(300, size)) * 10 ** random.uniform(-2, 0, (300, size))
-    return np.vstack([np.eye(size) + 1e-6, spread])
+        combinations = random.normal(size=(300, size)) * 10 ** random.uniform(-2, 0, (300, size))
+    return np.vstack([np.eye(size) + 1e-6, combinations])
 
 
 def _sample(regression: Regression, known: KnownErrors) -> tuple[Array, Array, Array]:
@@ -59,17 +61,21 @@ def _improve(
 ) -> tuple[Array, Array, Array]:
     """For each line: its objective, its coefficients on [W, X, y], and a better line."""
     count, size = lines.shape
-    n_free = len(values) - size
+    n_controls = len(values) - size
     variances = (lines[:, :, None] * lines[:, None]).reshape(count, -1) @ errors
     precisions = 1 / np.maximum(variances, 1e-12 * variances.mean(axis=1, keepdims=True) + 1e-150)
     moments = (values * (precisions * weights)[:, None]) @ values.T
     moments += 1e-14 * np.einsum("lii->l", moments)[:, None, None] * np.eye(len(values))
-    on_free = np.linalg.solve(moments[:, :n_free, :n_free], moments[:, :n_free, n_free:])
-    combinations = np.hstack([-np.einsum("lwv,lv->lw", on_free, lines), lines])
+    on_controls = np.linalg.solve(
+        moments[:, :n_controls, :n_controls], moments[:, :n_controls, n_controls:]
+    )
+    combinations = np.hstack([-np.einsum("lwv,lv->lw", on_controls, lines), lines])
     squares = np.square(combinations @ values) * precisions * weights
     # At a minimum, M a = N a with M the weighted moments and N = sum of (e / variance)^2 Omega.
     noise = ((squares * precisions) @ errors.T).reshape(count, size, size)
-    partialled = moments[:, n_free:, n_free:] - moments[:, n_free:, :n_free] @ on_free
+    partialled = (
+        moments[:, n_controls:, n_controls:] - moments[:, n_controls:, :n_controls] @ on_controls
+    )
     whiten = np.linalg.inv(np.linalg.cholesky(partialled))
     vectors = np.linalg.eigh(whiten @ noise @ whiten.swapaxes(1, 2))[1][..., -1]
     better = np.einsum("lij,li->lj", whiten, vectors)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from eivreg._data.rows.blocks import Columns, Effects, MemoryRows, Origin, PerRowValues
+from eivreg._data.rows.blocks import AbsorbedEffects, Columns, MemoryRows, Origin, PerRowValues
 from eivreg._data.rows.kind import STRATUM
 from eivreg._data.rows.problem import Problem
 from eivreg._types import Array, Indices, Labels
@@ -18,14 +18,14 @@ UNIT = "the first absorbed factor"
 _ABSORBED = 1e-7
 
 
-def sweep(rows: MemoryRows, effects: Effects) -> MemoryRows:
+def demean(rows: MemoryRows, effects: AbsorbedEffects) -> MemoryRows:
     values = np.empty((len(rows.origin.center) - 1, rows.nobs))
     for block in rows.blocks():
         values[:, block.span] = block.values()[1:]
-    effects.sweep(values, rows.weights)
+    effects.demean(values, rows.weights)
     sizes = np.sqrt(np.einsum("ij,ij->i", values, values) / rows.nobs)
     values *= rows.origin.scale[1:, None]
-    return swept_rows(
+    return demeaned_rows(
         rows, values, origin_after(rows.origin, sizes), effects.leverage(rows.weights), effects
     )
 
@@ -36,12 +36,12 @@ def origin_after(before: Origin, sizes: Array) -> Origin:
     return Origin(np.zeros(len(before.center)), np.r_[1, scale])
 
 
-def swept_rows(
+def demeaned_rows(
     rows: MemoryRows,
     values: Array,
     origin: Origin,
     leverage: tuple[PerRowValues, PerRowValues],
-    effects: Effects | None = None,
+    effects: AbsorbedEffects | None = None,
 ) -> MemoryRows:
     """The rows with these swept `values`, in the user's units."""
     return MemoryRows(
@@ -58,21 +58,21 @@ def swept_rows(
     )
 
 
-def unswept(rows: MemoryRows) -> MemoryRows:
+def before_demeaning(rows: MemoryRows) -> MemoryRows:
     """The rows as they were, with the extras that they have gained since."""
     return rows if rows.before is None else replace(rows.before, extras=rows.extras)
 
 
 def with_weights(rows: MemoryRows, weights: Array) -> MemoryRows:
     """The rows under other weights, under which any effects are swept out again."""
-    changed = replace(unswept(rows), weights=weights, mean_weight=float(weights.mean()))
-    return changed if rows.effects is None else sweep(changed, rows.effects)
+    changed = replace(before_demeaning(rows), weights=weights, mean_weight=float(weights.mean()))
+    return changed if rows.effects is None else demean(changed, rows.effects)
 
 
 def reweighted(rows: MemoryRows, weights: Array) -> MemoryRows:
     """Swept rows with only the effects fitted under other weights. Their own weights stay."""
-    swept = with_weights(rows, weights)
-    return replace(swept, weights=rows.weights, mean_weight=rows.mean_weight, before=rows.before)
+    demeaned = with_weights(rows, weights)
+    return replace(demeaned, weights=rows.weights, mean_weight=rows.mean_weight, before=rows.before)
 
 
 def resample(
@@ -84,11 +84,11 @@ def resample(
         staying, effects = rows.effects.take(chosen, clusters, rows.extras[key] if key else None)
         chosen, clusters = chosen[staying], None if clusters is None else clusters[staying]
         layout = layout.with_effects(effects.counted, effects.rank)
-    drawn = unswept(rows).take(chosen)
+    drawn = before_demeaning(rows).take(chosen)
     if key is not None and clusters is not None:
         labels = {STRATUM: _strata(rows, key, chosen, clusters)} if STRATUM in rows.extras else {}
         drawn = drawn.with_extras({**labels, key: clusters.astype(np.uint64)})
-    return replace(problem, rows=sweep(drawn, effects) if effects else drawn, layout=layout)
+    return replace(problem, rows=demean(drawn, effects) if effects else drawn, layout=layout)
 
 
 def _strata(rows: MemoryRows, key: str, chosen: Indices, clusters: Indices) -> Labels:
