@@ -1,6 +1,7 @@
 """The cases of speed.py that fit lines and curves."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -129,16 +130,16 @@ def line_draws():
 def outliers_and_limits():
     from unittest.mock import patch
 
-    from eivreg._engine.checks import making, outliers
+    from eivreg._linear.family import LINEAR
 
     designs, random = of_the_tests("line_designs"), np.random.default_rng(0)
-    others = tuple(each for each in making.TABLE if each is not outliers.CHECK)
+    others = replace(LINEAR, checks=[each for each in LINEAR.checks if each.name != "outliers"])
 
-    def line(data, method, checks=making.TABLE, **options):
-        with patch.object(making, "TABLE", checks), warnings.catch_warnings(action="ignore"):
+    def line(data, method, family=LINEAR, **options):
+        with patch.object(EIV, "_family", family), warnings.catch_warnings(action="ignore"):
             result = fit(data, method, "y ~ x", **designs.BARS, **options)
         assert ("outliers" in result.checks.index) == (
-            checks is not others and method in ("york", "scatter")
+            family is not others and method in ("york", "scatter")
         )
 
     def times(*calls):

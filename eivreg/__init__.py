@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from eivreg import plots
     from eivreg._curve.results import CurveResults
     from eivreg._linear.results import EIVResults
+    from eivreg._nonlinear.cox.results import PHRegResults
     from eivreg._nonlinear.glm.marginal_effects import MarginalEffects
-    from eivreg._nonlinear.results import GLMResults, PHRegResults
+    from eivreg._nonlinear.glm.results import GLMResults
     from eivreg._results.compare import Comparison, compare
     from eivreg._results.hypothesis_test import HypothesisTest
     from eivreg._simulation.study import Simulation, simulate
@@ -73,8 +74,8 @@ _ON_DEMAND = {
     "compare": "_results.compare",
     "CurveResults": "_curve.results",
     "EIVResults": "_linear.results",
-    "GLMResults": "_nonlinear.results",
-    "PHRegResults": "_nonlinear.results",
+    "GLMResults": "_nonlinear.glm.results",
+    "PHRegResults": "_nonlinear.cox.results",
     "MarginalEffects": "_nonlinear.glm.marginal_effects",
     "HypothesisTest": "_results.hypothesis_test",
     "Simulation": "_simulation.study",

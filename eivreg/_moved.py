@@ -40,7 +40,10 @@ def _find(module: str, name: str) -> Any:
 
 
 def install() -> None:
-    """Put a stand-in in `sys.modules` for each old module, and for each old package."""
+    """Put a stand-in in `sys.modules` for each old module, and for each old package.
+
+    `_results` still exists, so it must have been imported. It only gains the old name.
+    """
     for old in {*_MOVED, *(name.partition(".")[0] for name in _MOVED)}:
         module = sys.modules.setdefault(f"eivreg.{old}", ModuleType(f"eivreg.{old}"))
         vars(module)["__getattr__"] = partial(_find, old)

@@ -12,7 +12,8 @@ import crossing_outcomes
 import dask
 
 from eivreg import EIVError
-from eivreg._linear.family import BY_NAME, CURVE_TABLE
+from eivreg._curve.model import CURVE
+from eivreg._linear.family import LINEAR
 
 PAGE = Path(__file__).parents[1] / "docs/combinations.md"
 HEADER = "| Method | Errors | Weights | Effects | Covariances beyond the usual | Frames |"
@@ -59,14 +60,14 @@ def _is_fitted(case):
     # A method may accept a formula and then leave part of it unused.
     is_unused = any(name.startswith("use of the") for name in checks.index[~checks.passed])
     return not is_unused and (
-        BY_NAME[case.method].uses_external_instruments or not crossing.WAYS[case.way].iv
+        LINEAR.by_name[case.method].uses_external_instruments or not crossing.WAYS[case.way].iv
     )
 
 
 def of_linear(method):
     plain = crossing.Case(method, "nothing", None, "none", None, "pandas")
     # A panel's method needs its effects.
-    plain = plain._replace(effects="one factor") if BY_NAME[method].needs_clusters else plain
+    plain = plain._replace(effects="one factor") if LINEAR.by_name[method].needs_clusters else plain
     ways = [way for way in crossing.WAYS if _is_fitted(plain._replace(way=way))]
 
     def takes(**change):
@@ -74,7 +75,7 @@ def of_linear(method):
 
     effects = [each for each in ("two factors", "one factor") if takes(effects=each)]
     covariances = [kind for kind in crossing.CHOICES["cov_type"][1:] if takes(cov_type=kind)]
-    shown = ways if BY_NAME[method].corrects else []
+    shown = ways if LINEAR.by_name[method].corrects else []
     shown = [*shown, "validated outcome"] if "validated" in shown else shown
     effects = {"two factors": "any", "one factor": "one"}.get(next(iter(effects), None))
     has_dask = takes(frame="dask", cov_type=None if "robust" not in covariances else "robust")
@@ -108,7 +109,7 @@ def table():
     for family in crossing_outcomes.FEATURES:
         for method in "naive", "corrected", "simex", "calibration", "validation":
             rows += of_outcomes(family, method)
-    rows += [of_curves(method.name) for method in CURVE_TABLE]
+    rows += [of_curves(method.name) for method in CURVE.methods]
     names = {}
     for name, cells in rows:
         names.setdefault((name.startswith("`"), cells), []).append(name)

@@ -13,7 +13,7 @@ from support import make_data
 
 from eivreg._data.rows import blocks
 from eivreg._data.sample.dask import partitions
-from eivreg._engine.checks import making
+from eivreg._engine.checks import running
 from eivreg._linear.lines.weighted import york_starts
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -47,7 +47,10 @@ def brief_search(monkeypatch):
 @pytest.fixture
 def without_guards(monkeypatch):
     """Some guards compare rows with each other, and on Dask the summary says that they cannot."""
-    monkeypatch.setattr(making, "TABLE", [check for check in making.TABLE if not check.is_guard])
+    every = running._checks_of
+    monkeypatch.setattr(
+        running, "_checks_of", lambda fit: [c for c in every(fit) if not c.is_guard]
+    )
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from eivreg._data.effects.demeaning import UNIT
 from eivreg._engine.call import Call
 from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
 from eivreg._engine.solve import prepare, solve
-from eivreg._linear.family import BY_NAME, TABLE
+from eivreg._linear.family import LINEAR
 
 # The errors of x and y have this SD, or this root mean square, and the true slope is 1. All of y's
 # noise is measurement error, so that the assumptions of every method hold at once.
@@ -102,7 +102,7 @@ FRAMES = {
     "dask": lambda data: dd.from_pandas(data, npartitions=2),
 }
 CHOICES = {
-    "method": [method.name for method in TABLE],
+    "method": [method.name for method in LINEAR.methods],
     "way": list(WAYS),
     "weights": [None, "uneven", "by_length"],
     "effects": list(EFFECTS),
@@ -193,7 +193,7 @@ class Case(NamedTuple):
         return f"{way.terms} | {' + '.join(roles)}" if roles else way.terms
 
     def options(self, data, described=None):
-        declared = BY_NAME[self.method].option_names
+        declared = LINEAR.by_name[self.method].option_names
         options = {name: value for name, value in NEEDED.items() if name in declared}
         options |= WAYS[self.way].options if described is None else described
         if "reliability" in options:
@@ -232,7 +232,7 @@ def _model(way, weights, effects, frame):
 @cache
 def is_offered(case):
     """Whether the call is accepted, which seldom takes a fit to find out."""
-    if not set(WAYS[case.way].options) <= set(BY_NAME[case.method].option_names):
+    if not set(WAYS[case.way].options) <= set(LINEAR.by_name[case.method].option_names):
         return False
     if (case.method, case.way) == ("weighted", "cv") and "|" in case.formula():
         # Linnet's line takes no controls.
@@ -256,7 +256,7 @@ def is_offered(case):
     options = case.options(sample(SMALL, case.effects))
     call = Call(*(options.pop(key) for key in ("method", "cov_type", "cov_kwds")), None, options)
     try:
-        run = prepare(model._sample, call)
+        run = prepare(LINEAR, model._sample, call)
         # Only the estimate tells whether it has a model-based covariance.
         formulas = run().estimate.own_covariance.formulas if case.cov_type in MODEL_BASED else None
     except EIVError:
@@ -266,7 +266,7 @@ def is_offered(case):
 
 def may_lack_a_level(case):
     """The one refusal of an offered call: some groups have no row in the validation sample."""
-    return BY_NAME[case.method].uses_truth and case.effects == "dummies"
+    return LINEAR.by_name[case.method].uses_truth and case.effects == "dummies"
 
 
 def whole_product():
@@ -324,7 +324,12 @@ def check_identities(case, result, data):
     result.save(file)
     loaded = EIVResults.load(io.BytesIO(file.getvalue()))
     assert str(loaded.summary()) == str(result.summary())
-    close(solve(loaded._fit.sample, loaded._fit.call).estimate.params, result.params, 1e-9, 1e-12)
+    close(
+        solve(LINEAR, loaded._fit.sample, loaded._fit.call).estimate.params,
+        result.params,
+        1e-9,
+        1e-12,
+    )
 
     # Dask lacks some covariances, so its default may be another.
     if case.frame == "dask":
@@ -345,7 +350,11 @@ def check_identities(case, result, data):
 def check_dummies(method, way, weights, effects):
     """Validated rows cannot estimate a dummy for each level, so their methods differ by design."""
     case = Case(method, way, weights, effects, "HC0", "pandas")
-    if "absorb" not in EFFECTS[effects] or BY_NAME[method].uses_truth or not is_offered(case):
+    if (
+        "absorb" not in EFFECTS[effects]
+        or LINEAR.by_name[method].uses_truth
+        or not is_offered(case)
+    ):
         return
     # Few firms, which the workers connect, so that their dummies are not collinear.
     data = sample(SMALL, effects).eval("f = f % 9")
@@ -366,7 +375,7 @@ def check_dummies(method, way, weights, effects):
 @cache
 def check_truth(method, way, weights, effects):
     """On one large sample. The estimate does not depend on the frame, and hardly on cov_type."""
-    if not BY_NAME[method].corrects:
+    if not LINEAR.by_name[method].corrects:
         return
     data = sample(LARGE[effects], effects)
     if (method, way) == ("censored", "nothing"):
@@ -382,7 +391,7 @@ def check_truth(method, way, weights, effects):
 @cache
 def check_influence(method, way, weights, effects):
     """Against the derivative in the weights of the rows, or with effects of whole groups."""
-    declared = BY_NAME[method]
+    declared = LINEAR.by_name[method]
     if not declared.is_smooth or {method, (method, way)} & TO_FIRST_ORDER.keys():
         return
     # Dummies are held against their factor. A second factor's leverages move with the weights.
@@ -442,7 +451,7 @@ def check_advice(case, model, result, options):
             assert is_same or by_default, name
         for option in WAYS[case.way].options:
             is_replaced = option == "reliability" and "error_sd" in call.options
-            is_taken = option in BY_NAME[call.method].option_names
+            is_taken = option in LINEAR.by_name[call.method].option_names
             assert call.options.get(option) is options[option] or is_replaced or not is_taken, name
 
 

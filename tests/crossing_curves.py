@@ -11,8 +11,8 @@ from curve_designs import SHAPES
 from support import close
 
 from eivreg import EIVError, EIVWarning
+from eivreg._curve.model import CURVE
 from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED, RESAMPLED
-from eivreg._linear.family import CURVE_TABLE
 
 SHAPE, KINDS = SHAPES["exponential"], [kind for kind in KEYWORDS if kind not in ("HC0", "rank")]
 DATA = SHAPE.draw(np.random.default_rng(0), 60).assign(g=np.arange(60) % 6)
@@ -48,7 +48,7 @@ def is_offered(case):
 
 def every_pair():
     frames = ["pandas", "polars"]
-    for method in CURVE_TABLE:
+    for method in CURVE.methods:
         for i, way in enumerate(WAYS):
             for j, kind in enumerate(KINDS):
                 yield Case(method.name, way, kind, frames[(i + j) % 2])

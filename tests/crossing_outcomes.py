@@ -16,7 +16,8 @@ from support import close
 from eivreg import EIVError, EIVWarning
 from eivreg._engine.inference.covariance import RESAMPLED
 from eivreg._engine.solve import solve
-from eivreg._linear.family import BY_MODEL
+from eivreg._nonlinear.cox.model import COX
+from eivreg._nonlinear.glm.model import GLM_FAMILY
 
 # Each with the options that choose it.
 METHODS = {
@@ -162,8 +163,8 @@ def refusals():
 
 
 def declared_options():
-    tables = BY_MODEL["GLM"], BY_MODEL["PHReg"]
-    return {name for table in tables for method in table.values() for name in method.option_names}
+    methods = GLM_FAMILY.methods + COX.methods
+    return {name for method in methods for name in method.option_names}
 
 
 def check_identities(case, result):
@@ -171,7 +172,8 @@ def check_identities(case, result):
     result.save(file)
     loaded = type(result).load(io.BytesIO(file.getvalue()))
     assert str(loaded.summary()) == str(result.summary())
-    close(solve(loaded._fit.sample, loaded._fit.call).estimate.params, result.params, 1e-9, 1e-12)
+    solved = solve(loaded._fit.family, loaded._fit.sample, loaded._fit.call)
+    close(solved.estimate.params, result.params, 1e-9, 1e-12)
     # Lags follow the order of the rows, and so do random draws.
     data = sample(case.design())
     other = case._replace(frame="pandas").fit(

@@ -8,7 +8,9 @@ import pytest
 from matplotlib import pyplot
 
 import eivreg
-from eivreg._linear.family import CURVE_TABLE, GLM_TABLE, TABLE
+from eivreg._curve.model import CURVE
+from eivreg._linear.family import LINEAR
+from eivreg._nonlinear.glm.model import GLM_FAMILY
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -52,6 +54,6 @@ def test_the_reference_has_every_public_name_with_its_arguments():
         if inspect.isroutine(value):
             arguments = [each for each in inspect.signature(value).parameters if each != "self"]
             assert (name, *arguments) in listed
-    for method in (*TABLE, *GLM_TABLE, *CURVE_TABLE):
+    for method in (*LINEAR.methods, *GLM_FAMILY.methods, *CURVE.methods):
         for name in (method.name, *method.aliases, *method.option_names):
             assert f"`{name}`" in reference

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Non-linear curves through points with errors in x, `Curve`."""

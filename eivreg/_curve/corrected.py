@@ -10,15 +10,15 @@ from eivreg._curve.equations import CurveEquations, curvature_term
 from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.nearest import nearest
 from eivreg._curve.points import CurvePoints
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.checks.error_bars import mswd_test
+from eivreg._engine.checks.stated_errors import admissible_errors
+from eivreg._engine.estimate import Estimate, OwnCovariance
 from eivreg._engine.least_squares import scatter as equation
 from eivreg._engine.method import Method
-from eivreg._engine.parts import OwnCovariance
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.feasibility import Admissibility
 from eivreg._exceptions import EIVError
-from eivreg._linear.lines.weighted.weighted import mswd_test
 from eivreg._types import Array
 
 _MOST_ROUNDS, _SETTLED = 25, 1e-7
@@ -38,7 +38,7 @@ def corrected(
 
     The manual derives the correction, which is our own.
     """
-    (points, known), rows = model.on(problem), problem.rows.in_memory("")
+    (points, known), rows = model.on(problem), problem.rows
     fitted = _with_scatter(points, start)
     has_scatter = fitted.scatter > 2 * _least(fitted)
     equations, size = CurveEquations(rows, fitted, has_scatter), len(fitted.params)
@@ -66,13 +66,12 @@ def corrected(
     )
     scatter = fitted.scatter**0.5 * has_scatter
     details = (*estimate.words.details, ("Intrinsic scatter", f"{scatter:.4g}"))
-    is_generous = points.xx.any() and not (has_scatter or fitted.is_exact)
-    admissibility = (
-        [Admissibility.of_residuals(fitted.mean_square, fitted.df)] if is_generous else []
-    )
+    if points.xx.any() and not (has_scatter or fitted.is_exact):
+        # No scatter is left, so the error bars may be too large.
+        admissibility = Admissibility.of_residuals(fitted.mean_square, fitted.df)
+        estimate = estimate.checking(admissible_errors.on(admissibility, "fit is biased"))
     return replace(
         estimate.saying(details=details),
-        evidence=(*estimate.evidence, *admissibility),
         own_covariance=OwnCovariance(dict.fromkeys(("nonrobust", "linearized"), _NO_MODEL)),
         statistics={**estimate.statistics, "scatter": scatter, **_mswd(fitted)},
     )
@@ -143,8 +142,7 @@ CORRECTED = Method(
     corrected,
     options.ERROR_BARS,
     mistaken_as=("scatter",),
-    is_implied=lambda options, layout: True,
     read=options.read,
-    covariance=lambda options, setting: "HC3",
+    covariance=lambda options, sample: "HC3",
     in_draws=fitting.from_the_estimate,
 )

@@ -11,7 +11,7 @@ import numpy as np
 
 from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.nearest import nearest
-from eivreg._data.rows.blocks import Block, MemoryRows, Scorer
+from eivreg._data.rows.blocks import Block, Rows, Scorer
 from eivreg._engine.equations.equations import STEP, Equations, Point
 from eivreg._engine.equations.stacking import Root, stacked
 from eivreg._types import Array
@@ -26,7 +26,7 @@ _FINE, _COARSE = 1e-3, 0.2
 class CurveEquations(Equations):
     """In moves from the fit, each of which changes a point's distance by about 1."""
 
-    rows: MemoryRows
+    rows: Rows
     fitted: FittedCurve
     has_scatter: bool = False
 

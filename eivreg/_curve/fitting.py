@@ -6,14 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from eivreg._curve.checks import estimates, residuals
 from eivreg._curve.equations import CurveEquations
 from eivreg._curve.least_squares import FittedCurve
 from eivreg._data.algebra.coordinates import Coordinates
-from eivreg._data.rows.blocks import Block, MemoryRows
-from eivreg._engine.estimate import Estimate, Words
-from eivreg._engine.parts import LeaveOut
+from eivreg._data.rows.blocks import Block, Rows
+from eivreg._engine.estimate import Estimate, LeaveOut, Words
 from eivreg._errors.known_errors import KnownErrors
 from eivreg._types import Array
+
+# Both methods attach these.
+CHECKS = (
+    residuals.bars_from_readings,
+    estimates.determined_parameters,
+    estimates.curvature_within_errors,
+    residuals.influential_points,
+    residuals.lack_of_fit,
+    residuals.berkson_design,
+    residuals.shared_standards,
+    estimates.better_minimum,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurveEstimate(Estimate):
+    fitted: FittedCurve
 
 
 @dataclass(frozen=True)
@@ -25,12 +42,12 @@ class CurveCoordinates(Coordinates):
         return []
 
     @classmethod
-    def of(cls, rows: MemoryRows, fitted: FittedCurve) -> "CurveCoordinates":
+    def of(cls, rows: Rows, fitted: FittedCurve) -> "CurveCoordinates":
         names, scales = fitted.points.path.function.names, np.linalg.norm(fitted.root, axis=1)
         return cls(rows, names, False, len(names), np.diag(scales), fitted.params, fitted.is_exact)
 
 
-def of_draw(rows: MemoryRows, fitted: FittedCurve, params: Array) -> Estimate:
+def of_draw(rows: Rows, fitted: FittedCurve, params: Array) -> Estimate:
     coordinates = Coordinates.plain(rows, fitted.points.path.function.names, False)
     return Estimate.of_draw(coordinates, params)
 
@@ -41,7 +58,7 @@ def from_the_estimate(estimate: Estimate) -> dict[str, Any]:
 
 def estimate_at(
     equations: CurveEquations, params: Array, known: KnownErrors, assumptions: str, of_y: float
-) -> Estimate:
+) -> CurveEstimate:
     """`of_y` is the variance of a new reading's error."""
     fitted = equations.fitted
     coordinates, points = CurveCoordinates.of(equations.rows, fitted), fitted.points
@@ -77,12 +94,12 @@ def estimate_at(
         "of y": of_y,
         "scatter": fitted.scatter if equations.has_scatter else 0.0,
     }
-    return Estimate(
+    return CurveEstimate(
         coordinates,
         (params - fitted.params) / scales,
         influence,
         Words(assumptions, details),
         leave_out=LeaveOut(effective),
         statistics={"curve": for_predictions},
-        evidence=(fitted,),
-    )
+        fitted=fitted,
+    ).checking(*(each.on(fitted) for each in CHECKS))

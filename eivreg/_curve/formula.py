@@ -1,27 +1,128 @@
-"""The formula of a curve: ``y ~ one Python expression`` of columns and parameters."""
+"""Reading a curve's formula, ``y ~ one Python expression``, and the columns that it uses."""
 
-import ast
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eivreg import _arguments, _limits
-from eivreg._data.formula.constants import folded, identifiers
+from eivreg._curve.function import CurveFunction, parse_curve
+from eivreg._data.formula.expressions import Value
 from eivreg._data.formula.factor import Factor, has_caret, parse_factor, split
+from eivreg._data.formula.outcome import EVALUATED, Outcome
 from eivreg._data.formula.parser import Formula
 from eivreg._data.formula.scope import Scope
-from eivreg._data.rows.kind import Kind
+from eivreg._data.sample.sample import Sample
+from eivreg._data.table.dtypes import as_levels, as_numbers, refuse_dates, refuse_numeric_text
 from eivreg._data.table.names import quote_columns
-from eivreg._data.table.pickles import Missing
+from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._types import Array
+from eivreg._types import Mask
 
 _SHAPE = "Write it as 'y ~ a * np.exp(-b * x)', with start={'a': 10, 'b': 1}."
+
+
+@dataclass(frozen=True)
+class CurveOutcome(Outcome):
+    """A numeric y, whose mean is one Python expression of columns and parameters."""
+
+    name: str = "curve"
+    # The expression, and each of its parameters with a starting value.
+    curve: str = ""
+    start: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def expressions(self) -> tuple[Factor, ...]:
+        return (parse_curve(self.curve, tuple(dict(self.start))),)
+
+    def function(self, scope: Scope) -> CurveFunction:
+        start = dict(self.start)
+        return CurveFunction(self.expressions[0], list(start), np.array([*start.values()]), scope)
+
+    def read(
+        self, name: str, response: Value, table: Table, keep: Mask | None, scope: Scope
+    ) -> dict[str, Any]:
+        return _read_columns(self.function(scope), table, keep)
+
+
+def function_of(sample: Sample) -> CurveFunction:
+    assert isinstance(sample.outcome, CurveOutcome)
+    return sample.outcome.function(sample.recipe.scope)
+
+
+def column_key(name: str) -> str:
+    return f"the column {name}"
+
+
+def columns_of(table: Table, names: Iterable[str]) -> dict[str, Any]:
+    """As numpy arrays: numbers as floats, and flags and labels as they are."""
+    found: dict[str, Any] = {}
+    for name in names:
+        values = table.column(name, "The curve")
+        if values.dtype == bool:
+            found[name] = np.asarray(values)
+        elif (numbers := as_numbers(values, name)) is not None:
+            found[name] = numbers
+        else:
+            refuse_dates(levels := as_levels(values, name), name, has_dummies=False)
+            refuse_numeric_text(levels, name, has_dummies=False)
+            found[name] = pd.Series(values).to_numpy(dtype=object, na_value=None)
+    return found
+
+
+def _read_columns(function: CurveFunction, table: Table, keep: Mask | None) -> dict[str, Any]:
+    """Check the kept rows, and give the columns of all rows."""
+    if not function.columns:
+        raise SpecificationError("The curve reads no column of the data. Write it in terms of x.")
+    columns, chosen = columns_of(table, function.columns), slice(None) if keep is None else keep
+    kept, at_start = {name: each[chosen] for name, each in columns.items()}, np.zeros(len(table))
+    for name, values in kept.items():
+        if values.dtype.kind == "f" and np.isinf(values).any():
+            raise EIVError(
+                f"{name!r} is infinite in a row. Correct it, or set it to NaN to drop it."
+            )
+    if keep is None or keep.any():
+        with np.errstate(all="ignore"):
+            at_start[chosen] = values = function(function.start, kept)
+            _require_finite(function, kept, values)
+            _require_row_wise(function, kept, values)
+    return {EVALUATED: at_start, **{column_key(name): each for name, each in columns.items()}}
+
+
+def _require_finite(function: CurveFunction, columns: dict[str, Any], values: Any) -> None:
+    if not len(bad := np.flatnonzero(~np.isfinite(values))):
+        return
+    start = function.in_words(function.start)
+    if len(bad) == len(values):
+        raise EIVError(f"The curve is not finite at the start ({start}). Give another start.")
+    row = ", ".join(f"{name} = {each[bad[:1]].tolist()[0]!r}" for name, each in columns.items())
+    raise EIVError(
+        f"At the start ({start}) the curve is not finite in {len(bad):,} row(s), such as {row}. "
+        "Either they lie outside the curve's domain, as a negative x does under a logarithm or a "
+        "power, or the start is too far off. Give another start, or drop those rows."
+    )
+
+
+def _require_row_wise(function: CurveFunction, columns: dict[str, Any], values: Any) -> None:
+    """A row alone must have the value that it has among the others."""
+    # At the start, a parameter of 0 may hide a term.
+    params = 1.1 * function.start + 0.1 * (function.start == 0)
+    if not np.isfinite(whole := function(params, columns)).all():
+        params, whole = function.start, values
+    for row in {0, len(whole) // 2, len(whole) - 1}:
+        try:
+            (alone,) = function(params, {name: each[[row]] for name, each in columns.items()})
+        except SpecificationError:
+            alone = np.nan
+        if not abs(alone - whole[row]) <= 1e-9 * np.ptp(whole) + 1e-13 * abs(alone):
+            raise SpecificationError(
+                "The curve's value in a row depends on the other rows, as with x.mean() or an "
+                "array of yours. It is evaluated at each row's true x, so write such a figure as a "
+                "number, and put such an array in the data."
+            )
 
 
 def parse(text: str, start: Any, columns: list[str], namespace: Container[str]) -> Formula:
@@ -34,9 +135,9 @@ def parse(text: str, start: Any, columns: list[str], namespace: Container[str]) 
             raise SyntaxError("a curve has no bar, since each column without an error is exact")
         if len(sides := split(spelt, "~")) != 2 or not all(sides):
             raise SyntaxError("it needs one '~', with something on each side")
-        kind = Kind("curve", curve=sides[1], start=tuple(values.items()))
-        formula = Formula(parse_factor(sides[0]), None, (), (), (), kind=kind)
-        assert formula.curve is not None
+        outcome = CurveOutcome(curve=sides[1], start=tuple(values.items()))
+        formula = Formula(parse_factor(sides[0]), None, (), (), (), outcome=outcome)
+        (curve,) = outcome.expressions
     except EIVError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -44,7 +145,7 @@ def parse(text: str, start: Any, columns: list[str], namespace: Container[str]) 
         raise SpecificationError(
             f"The formula {text[:300]!r} is malformed: {reason}. {_SHAPE}"
         ) from None
-    _check_names(formula.response, formula.curve, list(values), columns, namespace)
+    _check_names(formula.response, curve, list(values), columns, namespace)
     return formula
 
 
@@ -99,73 +200,3 @@ def _check_names(
         )
     if curve.column is not None:
         raise SpecificationError(f"The curve reads no column of the data. {_SHAPE}")
-
-
-@dataclass(frozen=True)
-class CurveFunction:
-    """A curve's expression, with what it took from its caller."""
-
-    formula: Formula
-    scope: Scope
-
-    @cached_property
-    def factor(self) -> Factor:
-        assert self.formula.curve is not None
-        return self.formula.curve
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [name for name, _ in self.formula.kind.start]
-
-    @cached_property
-    def start(self) -> Array:
-        return np.array([value for _, value in self.formula.kind.start])
-
-    @cached_property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(self.scope.columns(self.factor)))
-
-    @cached_property
-    def _compiled(self) -> tuple[Any, dict[str, Any], dict[str, int], dict[str, str]]:
-        """The code, what stays fixed, and the identifiers of the parameters and the columns."""
-        factor, scope = self.factor, self.scope
-        tree, fixed = folded(factor.tree, factor, scope.constants)
-        columns = {e: name for e, name in factor.uses.items() if scope.is_column(factor, e)}
-        fixed |= {e: scope.variables[n].value for e, n in factor.uses.items() if e not in columns}
-        fixed |= {each: scope.functions[name].value for each, name in factor.functions.items()}
-        for each, value in fixed.items():
-            if isinstance(value, Missing) and each in identifiers(tree):
-                value()
-        places = {each: self.names.index(name) for each, name in factor.parameters.items()}
-        return compile(ast.Expression(tree.body), "<formula>", "eval"), fixed, places, columns
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"formula": self.formula, "scope": self.scope}
-
-    def __call__(self, params: Array, columns: Mapping[str, Any]) -> Array:
-        """Call it where numpy's errors are ignored. Outside its domain the curve is NaN."""
-        code, fixed, places, read = self._compiled
-        namespace = dict(fixed)
-        for each, place in places.items():
-            namespace[each] = params[place]
-        for each, name in read.items():
-            # A function of the user's must not write to them.
-            namespace[each] = view = columns[name].view()
-            view.setflags(write=False)
-        try:
-            values = np.asarray(eval(code, namespace))
-            if values.dtype == float and values.shape == view.shape:
-                return values
-            return values.astype(float, casting="same_kind", copy=False).reshape(len(view))
-        except (OverflowError, ZeroDivisionError):
-            return np.full(len(view), np.nan)
-        except Exception as error:
-            raise SpecificationError(
-                f"The curve could not be evaluated at {self.in_words(params)}: "
-                f"{type(error).__name__}: {error}. It must turn numpy arrays, which it may not "
-                "change, into one real number for each row: write np.exp for math.exp, and "
-                "np.where for an if."
-            ) from error
-
-    def in_words(self, params: Array) -> str:
-        return ", ".join(f"{n} = {value:.6g}" for n, value in zip(self.names, params, strict=True))

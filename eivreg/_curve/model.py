@@ -3,14 +3,48 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from eivreg._data.sample import building
+from eivreg._curve.checks import estimates, residuals
+from eivreg._curve.corrected import CORRECTED
+from eivreg._curve.formula import CurveOutcome, function_of, parse
+from eivreg._curve.odr import ODR
+from eivreg._data.sample.building import missing_rule
+from eivreg._data.sample.sample import MemorySample, Sample
+from eivreg._data.table.frames import is_dask
+from eivreg._data.table.table import Table, source_of
 from eivreg._engine.call import Call
-from eivreg._linear.family import CURVE_TABLE
-from eivreg._results.help import list_methods
-from eivreg._results.model import CovType, Missing, Model, callers_names
+from eivreg._engine.checks.error_bars import mswd_of_fit
+from eivreg._engine.checks.influence import influential_rows
+from eivreg._engine.checks.stated_errors import admissible_errors
+from eivreg._engine.family import Family
+from eivreg._exceptions import SpecificationError
+from eivreg._results.model import CovType, Missing, Model, callers_names, list_methods
 
 if TYPE_CHECKING:
     from eivreg._curve.results import CurveResults
+
+
+CURVE = Family(
+    "Curve",
+    CurveOutcome,
+    methods=(CORRECTED, ODR),
+    default="corrected",
+    checks=(
+        influential_rows,
+        admissible_errors,
+        residuals.mswd,
+        residuals.bars_from_readings,
+        estimates.determined_parameters,
+        estimates.curvature_within_errors,
+        estimates.bias_of_odr,
+        residuals.influential_points,
+        residuals.lack_of_fit,
+        residuals.berkson_design,
+        residuals.shared_standards,
+        estimates.better_minimum,
+    ),
+    tests={"mswd": mswd_of_fit},
+    model_arguments=("start", "missing"),
+)
 
 
 class Curve(Model):
@@ -20,6 +54,7 @@ class Curve(Model):
     """
 
     __module__ = "eivreg"
+    _family = CURVE
 
     @classmethod
     def from_formula(
@@ -38,7 +73,12 @@ class Curve(Model):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """
-        return cls._of(building.of_curve(formula, data, callers_names(), start, missing), formula)
+        return cls._of(_sample(formula, data, callers_names(), start, missing), formula)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters, in order."""
+        return function_of(self._sample).names
 
     def fit(
         self,
@@ -83,4 +123,16 @@ class Curve(Model):
         return CurveResults(*self._fitted(Call(method, cov_type, cov_kwds, use_t, options)))
 
 
-list_methods(Curve.fit, CURVE_TABLE)
+def _sample(text: str, data: Any, namespace: Mapping[str, Any], start: Any, missing: str) -> Sample:
+    if is_dask(data):
+        raise SpecificationError(
+            "A curve seeks each row's true x at every step, so it cannot run on a Dask DataFrame. "
+            "Call .compute() on the columns that it uses."
+        )
+    source = source_of(data)
+    formula = parse(text, start, list(source.names), namespace)
+    table = Table.kept(source, formula.inputs)
+    return MemorySample.of(formula, table, namespace, None, missing_rule(missing))
+
+
+list_methods(Curve.fit, CURVE)

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._curve import fitting, least_squares, options
+from eivreg._curve.checks.estimates import bias_of_odr
 from eivreg._curve.equations import CurveEquations
 from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.points import CurvePoints
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.checks.error_bars import mswd_test
+from eivreg._engine.estimate import Estimate, OwnCovariance
 from eivreg._engine.method import Method
-from eivreg._engine.parts import OwnCovariance
+from eivreg._engine.options import ABSOLUTE_ERRORS
 from eivreg._errors.description import ErrorDescription
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._linear.lines.weighted.weighted import WEIGHTED, mswd_test
 from eivreg._types import Array
 
 
@@ -30,7 +31,7 @@ def odr(
     errors, and ODRPACK's covariance (Boggs, Byrd and Schnabel 1987). It is biased where the curve
     bends.
     """
-    (points, known), rows = model.on(problem), problem.rows.in_memory("")
+    (points, known), rows = model.on(problem), problem.rows
     has_error_bars = bool(known.mean.any())
     if not has_error_bars and not absolute_errors:
         # Without any errors it is ordinary least squares.
@@ -52,6 +53,7 @@ def odr(
     root = fitted.root / estimate.coordinates.basis.diagonal()[:, None]
     formulas = dict.fromkeys(("linearized", "nonrobust"), lambda: factor * root @ root.T)
     estimate = replace(estimate, own_covariance=OwnCovariance(formulas))
+    estimate = estimate.checking(bias_of_odr.on(fitted))
     if not has_error_bars:
         return estimate
     scale = fitted.chi_squared / rows.nobs
@@ -95,9 +97,9 @@ ODR = Method(
     "odr",
     "Orthogonal distance",
     odr,
-    (*options.ERROR_BARS, *(each for each in WEIGHTED.options if each.name == "absolute_errors")),
+    (*options.ERROR_BARS, ABSOLUTE_ERRORS),
     mistaken_as=("york", "deming", "weighted", "tls", "odrpack", "orthogonal"),
     read=options.read,
-    covariance=lambda options, setting: "linearized",
+    covariance=lambda options, sample: "linearized",
     in_draws=fitting.from_the_estimate,
 )

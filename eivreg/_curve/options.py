@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._curve.formula import CurveFunction
-from eivreg._curve.outcome import column_key
+from eivreg._curve.formula import column_key, function_of
+from eivreg._curve.function import CurveFunction
 from eivreg._curve.points import CurveInX, CurvePoints
 from eivreg._data.rows.layout import RESPONSE, Layout
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._data.table.names import find
-from eivreg._engine.method import Options, Setting
+from eivreg._engine.method import Options
 from eivreg._engine.options import ERRORS
 from eivreg._errors.description import ErrorDescription, describe_errors
 from eivreg._errors.known_errors import KnownErrors, of_error_bars
@@ -27,7 +27,7 @@ class CurveSpecification(NamedTuple):
     errors: ErrorDescription
 
     def on(self, problem: Problem) -> tuple[CurvePoints, KnownErrors]:
-        rows, function, name = problem.rows.in_memory(""), self.function, self.errors.names[0]
+        rows, function, name = problem.rows, self.function, self.errors.names[0]
         if rows.nobs <= len(function.names):
             raise EIVError(
                 f"Too few rows: {len(function.names)} parameters need at least "
@@ -48,10 +48,10 @@ class CurveSpecification(NamedTuple):
         return CurvePoints(path, x, y, xx, yy, xy, span, rounding), known
 
 
-def read(options: Options, setting: Setting) -> Options:
-    function, extras = setting.sample.recipe.function, setting.rows.in_memory("").extras
+def read(options: Options, sample: Sample, requests: Requests) -> Options:
+    function, extras = function_of(sample), sample.rows.extras
     numeric = [name for name in function.columns if extras[column_key(name)].dtype.kind == "f"]
-    response, given = setting.layout.names[RESPONSE], options.get("error_sd")
+    response, given = sample.layout.names[RESPONSE], options.get("error_sd")
     option = "error_cov" if given is None else "error_sd"
     if not numeric:
         raise SpecificationError("The curve reads no column of numbers. Write it in terms of x.")
@@ -67,11 +67,11 @@ def read(options: Options, setting: Setting) -> Options:
         given = {regressor: 0, **given}
     names = ("Intercept", response, regressor, *(n for n in function.columns if n != regressor))
     layout = Layout(names, (), (2,), tuple(range(3, len(names))), ())
-    errors = describe_errors({**options, option: given}, layout, setting.requests)
+    errors = describe_errors({**options, option: given}, layout, requests)
     is_noisy = errors.constant[0, 0] or (0, 0) in errors.per_row
     if (
         is_noisy
-        and regressor in function.formula.response.uses.values()
+        and regressor in sample.recipe.formula.response.uses.values()
         and not errors.has_covariances
     ):
         raise SpecificationError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._curve.formula import CurveFunction
+from eivreg._curve.function import CurveFunction
 from eivreg._types import Array, Indices, Mask
 
 _EPSILON = float(np.finfo(float).eps)

@@ -8,15 +8,21 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
+from eivreg._curve.fitting import CurveEstimate
+from eivreg._curve.formula import column_key, columns_of, function_of
 from eivreg._curve.least_squares import FittedCurve, evaluated
-from eivreg._curve.outcome import column_key, columns_of
 from eivreg._curve.points import CurveInX
-from eivreg._data.rows.blocks import MemoryRows
+from eivreg._data.rows.blocks import Rows
 from eivreg._data.table.dtypes import is_missing, require_numbers
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
-from eivreg._linear.lines.inverse import COLUMNS, new_readings, warn_if_heteroskedastic
-from eivreg._results.prediction import Prediction, as_table
+from eivreg._results.new_data import as_table
+from eivreg._results.prediction import (
+    INVERSE_COLUMNS,
+    Prediction,
+    new_readings,
+    warn_if_heteroskedastic,
+)
 from eivreg._statistic import critical_value, is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
@@ -25,9 +31,9 @@ _WITHIN, _BEYOND, _REACH = 1000, 300, 1e4
 _BISECTIONS, _AT_ONCE = 55, 2000
 
 
-def _of_sample(fit: Fit, rows: MemoryRows) -> tuple[CurveInX, Array]:
+def _of_sample(fit: Fit, rows: Rows) -> tuple[CurveInX, Array]:
     """The curve and x of the fit's own rows."""
-    function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
+    function, name = function_of(fit.sample), fit.answer.statistics["curve"]["regressor"]
     columns = {each: rows.extras[column_key(each)] for each in function.columns}
     return CurveInX(function, name, columns), columns[name]
 
@@ -35,7 +41,7 @@ def _of_sample(fit: Fit, rows: MemoryRows) -> tuple[CurveInX, Array]:
 def _require_unchanged(fit: Fit) -> None:
     """A function of the user's may read a variable that has been edited since the fit."""
     try:
-        path, x = _of_sample(fit, fit.sample.rows.in_memory(""))
+        path, x = _of_sample(fit, fit.sample.rows)
     except NotAvailableError:
         return
     expected = fit.answer.statistics["curve"]["probe"]
@@ -49,15 +55,15 @@ def _require_unchanged(fit: Fit) -> None:
 
 def at_the_estimate(fit: Fit) -> FittedCurve:
     _require_unchanged(fit)
-    fitted = fit.solution.estimate.found(FittedCurve)
-    assert fitted is not None
+    estimate = fit.solution.estimate
+    assert isinstance(estimate, CurveEstimate)
     with np.errstate(all="ignore"):
-        return evaluated(fitted, fit.answer.params)
+        return evaluated(estimate.fitted, fit.answer.params)
 
 
 def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, CurveInX, Array]:
     """Their labels, those that have all values, and the curve and x of those."""
-    function, name = fit.sample.recipe.function, fit.answer.statistics["curve"]["regressor"]
+    function, name = function_of(fit.sample), fit.answer.statistics["curve"]["regressor"]
     _require_unchanged(fit)
     if exog is None:
         rows, index = fit.sample.rows.in_memory("A value for each row"), fit.sample.labels()
@@ -118,7 +124,7 @@ def with_uncertainty(fit: Fit, exog: Any) -> Prediction:
 
 def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     """The limits are the nearest x on each side at which the band no longer holds the reading."""
-    function, figures = fit.sample.recipe.function, fit.answer.statistics["curve"]
+    function, figures = function_of(fit.sample), fit.answer.statistics["curve"]
     if others := [name for name in function.columns if name != figures["regressor"]]:
         raise NotAvailableError(
             f"inverse_predict() needs a curve of one column, and this one also reads "
@@ -152,7 +158,7 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
             f"{count:,} reading(s) give an x outside the fitted range, {low:.4g} to {high:.4g}, "
             "where nothing shows that the curve holds."
         )
-    return pd.DataFrame(found, index, COLUMNS)
+    return pd.DataFrame(found, index, INVERSE_COLUMNS)
 
 
 class _Inverse:

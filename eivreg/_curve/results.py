@@ -6,6 +6,7 @@ import pandas as pd
 
 from eivreg import _arguments
 from eivreg._curve import prediction as curves
+from eivreg._engine.estimate import Details
 from eivreg._exceptions import NotAvailableError
 from eivreg._results.prediction import Prediction
 from eivreg._results.results import Results
@@ -15,6 +16,11 @@ class CurveResults(Results):
     """The immutable results of `Curve.fit`, with statsmodels' names."""
 
     __module__ = "eivreg"
+    _title = "Curve"
+
+    def _roles(self) -> Details:
+        # They follow from the errors that the fit was given, so its own details have them.
+        return ()
 
     def _figure(self, name: str, reason: str) -> float:
         if name not in self._answer.statistics:

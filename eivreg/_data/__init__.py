@@ -1,1 +1,1 @@
-"""TODO"""
+"""From the user's frame and formula to rows of numbers."""

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What every family shares on the way from a call of `fit` to its answer."""

@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 
 from eivreg._data.algebra.coordinates import Coordinates
-from eivreg._data.effects.demeaning import UNIT
-from eivreg._data.rows.kind import SMALL_STRATUM
 from eivreg._data.rows.layout import ONES
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.answer import Answer
-from eivreg._engine.checks import making
+from eivreg._engine.checks import running
 from eivreg._engine.estimate import Details, Estimate
-from eivreg._engine.fit_covariance import covariance as its_covariance
 from eivreg._engine.inference.covariance import MODEL_BASED, Covariance, CovarianceChoice
 from eivreg._engine.least_squares.figures import LinearStatistics
 from eivreg._engine.method import Method, Options
 from eivreg._engine.solution import Plan, Solution
+from eivreg._engine.solution import covariance as fit_covariance
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._linear.instruments.tests import TESTS
 from eivreg._statistic import Statistic, df_in_words
 from eivreg._types import Array
 
@@ -29,20 +26,20 @@ _FEW_CLUSTERS = 30
 
 def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
     """All that `with_checks` needs of a solution."""
-    return [*TESTS.values(), *(check.plan for check in making.applicable(solution)), _figures]
+    return [*solution.family.tests.values(), *running.plans(solution), _later_details]
 
 
-def _figures(solution: Solution) -> Tally[Details]:
+def _later_details(solution: Solution) -> Tally[Details]:
     if (figures := solution.estimate.words.later_details) is None:
         raise NotAvailableError("The method has no further figures.")
-    return figures(lambda combinations: solution.get(its_covariance).of(combinations))
+    return figures(lambda combinations: solution.get(fit_covariance).of(combinations))
 
 
 def with_checks(answer: Answer, solution: Solution) -> Answer:
     """The answer with its tests, checks and warnings."""
     solution.compute(plans_of_checks(solution))
-    tests = {name: solution.attempt(plan) for name, plan in TESTS.items()}
-    checks, figures = making.outcomes(solution), solution.attempt(_figures)
+    tests = {name: solution.attempt(plan) for name, plan in solution.family.tests.items()}
+    checks, figures = running.results(solution), solution.attempt(_later_details)
     warnings = [each.message for each in checks.values() if each.status == "failed"]
     linear = solution.estimate.linear
     if linear is None or linear.is_consistent:
@@ -65,7 +62,7 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
         checks=checks,
         warnings=(*warnings, *answer.covariance.warnings),
         failures=tuple(failures),
-        verdict=making.verdict(checks),
+        verdict=running.verdict(checks),
     )
 
 
@@ -131,8 +128,7 @@ def _of_covariance(
 ) -> Iterator[tuple[str, str]]:
     if covariance.clusters:
         counts = " and ".join(map(str, covariance.clusters))
-        usual = [key for key in (UNIT, SMALL_STRATUM) if key in choice.groups]
-        yield "Clusters", f"{counts} ({usual[0]})" if usual else counts
+        yield "Clusters", f"{counts} ({choice.groups[0]})" if choice.has_default_groups else counts
     if covariance.df:
         each = covariance.df_each(coordinates.df_resid)
         ends = dict.fromkeys(df_in_words(float(end(each))) for end in (np.min, np.max))

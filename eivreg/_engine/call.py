@@ -1,15 +1,20 @@
-"""The arguments of one call of `fit`."""
+"""The arguments of one call of `fit`, and which method and options they mean."""
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from eivreg import _arguments
+from eivreg._data.sample.sample import Sample
+from eivreg._engine.family import Family
 from eivreg._engine.inference.covariance import KEYWORDS, MODEL_BASED
+from eivreg._engine.method import Method, Options
 from eivreg._errors.description import DESCRIPTIONS
-from eivreg._linear.family import BY_MODEL
+from eivreg._exceptions import SpecificationError
 
 # A longer list holds a value for each row.
 _MOST_NAMES = 7
@@ -40,13 +45,13 @@ class Call:
         """As a user would type it, with ... for an array or a table of theirs."""
         return f"fit({', '.join(f'{k}={_typed(v)}' for k, v in self.arguments.items())})"
 
-    def changed(self, changes: Mapping[str, Any], model: str) -> "Call":
+    def changed(self, changes: Mapping[str, Any], family: Family) -> "Call":
         """This valid call with some arguments changed, less those that then no longer apply."""
         options = dict(changes)
         method, cov_type = options.pop("method", self.method), self.cov_type
         cov_kwds, kept = dict(self.cov_kwds or {}), dict(self.options)
         if method != self.method:
-            kept = {k: v for k, v in kept.items() if k in BY_MODEL[model][method].option_names}
+            kept = {k: v for k, v in kept.items() if k in family.by_name[method].option_names}
             # These describe one method's model or instruments.
             cov_type = None if cov_type in (*MODEL_BASED, "rank") else cov_type
             cov_kwds.pop("adjusted", None)
@@ -77,3 +82,71 @@ def _copied(value: Any) -> Any:
         return {key: _copied(each) for key, each in value.items()}
     is_short = isinstance(value, list | tuple) and len(value) < 100
     return [_copied(each) for each in value] if is_short else copy.copy(value)
+
+
+def method_name(family: Family, call: Call, sample: Sample) -> str:
+    if call.method is not None:
+        return call.method
+    for method in family.methods:
+        if method.is_implied(call.options, sample):
+            return method.name
+    if not family.needs_errors:
+        return family.default
+    known = {key for method in family.methods for key in method.option_names}
+    if unknown := [key for key in call.options if key not in known]:
+        raise _unknown_option(family, unknown[0], family.default)
+    raise SpecificationError(family.needs_errors)
+
+
+def checked_options(family: Family, name: str, given: Mapping[str, Any]) -> Options:
+    """The options of the method of this name, each after its own check."""
+    known = {option.name: option for option in family.by_name[name].options}
+    for key in given:
+        if key not in known:
+            raise _unknown_option(family, key, name)
+    return {key: known[key].check(key, value) for key, value in given.items()}
+
+
+def find_method(family: Family, name: str) -> Method:
+    words = re.sub(r"[-_]", " ", str(name).lower())
+    for each in family.methods:
+        if words in each.mistaken_as:
+            raise SpecificationError(
+                f"Unknown method {name!r}. Did you mean {each.name!r}? That is the "
+                f"{each.title.lower()}."
+            )
+    if isinstance(name, str) and name in family.lacks:
+        raise SpecificationError(family.lacks[name])
+    return family.by_name[_arguments.choice("method", name, family.by_name)]
+
+
+def _unknown_option(family: Family, option: str, name: str) -> SpecificationError:
+    methods = family.by_name
+    method, names = methods[name], methods[name].option_names
+    users = [
+        key
+        for key, each in methods.items()
+        if key == each.name and option in each.option_names and not each.reported_as
+    ]
+    if method.reported_as in users:
+        return SpecificationError(
+            f"method={name!r} fixes its own errors, so it takes no {option}. Use "
+            f"method={method.reported_as!r}."
+        )
+    takes = f"It takes {_arguments.quoted(names)}." if names else "It takes none."
+    if users:
+        return SpecificationError(
+            f"The option {option!r} does not apply to method={name!r}, but to "
+            f"{_arguments.quoted(users)}. {takes}"
+        )
+    if option in ("groups", "maxlags", "reps", "seed", "adjusted", "workers"):
+        hint = f" It belongs in cov_kwds={{{option!r}: ...}}."
+    elif option == "error_cv":
+        hint = " For errors in proportion to a value, fit its logarithm, with the CV as error_sd."
+    elif option == "weights":
+        hint = " Weights are given when the model is built."
+    elif option in family.model_arguments:
+        hint = " It is given when the model is built."
+    else:
+        hint = _arguments.suggestion(option, [*names, "cov_type", "cov_kwds", "use_t"])
+    return SpecificationError(f"Unknown option {option!r} for method={name!r}.{hint} {takes}")

@@ -11,12 +11,11 @@ from eivreg._data.sample.sample import Sample
 from eivreg._engine.answer import Answer
 from eivreg._engine.answering import answer_of, plans_of_checks, with_checks
 from eivreg._engine.call import Call
-from eivreg._engine.fit_covariance import covariance, has_no_variance
+from eivreg._engine.family import Family
 from eivreg._engine.inference.covariance import Covariance
-from eivreg._engine.solution import Solution
+from eivreg._engine.solution import Solution, covariance, has_no_variance
 from eivreg._engine.solve import solve
 from eivreg._exceptions import EIVError
-from eivreg._linear.instruments.tests import TESTS
 from eivreg._statistic import Statistic
 from eivreg._types import Array
 
@@ -27,23 +26,23 @@ _UNCLUSTERED = (
 )
 
 
-def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
+def fit(family: Family, sample: Sample, call: Call, check: bool = True) -> "Fit":
     """Fit without raising warnings; the answer has them."""
     with sample.rows.guard.verified_once():
         try:
-            solution = solve(sample, call)
+            solution = solve(family, sample, call)
         except EIVError:
             # Two clusters are too few for the weights of GMM.
             is_default = call.cov_type is None and not call.cov_kwds
             if is_default and sample.design.absorbed_levels[:1] in ((1,), (2,)):
                 with suppress(EIVError):
-                    return _without_clusters(sample, call, check)
+                    return _without_clusters(family, sample, call, check)
             raise
         # The covariance, the tests and the checks share one pass over the rows.
         solution.compute([covariance, *(plans_of_checks(solution) if check else ())])
         found = solution.get(covariance)
         if call.cov_type is None and UNIT in solution.choice.groups and _is_void(solution, found):
-            return _without_clusters(sample, call, check)
+            return _without_clusters(family, sample, call, check)
         answer = answer_of(
             solution.estimate,
             found,
@@ -54,7 +53,7 @@ def fit(sample: Sample, call: Call, check: bool = True) -> "Fit":
         )
         if check:
             answer = with_checks(answer, solution)
-    result = Fit(solution.sample, solution.settled, answer)
+    result = Fit(family, solution.sample, solution.settled, answer)
     result.solution = solution
     return result
 
@@ -65,9 +64,9 @@ def _is_void(solution: Solution, clustered: Covariance) -> bool:
     return min(clustered.clusters) <= 2 or has_no_variance(solution, clustered)
 
 
-def _without_clusters(sample: Sample, call: Call, check: bool) -> "Fit":
+def _without_clusters(family: Family, sample: Sample, call: Call, check: bool) -> "Fit":
     """No default may give a standard error of zero."""
-    result = fit(sample, call.changed({"cov_type": "HC1"}, sample.layout.kind.model), check)
+    result = fit(family, sample, call.changed({"cov_type": "HC1"}, family), check)
     answer, own = result.answer, result.answer.covariance
     own = replace(own, warnings=(*own.warnings, _UNCLUSTERED))
     warnings = (*answer.warnings, _UNCLUSTERED) if check else ()
@@ -78,12 +77,12 @@ def _without_clusters(sample: Sample, call: Call, check: bool) -> "Fit":
 class Fit:
     """A stored fit comes without its `solution`, which is computed again only if it is needed."""
 
-    def __init__(self, sample: Sample, call: Call, answer: Answer) -> None:
-        self.sample, self.call, self.answer = sample, call, answer
+    def __init__(self, family: Family, sample: Sample, call: Call, answer: Answer) -> None:
+        self.family, self.sample, self.call, self.answer = family, sample, call, answer
 
     @cached_property
     def solution(self) -> Solution:
-        solution = solve(self.sample, self.call)
+        solution = solve(self.family, self.sample, self.call)
         # The stored coefficients stand, even where the method has been corrected since.
         estimate, stored = solution.estimate, self.answer.params
         if np.allclose(estimate.params, stored, 1e-9, 0):
@@ -115,7 +114,7 @@ class Fit:
         return own.copy()
 
     def test(self, name: str) -> Statistic:
-        return self.answer.tests.get(name) or self.solution.get(TESTS[name])
+        return self.answer.tests.get(name) or self.solution.get(self.family.tests[name])
 
     @cached_property
     def naive(self) -> Answer:
@@ -123,6 +122,5 @@ class Fit:
         cov_type = self.call.cov_type
         cov_type = "nonrobust" if cov_type in ("linearized", "rank") else cov_type
         cov_kwds = {k: v for k, v in (self.call.cov_kwds or {}).items() if k != "adjusted"}
-        name = "ols" if self.sample.layout.kind.is_linear else "naive"
-        call = Call(name, cov_type, cov_kwds, self.call.use_t, {})
-        return fit(self.sample, call, check=False).answer
+        call = Call(self.family.naive.name, cov_type, cov_kwds, self.call.use_t, {})
+        return fit(self.family, self.sample, call, check=False).answer

@@ -4,38 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from eivreg._data.rows.blocks import Rows
-from eivreg._data.rows.layout import Layout
-from eivreg._data.rows.problem import Problem
-from eivreg._data.sample.sample import Request, Sample
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.resampling import FromCounts, FromSums
 
 Options: TypeAlias = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """The design of a fit. Defaults may depend on this, and never on the outcome."""
-
-    sample: Sample
-    # Filled while the options are read: the per-row inputs that they name, the extras that are
-    # computed for them, and smaller forms of them to store.
-    requests: dict[str, Request] = field(default_factory=dict)
-    extras: dict[str, Any] = field(default_factory=dict)
-    to_store: Options = field(default_factory=dict)
-
-    @property
-    def layout(self) -> Layout:
-        return self.sample.layout
-
-    @property
-    def rows(self) -> Rows:
-        return self.sample.rows
-
-    @property
-    def has_many_controls(self) -> bool:
-        return self.layout.has_many_controls(self.rows.nobs)
 
 
 @dataclass(frozen=True)
@@ -46,6 +19,8 @@ class Option:
     help: str
     # Takes the name and the value, and returns the value or raises.
     check: Callable[[str, Any], Any] = lambda name, value: value
+    # Reduces the value to what stored results need of it, such as some columns of a frame.
+    to_store: Callable[[Any, Sample], Any] = lambda value, sample: value
 
 
 @dataclass(frozen=True)
@@ -60,11 +35,11 @@ class Method:
     # The name that results report, for a special case of another method.
     reported_as: str = ""
     # Whether a fit that names no method means this one. The first in the table that agrees is used.
-    is_implied: Callable[[Mapping[str, Any], Layout], bool] = lambda options, layout: False
-    # Turns the checked options into the estimator's keywords.
-    read: Callable[[Options, Setting], Options] = lambda options, setting: options
-    # Its default cov_type given those keywords, or None for the usual one.
-    covariance: Callable[[Options, Setting], str | None] = lambda options, setting: None
+    is_implied: Callable[[Mapping[str, Any], Sample], bool] = lambda options, sample: False
+    # Turns the options into the estimator's keywords, and requests the per-row inputs they name.
+    read: Callable[[Options, Sample, Requests], Options] = lambda options, *_: options
+    # Its default cov_type, or None for the usual one. It may depend on the design, but never on y.
+    covariance: Callable[[Options, Sample], str | None] = lambda options, sample: None
     # The only covariances that it has, if it lacks an influence function.
     cov_types: tuple[str, ...] = ()
     # What it needs beyond second moments, and what it needs all rows in one place for.
@@ -85,10 +60,8 @@ class Method:
     is_ols_if_exact: bool = False
     # Keywords that differ in a bootstrap or jackknife draw, given the sample's own estimate.
     in_draws: Callable[[Estimate], Options] = lambda estimate: {}
-    # A quicker way to the same draws, where the fit allows one.
-    from_sums: Callable[[Problem, Estimate, Options], FromSums | FromCounts | None] = lambda *_: (
-        None
-    )
+    # A quicker way to the same draws, if there is one, given the estimator's own estimate.
+    from_sums: Callable[[Problem, Any, Options], FromSums | FromCounts | None] = lambda *_: None
     # The members of the results that only this method has, with their docstrings.
     statistics: Mapping[str, str] = field(default_factory=dict)
 

@@ -7,17 +7,25 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import shared
-from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally, together
-from eivreg._data.sample.sample import Sample
+from eivreg._data.sample.sample import Problem, Sample
 from eivreg._engine.call import Call
-from eivreg._engine.estimate import Estimate
-from eivreg._engine.inference.covariance import CovarianceChoice
+from eivreg._engine.estimate import Estimate, Linear
+from eivreg._engine.family import Family
+from eivreg._engine.inference import leave_out, resampling
+from eivreg._engine.inference.covariance import (
+    RESAMPLED,
+    Covariance,
+    CovarianceChoice,
+    analytic,
+    from_meat,
+    with_external,
+)
 from eivreg._engine.inference.resampling import Resampler
 from eivreg._engine.least_squares.ols import ols
 from eivreg._engine.method import Method, Options
-from eivreg._engine.parts import Linear
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, singular_means
 from eivreg._types import Array
 
@@ -30,6 +38,10 @@ SINGULAR = (
     "The estimating equations are singular, so these data do not determine the coefficients. "
     "Look for collinear regressors or for instruments that carry no information."
 )
+_NO_VARIANCE = (
+    "A slope's standard error is zero by construction: its regressor varies in a single cluster, "
+    "or the scores of two clusters mirror each other. Use more clusters, or cov_type='HC1'."
+)
 
 
 def run(method: Method, options: Options, problem: Problem) -> Estimate:
@@ -41,7 +53,7 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.coefficients).all():
         raise EIVError(SINGULAR)
     linear = estimate.linear
-    if linear is None and problem.layout.is_demeaned and problem.layout.kind.is_linear:
+    if linear is None and problem.layout.is_demeaned and not problem.outcome.conditions_on_effects:
         raise SpecificationError(
             f"method={method.name!r} cannot take absorb(): subtracting means removes the effects "
             "only from a linear model. Put them in exog() as C(name)."
@@ -57,6 +69,7 @@ def _params(method: Method, options: Options, problem: Problem) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    family: Family
     # The rows that were used, which are fewer than the model's if some lack a per-row option.
     sample: Sample
     # What the user asked for, and the same with every default filled in.
@@ -82,13 +95,13 @@ class Solution:
         tallies: dict[Plan[Any], Tally[Any]] = {}
         for plan in plans:
             if plan not in self._computed:
-                planned: Tally[Any] | EIVError = _attempt(partial(plan, self))
+                planned: Tally[Any] | EIVError = attempt(partial(plan, self))
                 if isinstance(planned, EIVError):
                     self._computed[plan] = planned
                 else:
                     tallies[plan] = planned
         for plan, finish in zip(tallies, together(list(tallies.values())), strict=True):
-            self._computed[plan] = _attempt(finish)
+            self._computed[plan] = attempt(finish)
 
     def attempt(self, plan: Plan[T]) -> T | EIVError:
         """The quantity, or the error that says why there is none. It is computed only once."""
@@ -109,10 +122,60 @@ class Solution:
         return self._resamplers[cluster]
 
 
-def _attempt(compute: Callable[[], T]) -> T | EIVError:
+def attempt(compute: Callable[[], T]) -> T | EIVError:
+    """The value, or the error that says why there is none."""
     try:
         return compute()
     except np.linalg.LinAlgError:
         return EIVError(SINGULAR)
     except EIVError as error:
         return error
+
+
+def covariance(solution: Solution) -> Tally[Covariance]:
+    estimate, choice, dependence = solution.estimate, solution.choice, solution.problem.dependence
+    if choice.kind in RESAMPLED:
+        tally = Tally.without_pass(partial(_resampled, solution))
+    elif choice.kind == "HC3":
+        meat = leave_out.meat(
+            estimate, dependence, lambda rows: solution.resampler(choice.cluster).on(rows)
+        )
+        tally = meat.then(partial(from_meat, estimate.coordinates))
+    else:
+        tally = analytic(estimate, choice.kind, dependence)
+    return tally.then(partial(_completed, solution))
+
+
+def _resampled(solution: Solution) -> Covariance:
+    problem, choice = solution.problem, solution.choice
+    resample = resampling.bootstrap if choice.kind == "bootstrap" else resampling.jackknife
+    resampler = solution.resampler(choice.cluster)
+    if resampler.problem is problem:
+        from_sums = solution.method.from_sums(problem, solution.estimate, solution.options)
+        resampler = resampler.using(from_sums)
+    return resample(resampler, choice)
+
+
+def _completed(solution: Solution, found: Covariance) -> Covariance:
+    own, basis = solution.estimate.own_covariance, solution.estimate.coordinates.basis
+    if own.external is not None:
+        found = with_external(found, basis @ own.external(), solution.choice)
+    if not np.isfinite(found.matrix).all():
+        raise EIVError(SINGULAR)
+    if found.clusters and has_no_variance(solution, found):
+        found = replace(found, warnings=(*found.warnings, _NO_VARIANCE))
+    return replace(found, df=own.df or found.df, dfs=own.dfs and own.dfs(found.variances()))
+
+
+def has_no_variance(solution: Solution, found: Covariance) -> bool:
+    """Whether a slope's variance is mere rounding beside the one that its residuals suggest."""
+    regression = solution.estimate.coordinates
+    if not isinstance(regression, Regression) or regression.is_exact:
+        return False
+    # The dummies of the clusters themselves may well have none.
+    layout = regression.layout
+    chosen = layout.coefficients if solution.problem.layout.is_demeaned else layout.mismeasured
+    slopes = np.eye(len(regression.names))[[layout.coefficients.index(v) for v in chosen]]
+    usual = regression.mean_square(solution.estimate.coefficients) / regression.nobs
+    floors = 1e-10 * usual * np.square(slopes @ regression.basis).sum(axis=1)
+    return bool((found.variances(slopes) < floors).any())

@@ -5,11 +5,9 @@ from dataclasses import replace
 
 from eivreg import _arguments
 from eivreg._data.effects.demeaning import UNIT
-from eivreg._data.rows.kind import SMALL_STRATUM
-from eivreg._data.rows.problem import Problem
-from eivreg._data.sample.sample import Sample
-from eivreg._engine import choosing
-from eivreg._engine.call import Call
+from eivreg._data.sample.sample import Problem, Requests, Sample
+from eivreg._engine.call import Call, checked_options, find_method, method_name
+from eivreg._engine.family import Family
 from eivreg._engine.inference.covariance import (
     KEYWORDS,
     MODEL_BASED,
@@ -17,66 +15,79 @@ from eivreg._engine.inference.covariance import (
     CovarianceChoice,
     choose_covariance,
 )
-from eivreg._engine.method import Method, Options, Setting
+from eivreg._engine.method import Method, Options
 from eivreg._engine.solution import Solution, run
 from eivreg._exceptions import EIVError, SpecificationError
 
 
-def solve(sample: Sample, call: Call) -> Solution:
-    return prepare(sample, call)()
+def solve(family: Family, sample: Sample, call: Call) -> Solution:
+    return prepare(family, sample, call)()
 
 
-def prepare(sample: Sample, call: Call) -> Callable[[], Solution]:
-    """Refuse a call that these rows cannot serve, or give what runs it."""
-    # Without its rows a stored call lacks its options too, and the rows are the real cause.
-    setting, _ = Setting(sample), sample.rows
-    name = choosing.method_name(call.method, call.options, sample.layout)
-    method, options = choosing.read(name, call.options, setting)
+def prepare(family: Family, sample: Sample, call: Call) -> Callable[[], Solution]:
+    """Refuse a call that these rows cannot serve, or return a function that runs it."""
+    # Results stored without rows lack their options too. Asking for the rows names the real cause.
+    _ = sample.rows
+    name, requests = method_name(family, call, sample), Requests()
+    method = find_method(family, name)
+    options = method.read(checked_options(family, name, call.options), sample, requests)
+    usual = _default_clusters(family, sample, call)
     cov_type = call.cov_type
     if cov_type is None:
-        cov_type = _default_covariance(method, options, setting)
-    usual = _usual_clusters(sample, call)
-    choice = choose_covariance(cov_type, call.cov_kwds, setting.requests, usual)
-    use_t = _use_t(call, method, options, choice, sample)
-    _check_needs(setting, method, options, choice)
-    narrowed = sample.with_inputs(setting.requests)
+        cov_type = _default_covariance(method, options, sample, usual)
+    choice = choose_covariance(cov_type, call.cov_kwds, requests, usual)
+    use_t = _use_t(family, call, method, options, choice, sample)
+    _check_needs(sample, method, options, choice)
+    narrowed = sample.with_inputs(requests)
     if narrowed.nobs < sample.nobs:
         # The defaults follow the rows that are really used.
-        return prepare(narrowed, call)
-    rows = narrowed.rows
-    if setting.extras:
-        rows = rows.in_memory("").with_extras(setting.extras)
-    dependence = choice.dependence(narrowed.nobs)
-    problem = Problem(rows, narrowed.layout, dependence, choice.adjusted, setting.has_many_controls)
+        return prepare(family, narrowed, call)
+    problem = Problem(
+        narrowed.rows,
+        narrowed.layout,
+        narrowed.outcome,
+        choice.dependence(narrowed.nobs),
+        choice.adjusted,
+        sample.has_many_controls,
+    )
     cov_kwds = dict(call.cov_kwds or {})
     if choice.kind == "bootstrap":
         cov_kwds["seed"] = choice.seed
-    # Named, the default HC3 of a panel would lose its clusters.
+    # If it were named, the default HC3 of a panel would lose its clusters.
     named = None if cov_type == "HC3" and usual else cov_type
-    settled = Call(name, named, cov_kwds, use_t, {**call.options, **setting.to_store}).copied()
-    asked = replace(call, method=name)
+    to_store = {option.name: option.to_store for option in method.options}
+    stored = {key: to_store[key](value, sample) for key, value in call.options.items()}
+    asked, settled = replace(call, method=name), Call(name, named, cov_kwds, use_t, stored).copied()
     return lambda: Solution(
-        narrowed, asked, settled, method, options, choice, problem, run(method, options, problem)
+        family,
+        narrowed,
+        asked,
+        settled,
+        method,
+        options,
+        choice,
+        problem,
+        run(method, options, problem),
     )
 
 
-def has_small_strata(sample: Sample) -> bool:
-    """Whether there are more strata than the root of n. The scores in each are then related."""
-    return sample.layout.kind.is_cox and SMALL_STRATUM in sample.rows.in_memory("").extras
-
-
-def _usual_clusters(sample: Sample, call: Call) -> tuple[str, ...]:
+def _default_clusters(family: Family, sample: Sample, call: Call) -> tuple[str, ...]:
     # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
     if sample.layout.is_demeaned and call.cov_type != "HC3":
         return (UNIT,)
-    return (SMALL_STRATUM,) if has_small_strata(sample) else ()
+    return family.default_clusters(sample)
 
 
 def _use_t(
-    call: Call, method: Method, options: Options, choice: CovarianceChoice, sample: Sample
+    family: Family,
+    call: Call,
+    method: Method,
+    options: Options,
+    choice: CovarianceChoice,
+    sample: Sample,
 ) -> bool:
     is_absolute, layout = options.get("absolute_errors", False), sample.layout
-    if call.use_t is None and layout.kind.model in ("GLM", "PHReg"):
+    if call.use_t is None and family.is_asymptotic:
         # As in statsmodels, unless few clusters or validated rows may stand behind the covariance.
         use_t = bool(choice.groups or (method.uses_truth and layout.validated))
     elif call.use_t is None:
@@ -94,10 +105,10 @@ def _use_t(
 
 
 def _check_needs(
-    setting: Setting, method: Method, options: Options, choice: CovarianceChoice
+    sample: Sample, method: Method, options: Options, choice: CovarianceChoice
 ) -> None:
     """Refuse, before any pass over the data, what these rows or this method cannot serve."""
-    rows, layout = setting.rows, setting.layout
+    rows, layout = sample.rows, sample.layout
     higher_moments = bool(options.get("instruments"))
     if method.needs_rows:
         rows.require_rows(f"For its {method.needs_rows}, method={method.name!r}")
@@ -132,10 +143,13 @@ def _check_needs(
         )
 
 
-def _default_covariance(method: Method, options: Options, setting: Setting) -> str:
-    if not setting.rows.has_rows:
+def _default_covariance(
+    method: Method, options: Options, sample: Sample, clusters: tuple[str, ...]
+) -> str:
+    if sample.is_covariance_table:
         return "nonrobust"
-    own = method.covariance(options, setting)
-    if own is None and (setting.layout.is_demeaned or has_small_strata(setting.sample)):
+    if own := method.covariance(options, sample):
+        return own
+    if clusters:
         return "cluster"
-    return own or ("HC1" if setting.has_many_controls else "robust")
+    return "HC1" if sample.has_many_controls else "robust"

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What is known about the measurement errors."""

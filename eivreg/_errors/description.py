@@ -10,7 +10,7 @@ import pandas as pd
 
 from eivreg import _arguments
 from eivreg._data.rows.layout import RESPONSE, Layout
-from eivreg._data.sample.sample import Request
+from eivreg._data.sample.sample import Request, Requests
 from eivreg._data.table.matrices import by_pair, require_semidefinite
 from eivreg._data.table.names import locate
 from eivreg._errors.class_errors import ClassErrors
@@ -96,7 +96,7 @@ def equal_errors(layout: Layout) -> ErrorDescription:
 
 
 def describe_errors(
-    options: Mapping[str, Any], layout: Layout, requests: dict[str, Request]
+    options: Mapping[str, Any], layout: Layout, requests: Requests
 ) -> ErrorDescription:
     """Read the options that describe the errors, and request the per-row values that they name."""
     _refuse_nonlinear(layout)
@@ -194,7 +194,7 @@ def _variation(value: Any, label: str) -> float:
 
 
 def _correlated(
-    description: ErrorDescription, given: Any, layout: Layout, requests: dict[str, Request]
+    description: ErrorDescription, given: Any, layout: Layout, requests: Requests
 ) -> ErrorDescription:
     names, constant = description.names, description.constant.copy()
     if description.option != "error_sd":

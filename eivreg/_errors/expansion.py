@@ -19,15 +19,18 @@ import numpy as np
 from eivreg import _limits
 from eivreg._data.algebra.regression import Regression, regress
 from eivreg._data.effects.demeaning import before_demeaning, demean
-from eivreg._data.rows.blocks import Columns, MemoryRows, Origin
+from eivreg._data.rows.blocks import Columns, MemoryRows, Origin, Rows
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._errors.class_errors import ClassErrors, Group
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._errors.misclassification import Confusion
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
+
+# The subject of the error on Dask, or with a covariance table.
+NEEDS_ROWS = "A power, an interaction or a misclassified regressor"
 
 Power = tuple[int, ...]
 # The entries of the errors' covariance that are not zero: a number, or one for each row.
@@ -102,7 +105,10 @@ class Expansion:
         return None
 
     def of_variables(self, problem: Problem) -> ErrorProneVariables:
-        rows, (*names, response) = before_demeaning(problem.rows.in_memory("")), self.errors.names
+        rows, (*names, response) = (
+            before_demeaning(problem.rows.in_memory(NEEDS_ROWS)),
+            self.errors.names,
+        )
         columns = tuple(
             Columns.of(rows.extras[key][None]) for key in (self.values[-1], *self.values[:-1])
         )
@@ -116,7 +122,7 @@ class Expansion:
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
         """The same problem with t for the regressors, and the description of their errors."""
-        rows, found = problem.rows.in_memory(""), self.stand_ins(problem, sigma)
+        rows, found = problem.rows.in_memory(NEEDS_ROWS), self.stand_ins(problem, sigma)
         unbiased = dict(zip(problem.layout.mismeasured, found.values, strict=False))
         if self.columns[-1].of_class:
             unbiased[RESPONSE] = found.values[-1]
@@ -162,7 +168,7 @@ class Expansion:
         return pairs
 
     def stand_ins(self, problem: Problem, sigma: Sigma) -> StandIns:
-        rows, layout = problem.rows.in_memory(""), problem.layout
+        rows, layout = problem.rows, problem.layout
         pairs, moment = self._written_pairs(rows.nobs), self._moments(rows, sigma)
 
         def read(value: float | str) -> Any:
@@ -207,7 +213,7 @@ class Expansion:
         )
         return StandIns(values, errors, extras)
 
-    def _moments(self, rows: MemoryRows, sigma: Sigma) -> Any:
+    def _moments(self, rows: Rows, sigma: Sigma) -> Any:
         variation = self.errors.variation
 
         @cache
@@ -286,7 +292,7 @@ def sigma_of(regression: Regression, known: KnownErrors, estimated: bool = False
     }
     parts = [
         (known.in_scores if estimated else known.varying)(block)
-        for block in regression.rows.in_memory("").blocks()
+        for block in regression.rows.in_memory(NEEDS_ROWS).blocks()
     ]
     for position, (i, j, _) in enumerate(parts[0]):
         values = np.concatenate([part[position][2] for part in parts]) * units[i, j]

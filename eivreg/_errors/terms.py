@@ -20,12 +20,12 @@ from eivreg._data.formula.replicates import Replicated
 from eivreg._data.formula.row_wise import Verdict, are_same, judge, per_row
 from eivreg._data.rows.blocks import Columns
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
-from eivreg._data.sample.sample import MemorySample, Request, Sample
+from eivreg._data.sample.sample import MemorySample, Request, Requests, Sample
 from eivreg._data.table.dtypes import as_levels
 from eivreg._data.table.names import find, quote
 from eivreg._data.table.table import Table
 from eivreg._errors.description import DESCRIPTIONS, describe_errors
-from eivreg._errors.expansion import ExpandedColumn, Expansion
+from eivreg._errors.expansion import NEEDS_ROWS, ExpandedColumn, Expansion
 from eivreg._errors.misclassification import RATES, Confusion
 from eivreg._exceptions import EIVError, SpecificationError
 
@@ -80,9 +80,10 @@ def needs_expansion(options: Mapping[str, Any], sample: Sample) -> bool:
 @dataclass
 class _TermReader:
     sample: MemorySample
-    extras: dict[str, Any]
+    requests: Requests
 
     def __post_init__(self) -> None:
+        self._held: dict[str, Any] = {}
         self.rows = before_demeaning(self.sample.rows)
         positions, keep = self.rows.positions, None
         self.picked = slice(None) if positions is None else positions
@@ -120,9 +121,9 @@ class _TermReader:
         if not np.ndim(values):
             return float(values)
         key = next(
-            (k for k, v in self.extras.items() if v is values), f"part {len(self.extras)} of a term"
+            (k for k, v in self._held.items() if v is values), f"part {len(self._held)} of a term"
         )
-        self.extras[key] = values
+        self._held[key], self.requests[key] = values, Request(values, "computed")
         return key
 
     def confusion(self, name: str, given: Any) -> tuple[Confusion, str]:
@@ -247,11 +248,9 @@ def _variables(
     return variables
 
 
-def read_expansion(
-    options: Mapping[str, Any], given: Sample, requests: dict[str, Request], extras: dict[str, Any]
-) -> Expansion:
-    sample = given.in_memory("A power, an interaction or a misclassified regressor")
-    reader, layout, scope = _TermReader(sample, extras), sample.layout, sample.recipe.scope
+def read_expansion(options: Mapping[str, Any], given: Sample, requests: Requests) -> Expansion:
+    sample = given.in_memory(NEEDS_ROWS)
+    reader, layout, scope = _TermReader(sample, requests), sample.layout, sample.recipe.scope
     categories = _misclassified(options.get("misclassification"), sample)
     variables = _variables(options, sample, categories)
     everything, count = [*variables, sample.recipe.formula.response], len(variables)

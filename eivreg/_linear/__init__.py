@@ -1,1 +1,1 @@
-"""TODO"""
+"""The linear model, `EIV`."""

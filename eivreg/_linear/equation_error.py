@@ -8,8 +8,8 @@ import pandas as pd
 from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares import scatter
 from eivreg._engine.least_squares.figures import LinearStatistics, required
+from eivreg._engine.least_squares.scatter import UncertainScatter
 from eivreg._exceptions import NotAvailableError
-from eivreg._results.prediction import UncertainScatter
 from eivreg._types import Array
 
 T = TypeVar("T", Array, pd.Series)

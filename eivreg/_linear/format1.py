@@ -24,12 +24,11 @@ from eivreg._data.table.plain import to_plain
 from eivreg._engine.answer import Answer
 from eivreg._engine.answering import answer_of
 from eivreg._engine.call import Call
-from eivreg._engine.estimate import Estimate, Words, no_influence
+from eivreg._engine.estimate import Estimate, Linear, Words, no_influence
 from eivreg._engine.fit import Fit
 from eivreg._engine.inference.covariance import KEYWORDS, Covariance, CovarianceChoice
 from eivreg._engine.least_squares.ols import adjusted_rsquared
-from eivreg._engine.parts import Linear
-from eivreg._linear.family import BY_NAME
+from eivreg._linear.family import LINEAR
 from eivreg._linear.lines.weighted.weighted import own_statistics
 from eivreg._linear.model import EIV
 from eivreg._results.storage import sample as stored
@@ -114,7 +113,7 @@ def read_results(payload: bytes) -> Any:
     model, old = _load(payload)
     sample, call = _sample(old.sample), _call(old)
     model = model._of(sample.by_present_rules(), model._formula)
-    return EIVResults(model, Fit(sample, call, _answer(old, call)))
+    return EIVResults(model, Fit(LINEAR, sample, call, _answer(old, call)))
 
 
 def _sample(old: Any) -> stored.StoredSample:
@@ -129,7 +128,8 @@ def _sample(old: Any) -> stored.StoredSample:
             "rows_given": old.rows_given,
             "dropped": dict(old.dropped),
             "data": _data(old),
-        }
+        },
+        LINEAR.outcome,
     )
 
 
@@ -277,6 +277,6 @@ def _answer(old: Any, call: Call) -> Answer:
     estimate = Estimate(
         regression, was.coefficients, no_influence, words, linear, statistics=statistics
     )
-    method = BY_NAME[old.estimator.method.name]
+    method = LINEAR.by_name[old.estimator.method.name]
     covariance, choice = Covariance(**vars(old.covariance)), CovarianceChoice(**vars(old.choice))
     return answer_of(estimate, covariance, method, dict(call.options), choice, old.use_t)

@@ -3,17 +3,21 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
+from eivreg import _arguments
+from eivreg._data.algebra.regression import regress
+from eivreg._data.formula.outcome import Outcome
 from eivreg._data.sample import building
 from eivreg._data.sample.arrays import from_arrays
 from eivreg._data.sample.published import from_table
-from eivreg._data.sample.sample import MemorySample
+from eivreg._data.sample.sample import MemorySample, Sample
 from eivreg._engine.call import Call
-from eivreg._linear.family import TABLE
-from eivreg._results import sensitivity
-from eivreg._results.help import list_methods
-from eivreg._results.model import CovType, Missing, RegressionModel, callers_names
+from eivreg._engine.least_squares.ols import least_squares_slopes
+from eivreg._exceptions import warn
+from eivreg._linear.family import LINEAR
+from eivreg._results.model import CovType, Missing, RegressionModel, callers_names, list_methods
 from eivreg._types import PerRow
 
 if TYPE_CHECKING:
@@ -47,6 +51,7 @@ class EIV(RegressionModel):
     """
 
     __module__ = "eivreg"
+    _family = LINEAR
 
     def __init__(
         self,
@@ -78,7 +83,7 @@ class EIV(RegressionModel):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """
-        sample = building.from_formula(formula, data, callers_names(), weights, missing)
+        sample = building.from_formula(formula, data, callers_names(), weights, missing, Outcome())
         return cls._of(sample, formula)
 
     @classmethod
@@ -172,7 +177,32 @@ class EIV(RegressionModel):
             ``lower`` and ``upper`` for each coefficient. If there is no bound they are infinite,
             and an `EIVWarning` says why.
         """
-        return sensitivity.bounds(self._sample)
+        return _bounds(self._sample)
 
 
-list_methods(EIV.fit, TABLE)
+list_methods(EIV.fit, LINEAR)
+
+
+def _bounds(sample: Sample) -> pd.DataFrame:
+    """The range of the direct and reverse regressions (Frisch; Klepper and Leamer 1984)."""
+    layout = sample.layout
+    regression = regress(sample.rows, layout)
+    slopes = least_squares_slopes(regression)[:, None]
+    if not regression.is_exact:
+        # Column j of the inverse moments is the regression of variable j on all the others.
+        half = np.linalg.inv(regression.factor)
+        inverse = half @ half.T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = -inverse[:-1] / inverse[-1]
+    names = layout.named(layout.coefficients)
+    mixed = ~((slopes > 0).all(axis=1) | (slopes < 0).all(axis=1)) & (not regression.is_exact)
+    if mixed.any():
+        culprits = [layout.names[layout.mismeasured[j]] for j in np.flatnonzero(mixed)]
+        warn(
+            f"There is no bound: the sign of {_arguments.quoted(culprits)} depends on which "
+            "variable is regressed on the others. Move regressors that are exact into exog(), or "
+            "state reliabilities and use method='corrected'."
+        )
+        return pd.DataFrame({"lower": -np.inf, "upper": np.inf}, index=names)
+    corners = np.array([regression.params(regression.with_slopes(each)) for each in slopes.T])
+    return pd.DataFrame({"lower": corners.min(axis=0), "upper": corners.max(axis=0)}, index=names)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,15 +15,15 @@ from eivreg._data.table.names import locate_all
 from eivreg._engine.answer import Answer
 from eivreg._engine.least_squares import implied
 from eivreg._engine.least_squares.figures import required
-from eivreg._exceptions import NotAvailableError
+from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._linear import absorbed_effects as effects
 from eivreg._linear import equation_error as scatter
-from eivreg._linear.family import METHODS
+from eivreg._linear.family import LINEAR
 from eivreg._linear.instruments import identification, tests
 from eivreg._linear.instruments.anderson_rubin import ConfidenceSet, anderson_rubin, with_caution
 from eivreg._linear.lines import agreement, bias, inverse
-from eivreg._linear.lines.resistant import Outliers
-from eivreg._results import prediction
+from eivreg._linear.lines.resistant import ResistantEstimate
+from eivreg._results.new_data import Regressors, regressors, warn_of_unused_truth
 from eivreg._results.prediction import Prediction
 from eivreg._results.results import Results, as_public
 
@@ -38,6 +39,7 @@ class EIVResults(Results):
     """
 
     __module__ = "eivreg"
+    _has_zero_sum_rows = True
 
     if TYPE_CHECKING:
         # The members that single methods declare.
@@ -275,9 +277,12 @@ class EIVResults(Results):
     @property
     def outliers(self) -> pd.Series:
         """For ``resistant``: True for each row that it gave no weight."""
-        if self.method != "resistant" or not (found := self._fit.solution.estimate.found(Outliers)):
+        estimate = self._fit.solution.estimate if self.method == "resistant" else None
+        if not isinstance(estimate, ResistantEstimate):
             raise NotAvailableError("Only a fit with method='resistant' has outliers.")
-        return pd.Series(found.flags, self._fit.sample.labels(), name="outlier", copy=True)
+        return pd.Series(
+            estimate.outliers.flags, self._fit.sample.labels(), name="outlier", copy=True
+        )
 
     def _require_readings(self, what: str) -> None:
         if self.method == "censored":
@@ -303,13 +308,13 @@ class EIVResults(Results):
             self._require_readings("A prediction from observed regressors")
         return self._answer if kind == "true" else self._fit.naive
 
-    def _regressors(self, answer: Answer, exog: Any) -> prediction.Regressors:
+    def _regressors(self, answer: Answer, exog: Any) -> Regressors:
         new, line = (
-            prediction.regressors(self._fit.sample, exog),
+            regressors(self._fit.sample, exog),
             answer.require_linear().response_line,
         )
         if answer.method != "ols":
-            prediction.warn_of_unused_truth(self._fit.sample, new)
+            warn_of_unused_truth(self._fit.sample, new)
         if line is None or not self._fit.sample.absorbed:
             return new
         # The levels' means are those of y as it was recorded.
@@ -352,6 +357,27 @@ class EIVResults(Results):
             scatter.uncertainty(self._fit) if regressors == "true" else None,
         )
 
+    def _comparison_rows(self) -> dict[tuple[str, str], float]:
+        try:
+            test = self._fit.test("ev")
+        except EIVError:
+            return {}
+        assert test.effects is not None
+        pairs = zip(test.effects.names, test.effects.tvalues, strict=True)
+        rows = {("EV test", f"t of {name}"): tvalue for name, tvalue in pairs}
+        return {**rows, ("EV test", "p-value"): test.pvalue}
+
+    def _without_rows(self) -> dict[str, Answer]:
+        fit, answers = self._fit, {}
+        if fit.answer.linear:
+            linear = replace(fit.answer.linear, uncertainty=scatter.uncertainty(fit))
+            with suppress(EIVError):
+                linear = replace(linear, scatter_df=scatter.scatter_df(fit))
+            answers["answer"] = replace(fit.checked, linear=linear)
+            with suppress(EIVError):
+                answers["least_squares"] = fit.naive
+        return answers
+
 
 def _method_member(name: str, owners: list[str], text: str) -> property:
     def get(self: EIVResults) -> Any:
@@ -366,9 +392,10 @@ def _method_member(name: str, owners: list[str], text: str) -> property:
 
 
 def _add_method_members() -> None:
-    for method in METHODS.values():
+    methods = [method for method in LINEAR.methods if not method.reported_as]
+    for method in methods:
         for name, text in method.statistics.items():
-            owners = [other.name for other in METHODS.values() if name in other.statistics]
+            owners = [other.name for other in methods if name in other.statistics]
             setattr(EIVResults, name, _method_member(name, owners, text))
 
 

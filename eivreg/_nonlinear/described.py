@@ -10,16 +10,15 @@ from typing import Any, Self
 import numpy as np
 
 from eivreg._data.algebra import partialling
-from eivreg._data.algebra.predictor import Predictor
 from eivreg._data.rows.blocks import Block, Scorer, shared
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._errors.description import ErrorDescription
-from eivreg._errors.expansion import ErrorProneVariables, ExpandedColumn, Expansion
+from eivreg._errors.expansion import NEEDS_ROWS, ErrorProneVariables, ExpandedColumn, Expansion
 from eivreg._errors.feasibility import require_true_variance
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._errors.misclassification import Confusion
 from eivreg._nonlinear.distributions import Misclassified
-from eivreg._nonlinear.readings import Cases, Readings, RowErrors
+from eivreg._nonlinear.readings import Cases, Predictor, Readings, RowErrors
 from eivreg._types import Array
 
 
@@ -249,14 +248,14 @@ def _expanded(
 ) -> tuple[Described, ErrorProneVariables]:
     """The variables have rows of their own, so their values are put beside the regressors."""
     variables, regression = expansion.of_variables(problem), predictor.regression
-    deviations = variables.regression.rows.in_memory("").collect(variables.regression.deviations())
-    rows, within = regression.rows.in_memory(""), deviations[:-1].copy()
+    deviations = variables.regression.rows.collect(variables.regression.deviations())
+    rows, within = regression.rows.in_memory(NEEDS_ROWS), deviations[:-1].copy()
     if rows.effects is not None and len(within):
         rows.effects.demean(within, rows.weights)
     extras = {"the variables": deviations.T, "the variables within": within.T}
     predictor = replace(
         predictor,
-        rows=predictor.rows.in_memory("").with_extras(extras),
+        rows=predictor.rows.with_extras(extras),
         regression=replace(regression, rows=rows.with_extras(extras)),
     )
     known = replace(variables.errors, deviations=lambda block: block.extra("the variables").T)

@@ -156,5 +156,4 @@ class Misclassified(Distribution):
         return slope, sign * second / probability - slope * slope
 
 
-# Cox's partial likelihood is Poisson's, with a free rate at each time.
-DISTRIBUTIONS = {"logit": Logit(), "probit": Probit(), "poisson": Poisson(), "cox": Poisson()}
+DISTRIBUTIONS = {"logit": Logit(), "probit": Probit(), "poisson": Poisson()}

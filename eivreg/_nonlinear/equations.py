@@ -1,18 +1,17 @@
-"""Equations whose scores are each of one row, so that they run on any blocks of rows."""
+"""Estimating equations in the regressors that a `Readings` gives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from itertools import starmap
-from typing import Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, add
+from eivreg._data.rows.blocks import Block, Rows, Scorer
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.equations.equations import Equations, Nuisance, Point
-from eivreg._nonlinear.glm.scores import Score, ScoreTerms
-from eivreg._nonlinear.readings import Cases, Readings
+from eivreg._nonlinear.readings import Readings
 from eivreg._types import Array
 
 
@@ -35,77 +34,52 @@ class OnReadings(Equations):
     def start(self) -> Array:
         return np.zeros(len(self.readings.predictor.basis))
 
+    def for_predictions(self, coefficients: Array) -> dict[str, Any]:
+        """Plain data that predictions need beside the coefficients, such as a baseline hazard."""
+        return {}
+
+
+class AllTerms(NamedTuple):
+    """The weighted sum of the scores, and what computes the rest for those who need it."""
+
+    total: Array
+    jacobian: Callable[[], Array]
+    # Of all rows, in the sample's order.
+    scores: Callable[[], Array]
+    effective: Callable[[], Array]
+
 
 @dataclass(frozen=True)
-class RowWise(OnReadings):
-    score: Score
-    stride: float = 0.25
-    has_jacobian: bool = True
+class Joint(OnReadings):
+    # All rows, in the order that suits the equations. It keeps their regressors between steps.
+    whole: Block
 
-    @property
-    def has_pilot(self) -> bool:
-        return True
+    @abstractmethod
+    def terms(self, point: Point) -> AllTerms: ...
 
-    def on(self, rows: MemoryRows) -> Self:
-        return replace(self, rows=rows)
-
-    def _terms(self, block: Block, point: Point) -> Iterator[tuple[Cases, ScoreTerms]]:
-        for cases in self.readings.cases(block, point.share):
-            # A step that overflows is refused by its result.
-            with np.errstate(all="ignore"):
-                terms = self.score(cases, point)
-            yield cases, terms
-
-    def _shared(self, block: Block, point: Point) -> list[tuple[Cases, ScoreTerms]]:
-        """The same, computed once for all the sums of a pass."""
-        key = id(self), point.share, point.coefficients.tobytes()
-        if key not in block.shared:
-            # A block that held itself would outlive its pass.
-            bare, found = Block(block.rows, block.span, block.size), self._terms(block, point)
-            block.shared[key] = [(cases._replace(block=bare), terms) for cases, terms in found]
-        return block.shared[key]
+    def _moved(self, moved: Callable[[float], Readings], step: float) -> Self:
+        # What the moved readings compute must not outlive them.
+        whole = replace(self.whole, shared=dict(self.whole.shared))
+        return replace(self, readings=moved(step), whole=whole)
 
     def scores(self, point: Point) -> Scorer:
-        return lambda block: reduce(
-            add, (cases.counted(terms.scores) for cases, terms in self._shared(block, point))
-        )
+        return self.at_root(point)[1]
 
     def effective(self, point: Point) -> Scorer:
-        return lambda block: reduce(
-            add, (cases.counted(terms.effective()) for cases, terms in self._shared(block, point))
-        )
+        return self.at_root(point)[2]
+
+    def at_root(self, point: Point) -> tuple[Tally[tuple[Array, Array]], Scorer, Scorer]:
+        terms = self.terms(point)
+        scores, effective = terms.scores(), terms.effective()
+        return self._linearised(terms), lambda b: scores[:, b.span], lambda b: effective[:, b.span]
 
     def mean(self, point: Point) -> Tally[Array]:
-        def total(block: Block) -> Array:
-            with np.errstate(all="ignore"):
-                return reduce(add, (t.scores @ c.weights for c, t in self._terms(block, point)))
-
-        return Tally(self.rows, total, lambda found: found / self.rows.nobs)
+        mean = self.terms(point).total / self.rows.nobs
+        return Tally.without_pass(lambda: mean)
 
     def linearised(self, point: Point) -> Tally[tuple[Array, Array]]:
-        if not self.has_jacobian:
-            return super().linearised(point)
+        return self._linearised(self.terms(point))
 
-        def of_case(cases: Cases, terms: ScoreTerms) -> tuple[Array, Array]:
-            assert terms.jacobian is not None
-            weights = cases.weights
-            with np.errstate(all="ignore"):
-                return terms.scores @ weights, terms.jacobian(weights)
-
-        return Tally(
-            self.rows,
-            lambda block: reduce(add, starmap(of_case, self._shared(block, point))),
-            lambda found: (found[0] / self.rows.nobs, found[1] / self.rows.nobs),
-        )
-
-    def start(self) -> Array:
-        """The fit of a constant, as far as the exact regressors can give it."""
-
-        def sums(block: Block) -> Array:
-            cases = self.readings.recorded(block)
-            baseline = np.broadcast_to(cases.distribution.baseline(cases.offset), block.size)
-            return np.vstack([cases.y, baseline, cases.design]) @ cases.weights
-
-        mean, baseline, *totals = self.rows.sum(sums) / self.rows.nobs
-        is_exact = np.arange(len(totals)) < self.readings.predictor.n_controls
-        return self.readings.distribution.constant(mean, baseline) * np.array(totals) * is_exact
+    def _linearised(self, terms: AllTerms) -> Tally[tuple[Array, Array]]:
+        found = terms.total / self.rows.nobs, terms.jacobian() / self.rows.nobs
+        return Tally.without_pass(lambda: found)

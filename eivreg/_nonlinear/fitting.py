@@ -1,30 +1,27 @@
-"""What the methods share: the model's own equations, their failures in words, and its figures."""
+"""What all methods of the GLM and of Cox's model share, and the naive fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from eivreg._arguments import quoted
-from eivreg._data.algebra.predictor import Predictor
-from eivreg._data.rows.blocks import Block, Rows
-from eivreg._data.rows.kind import STATUS, STRATUM
-from eivreg._data.rows.layout import RESPONSE, Layout
+from eivreg._data.rows.blocks import Rows
 from eivreg._data.rows.tally import Tally
+from eivreg._data.sample.sample import Problem
 from eivreg._engine.equations.equations import Equations, Point
 from eivreg._engine.equations.roots import NoMaximumError, NoRootError, roots
 from eivreg._engine.equations.stacking import stacked
 from eivreg._engine.estimate import CovarianceOf, Details, Estimate, Words
+from eivreg._engine.method import Method
 from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.feasibility import limits_in_words
 from eivreg._exceptions import EIVError, InfeasibleError, NotAvailableError
-from eivreg._nonlinear.cox.baseline import baseline
-from eivreg._nonlinear.cox.partial_likelihood import Cox
-from eivreg._nonlinear.equations import OnReadings, RowWise
-from eivreg._nonlinear.glm import scores
-from eivreg._nonlinear.glm.within import ConditionalPoisson, PairwisePoisson
-from eivreg._nonlinear.readings import Readings
+from eivreg._nonlinear import fitting
+from eivreg._nonlinear.equations import OnReadings
+from eivreg._nonlinear.outcome import predictor_of
+from eivreg._nonlinear.readings import Predictor, Readings
 from eivreg._types import Array
 
 
@@ -37,21 +34,19 @@ class Truth(NamedTuple):
     assumption: str = ""
 
 
-class Approximate(NamedTuple):
-    """Marks an estimate that is not consistent. Gives a better one, and the call for it."""
+@dataclass(frozen=True, kw_only=True)
+class NonlinearEstimate(Estimate):
+    truth: Truth
 
-    better: Callable[[], Estimate]
-    changes: dict[str, str]
+
+def truth_of(estimate: Estimate) -> Truth:
+    assert isinstance(estimate, NonlinearEstimate)
+    return estimate.truth
 
 
 def ordinary(rows: Rows, readings: Readings) -> OnReadings:
     """The score of the model's likelihood, which takes the regressors as they are given."""
-    layout = readings.predictor.regression.layout
-    if layout.kind.is_cox:
-        return replace(Cox.of(rows.in_memory(""), readings), corrects=False, stride=1.0)
-    if layout.is_demeaned:
-        return ConditionalPoisson.of(readings)
-    return RowWise(rows, readings, scores.ordinary, stride=1.0)
+    return readings.predictor.outcome.likelihood(rows, readings)
 
 
 def solve(
@@ -87,10 +82,7 @@ def _no_maximum(predictor: Predictor, error: NoMaximumError) -> EIVError:
             f"The events say nothing of the coefficient of {names}: it does not vary among the "
             "rows that they are compared with. Drop it, or merge its levels."
         )
-    if layout.kind.is_cox:
-        cause = f"each event has the highest, or each the lowest, value of {names} in its risk set"
-    else:
-        cause = f"there is separation, since {names} predicts the outcome perfectly in some rows"
+    cause = predictor.outcome.why_no_maximum(names)
     return EIVError(
         f"The likelihood has no maximum: {cause}, as in a level without events. Drop that "
         "regressor or those rows, or merge the level with another."
@@ -106,66 +98,53 @@ def estimate_at(equations: OnReadings, point: Point, words: Words, nonrobust: st
     return root.estimate(predictor, words, nonrobust)
 
 
-def of_draw(readings: Readings, coefficients: Array) -> Estimate:
-    return Estimate.of_draw(readings.predictor, coefficients)
-
-
 def completed(
     estimate: Estimate, naive: Array | None, equations: OnReadings, truth: Truth
 ) -> Estimate:
     """With what the summary and predictions need. `equations` are those of the best known risks."""
     predictor, words = equations.readings.predictor, estimate.words
     statistics: dict[str, object] = {} if naive is None else {"naive": predictor.params(naive)}
-    if isinstance(equations, Cox):
-        statistics["baseline"] = baseline(equations, estimate.coefficients)
-    if isinstance(equations, ConditionalPoisson | PairwisePoisson):
-        statistics["effects"] = equations.effects(estimate.coefficients)
-    layout, rows = predictor.regression.layout, estimate.coordinates.rows
+    statistics |= equations.for_predictions(estimate.coefficients)
+    outcome, layout, rows = (
+        predictor.outcome,
+        predictor.regression.layout,
+        estimate.coordinates.rows,
+    )
 
-    def figures(covariance_of: CovarianceOf) -> Tally[Details]:
-        own = events(rows).then(lambda count: _events_in_words(layout, count))
+    def later_details(covariance_of: CovarianceOf) -> Tally[Details]:
+        own = outcome.events(rows).then(
+            lambda count: (("Events", outcome.events_in_words(layout, count)),)
+        )
         try:
             others = words.later_details(covariance_of) if words.later_details else None
         except NotAvailableError:
             others = None
         return own if others is None else own.beside(others).then(lambda both: both[0] + both[1])
 
-    assumed = "proportional hazards and uninformative censoring; " if layout.kind.is_cox else ""
     return replace(
         estimate.saying(
-            assumptions=assumed + words.assumptions,
-            details=(*words.details, *_inputs_in_words(layout, rows)),
-            later_details=figures,
+            assumptions=outcome.assumptions + words.assumptions,
+            details=(*words.details, *outcome.details(rows)),
+            later_details=later_details,
         ),
         statistics={**estimate.statistics, **statistics},
-        evidence=(*estimate.evidence, truth),
-    )
+    ).extended(NonlinearEstimate, truth=truth)
 
 
-def events(rows: Rows) -> Tally[float]:
-    """The sum of y, or of the status, without weights."""
+def naive(problem: Problem) -> Estimate:
+    """Maximum likelihood, or partial likelihood, with the readings taken as exact.
 
-    def total(block: Block) -> float:
-        return (block.extra(STATUS) if STATUS in block.rows.extras else block.response()).sum()
+    With ``absorb()`` it is the Poisson likelihood given each level's total.
+    """
+    readings = Readings(predictor_of(problem))
+    equations = fitting.ordinary(readings.predictor.rows, readings)
+    (point,) = fitting.solve(equations)
+    if problem.is_draw:
+        return Estimate.of_draw(readings.predictor, point.coefficients)
+    words = Words("no error in any regressor (with errors, these estimates are biased)")
+    estimate = fitting.estimate_at(equations, point, words, "")
+    truth = fitting.Truth(equations.rows, lambda: readings)
+    return fitting.completed(estimate, None, equations, truth)
 
-    return Tally(rows, total, float)
 
-
-def _events_in_words(layout: Layout, count: float) -> Details:
-    if layout.kind.is_binary:
-        proxy = "the proxy of " if RESPONSE in layout.validated else ""
-        event = f"{proxy}{layout.names[RESPONSE]} = {layout.event}"
-        return (("Events", f"{count:,.0f} rows with {event}"),)
-    return (("Events", f"{count:,.0f}"),)
-
-
-def _inputs_in_words(layout: Layout, rows: Rows) -> Details:
-    kind, details = layout.kind, []
-    for role in dict.fromkeys(each.role for each in kind.inputs):
-        text = ", ".join(
-            each.called if each.called != role else "given" for each in kind.of_role(role)
-        )
-        if role == "strata":
-            text += f" ({int(rows.in_memory('').extras[STRATUM].max()) + 1:,} levels)"
-        details.append((role.capitalize(), text))
-    return (*details, ("Ties", kind.ties.capitalize())) if kind.is_cox else tuple(details)
+NAIVE = Method("naive", "Naive", naive, corrects=False)

@@ -1,28 +1,73 @@
 """The outcome and the regressors of a block of rows, in working units."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from eivreg._data.algebra.predictor import Predictor
-from eivreg._data.algebra.regression import regress
-from eivreg._data.effects.demeaning import demean
-from eivreg._data.effects.fixed_effects import FixedEffects
-from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Scorer, shared
-from eivreg._data.rows.kind import OFFSET, STATUS, STRATUM, TIME
-from eivreg._data.rows.problem import Problem
-from eivreg._exceptions import EIVError
-from eivreg._nonlinear.distributions import DISTRIBUTIONS, Distribution
+from eivreg._data.algebra.coordinates import Coordinates
+from eivreg._data.algebra.regression import Regression
+from eivreg._data.rows.blocks import Block, Rows, Scorer, shared
+from eivreg._data.rows.layout import ONES
+from eivreg._nonlinear.distributions import Distribution
 from eivreg._types import Array
+
+if TYPE_CHECKING:
+    from eivreg._nonlinear.outcome import NonlinearOutcome
+
+# The extra that holds the offset, with the log of any exposure.
+OFFSET = "the offset"
 
 # Extras of validated rows: what the truth adds to the working regressors, and the true y.
 GAPS, TRUE_Y = "the truth less the proxies", "the true outcome"
 
 
-# A rough cumulative hazard has so many steps.
-_PERIODS = 64
+_response = shared(Block.response)
+
+
+@dataclass(frozen=True)
+class Predictor(Coordinates):
+    """The working regressors [W, X] of least squares on the same rows, without y's units."""
+
+    regression: Regression
+    outcome: "NonlinearOutcome"
+    # 1 if the constant is left out, since effects or a baseline hazard stand for it.
+    hidden: int
+    # Each row's working regressors.
+    design: Scorer
+
+    @staticmethod
+    def of(
+        regression: Regression, outcome: "NonlinearOutcome", rows: Rows, n_params: int
+    ) -> "Predictor":
+        layout = regression.layout
+        hidden = int(ONES in layout.error_free and ONES not in layout.coefficients)
+        return Predictor(
+            rows,
+            regression.names,
+            regression.has_intercept,
+            n_params,
+            regression.basis[:, hidden:] / regression.units[-1],
+            np.zeros(len(regression.names)),
+            is_exact=False,
+            regression=regression,
+            outcome=outcome,
+            hidden=hidden,
+            design=shared(regression.scorer(regression.variables[:, hidden:-1])),
+        )
+
+    @property
+    def least_squares(self) -> Regression:
+        return self.regression
+
+    @property
+    def n_controls(self) -> int:
+        return self.regression.n_controls - self.hidden
+
+    @property
+    def slope_names(self) -> list[str]:
+        return self.regression.slope_names
 
 
 class RowErrors(NamedTuple):
@@ -81,9 +126,6 @@ class Cases(NamedTuple):
         return self.counted(self.block.weighted(np.ones(self.block.size)))
 
 
-_response = shared(Block.response)
-
-
 @dataclass(frozen=True)
 class Readings:
     """The regressors, taken as exact. Subclasses know something of their errors."""
@@ -92,7 +134,7 @@ class Readings:
 
     @property
     def distribution(self) -> Distribution:
-        return DISTRIBUTIONS[self.predictor.regression.layout.kind.name]
+        return self.predictor.outcome.distribution
 
     def recorded(self, block: Block) -> Cases:
         offset = block.extra(OFFSET) if OFFSET in block.rows.extras else 0.0
@@ -115,46 +157,3 @@ class TrueValues(Readings):
     def recorded(self, block: Block) -> Cases:
         cases = super().recorded(block)
         return cases._replace(y=block.extra(TRUE_Y), design=cases.design + block.extra(GAPS).T)
-
-
-def predictor_of(problem: Problem) -> Predictor:
-    """Refuses constant and collinear regressors."""
-    rows, layout = problem.rows, problem.layout
-    if not layout.kind.is_cox:
-        return Predictor.of(regress(rows, layout), rows, layout.n_params)
-    rows = _with_null_residuals(rows.in_memory("Cox's model"))
-    if STRATUM in rows.extras:
-        # Only what varies within a stratum tells anything, of the slopes or of the errors.
-        strata = np.unique(rows.extras[STRATUM], return_inverse=True)[1]
-        if strata.max() + len(layout.coefficients) + 1 >= rows.nobs:
-            raise EIVError(
-                f"The {rows.nobs:,} rows are in {strata.max() + 1:,} strata, and rows are compared "
-                "only within one. Use wider strata."
-            )
-        effects = FixedEffects((strata,))
-        rows, layout = demean(rows, effects), layout.with_effects(effects.counted, effects.rank)
-    # The baseline hazards cost no degrees of freedom.
-    return Predictor.of(
-        regress(rows, layout), replace(rows, effects=None), len(layout.coefficients)
-    )
-
-
-def _with_null_residuals(rows: MemoryRows) -> MemoryRows:
-    """For the checks that look at y: in place of the time, the status less its expectation."""
-    status = rows.extras[STATUS]
-    edges = np.unique(np.sort(rows.extras[TIME])[:: rows.nobs // _PERIODS + 1])
-    periods = np.searchsorted(edges, rows.extras[TIME], "right") - 1
-    hazard = np.bincount(periods, status) / np.bincount(periods)[::-1].cumsum()[::-1]
-    residuals = status - hazard.cumsum()[periods]
-    center, scale = rows.origin.center.copy(), rows.origin.scale.copy()
-    center[1], scale[1] = 0, residuals.std()
-    if rows.positions is not None:
-        residuals, own = np.zeros(rows.positions.max() + 1), residuals
-        residuals[rows.positions] = own
-    response = (Columns.of(residuals[None]),)
-    return replace(
-        rows,
-        columns=response + rows.columns[1:],
-        truth=rows.truth and response + rows.truth[1:],
-        origin=replace(rows.origin, center=center, scale=scale),
-    )

@@ -1,15 +1,17 @@
 """What the methods for described errors share: their options, limits and words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
 from eivreg import _limits
 from eivreg._data.rows.layout import RESPONSE, Layout
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine import options as shared
+from eivreg._engine.checks.replicates import normal_replicates
 from eivreg._engine.estimate import Estimate, Words
-from eivreg._engine.method import Options, Setting
+from eivreg._engine.method import Method, Options
 from eivreg._errors.description import DESCRIPTIONS, ErrorDescription
 from eivreg._errors.expansion import ErrorProneVariables, Expansion
 from eivreg._exceptions import EIVError, SpecificationError
@@ -17,6 +19,7 @@ from eivreg._nonlinear import fitting
 from eivreg._nonlinear.calibrated import Calibrated
 from eivreg._nonlinear.described import Described
 from eivreg._nonlinear.equations import OnReadings
+from eivreg._nonlinear.outcome import outcome_of
 from eivreg._types import Array
 
 Errors: TypeAlias = ErrorDescription | Expansion
@@ -28,28 +31,33 @@ def has_sizes(options: Mapping[str, object], layout: Layout) -> bool:
     return bool(layout.replicated) or any(options.get(name) is not None for name in DESCRIPTIONS)
 
 
-def read(options: Options, setting: Setting) -> Options:
+def read(options: Options, sample: Sample, requests: Requests) -> Options:
     if options.get("error_cv") is not None:
         raise SpecificationError(
             "Errors in proportion to the true value are not normal with a known variance, as this "
             "model needs. Use np.log(x) in the formula, and give the CV as its error_sd."
         )
-    found = shared.read_described(options, setting)
-    errors, layout = found["errors"], setting.layout
+    found = shared.read_described(options, sample, requests)
+    errors, layout = found["errors"], sample.layout
     stated = errors.errors if isinstance(errors, Expansion) else errors
     if stated.names_response:
         raise SpecificationError(
             f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
-            f"out.{' Its error rates go in misclassification=.' if layout.kind.is_binary else ''}"
+            ""
+            ""
+            ""
+            ""
+            ""
+            f"out.{' Its error rates go in misclassification=.' if sample.outcome.is_binary else ''}"
         )
     if isinstance(errors, Expansion):
-        _check_expansion(errors, setting)
+        _check_expansion(errors, sample)
     described = [option.name for option in (*SIZES, shared.MISCLASSIFICATION)]
     return {name: value for name, value in options.items() if name not in described} | found
 
 
-def _check_expansion(expansion: Expansion, setting: Setting) -> None:
-    layout = setting.layout
+def _check_expansion(expansion: Expansion, sample: Sample) -> None:
+    layout, outcome = sample.layout, outcome_of(sample)
     for variable, column in zip(layout.mismeasured, expansion.columns, strict=False):
         if any(sum(power) > 1 for power in column.polynomial):
             raise SpecificationError(
@@ -57,10 +65,10 @@ def _check_expansion(expansion: Expansion, setting: Setting) -> None:
                 "error is not normal, so no size of the errors can correct this model. Drop the "
                 "term, or check some rows and use validated()."
             )
-    if expansion.columns[-1].of_class and not layout.kind.is_binary:
+    if expansion.columns[-1].of_class and not outcome.is_binary:
         raise SpecificationError(
             f"Only the outcome of a logit or a probit can be misclassified, and this model is "
-            f"{layout.kind.name!r}. Leave {layout.names[RESPONSE]!r} out of misclassification."
+            f"{outcome.name!r}. Leave {layout.names[RESPONSE]!r} out of misclassification."
         )
     if expansion.confusions and layout.is_demeaned:
         raise SpecificationError(
@@ -70,7 +78,7 @@ def _check_expansion(expansion: Expansion, setting: Setting) -> None:
     if (copies := math.prod(len(each.classes) for each in expansion.confusions)) > _limits.COPIES:
         raise EIVError(
             f"The misclassified variables have {copies:,} combinations of classes, and "
-            f"{layout.kind.model} allows {_limits.COPIES}, since it fits each row once for each. "
+            f"{outcome.model} allows {_limits.COPIES}, since it fits each row once for each. "
             "Merge the rare classes."
         )
 
@@ -98,11 +106,36 @@ def completed(
     equations: OnReadings,
     readings: Described,
     variables: ErrorProneVariables,
-    *evidence: object,
 ) -> Estimate:
     truth = fitting.Truth(readings.predictor.rows, lambda: readings)
     if readings.has_sizes:
         normal = "true regressors that are normal, given the exact ones"
         truth = fitting.Truth(truth.rows, lambda: Calibrated.of(readings), normal)
-    estimate = replace(estimate, evidence=(*estimate.evidence, variables, *evidence))
+    estimate = replace(estimate, error_prone=variables).checking(normal_replicates.on(True))
     return fitting.completed(estimate, naive, equations, truth)
+
+
+def score_title(readings: Described) -> str:
+    return "Conditional score" if readings.has_sizes else "Corrected score"
+
+
+def cure_without_root(problem: Problem, readings: Described, *others: str) -> str:
+    """Ends the error that says that a corrected score has no root, with what to try instead."""
+    if not (readings.confusions or problem.layout.is_demeaned):
+        where = "" if problem.rows.is_in_memory else " on a frame in memory"
+        others += (f"method='calibration'{where}, which is approximate",)
+    return f", or try {', or '.join(others)}" if others else ""
+
+
+def corrected_method(estimator: Callable[..., Estimate]) -> Method:
+    """The declaration of a family's method "corrected"."""
+    return Method(
+        "corrected",
+        "Corrected score",
+        estimator,
+        (*SIZES, shared.MISCLASSIFICATION),
+        is_implied=lambda options, sample: (
+            shared.is_described(options, sample) or bool(sample.layout.replicated)
+        ),
+        read=read,
+    )

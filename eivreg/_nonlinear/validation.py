@@ -6,27 +6,23 @@ from functools import partial
 
 import numpy as np
 
-from eivreg._data.algebra.predictor import Predictor
 from eivreg._data.rows.blocks import MemoryRows
-from eivreg._data.rows.kind import STRATUM
 from eivreg._data.rows.layout import RESPONSE
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.estimate import Estimate, Words
 from eivreg._engine.inference import leave_out
-from eivreg._engine.method import Options, Setting
+from eivreg._engine.method import Options
 from eivreg._engine.validated import stages
-from eivreg._engine.validated import validation as linear
-from eivreg._engine.validated.options import read_validated
+from eivreg._engine.validated.control_variate import combined, validation_method
 from eivreg._engine.validated.rare_errors import with_rare_errors
-from eivreg._engine.validated.stages import PLAIN, Stage, ValidationSample
+from eivreg._engine.validated.sample import ValidationSample, read_validated
+from eivreg._engine.validated.stages import PLAIN, Stage
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._nonlinear import fitting
 from eivreg._nonlinear.equations import OnReadings
-from eivreg._nonlinear.readings import GAPS, TRUE_Y, Readings, TrueValues, predictor_of
+from eivreg._nonlinear.outcome import predictor_of
+from eivreg._nonlinear.readings import GAPS, TRUE_Y, Predictor, Readings, TrueValues
 from eivreg._types import Array, Indices
-
-# With fewer validated rows in a stratum, their fit on the proxies and that of all rows differ.
-_FEWEST_IN_STRATUM = 10
 
 
 def validation(problem: Problem) -> Estimate:
@@ -37,13 +33,15 @@ def validation(problem: Problem) -> Estimate:
     predictor = predictor_of(problem)
     validated, plain = ValidationSample.of(predictor.regression), on_all_rows(predictor)
     outcome = list({RESPONSE} & set(problem.layout.validated))
-    estimate = with_rare_errors(partial(with_control_variate, problem, plain), validated, outcome)
-    return estimate if problem.is_draw else with_true_values(estimate, plain, validated)
+    estimate = with_rare_errors(
+        partial(with_control_variate, problem, predictor, plain), validated, outcome
+    )
+    return estimate if problem.is_draw else with_true_values(predictor, estimate, plain, validated)
 
 
-def with_true_values(estimate: Estimate, plain: Estimate, validated: ValidationSample) -> Estimate:
-    predictor = plain.coordinates
-    assert isinstance(predictor, Predictor)
+def with_true_values(
+    predictor: Predictor, estimate: Estimate, plain: Estimate, validated: ValidationSample
+) -> Estimate:
     equations = fitting.ordinary(_validated_rows(predictor, validated), TrueValues(predictor))
     truth = fitting.Truth(equations.rows, lambda: equations.readings)
     if set(predictor.regression.layout.validated) == {RESPONSE}:
@@ -61,7 +59,7 @@ def on_all_rows(predictor: Predictor) -> Estimate:
 
 def _validated_rows(predictor: Predictor, validated: ValidationSample) -> MemoryRows:
     assert validated.positions is not None
-    rows = predictor.rows.in_memory("").take(validated.positions)
+    rows = predictor.rows.take(validated.positions)
     extras = {GAPS: validated.gaps[predictor.hidden : -1].T, TRUE_Y: validated.truths[RESPONSE]}
     return replace(rows.with_extras(extras), weights=validated.weights, mean_weight=1.0)
 
@@ -75,25 +73,16 @@ class _Fitted:
         return self.estimate.coefficients
 
     def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
-        estimate, rows = self.estimate, self.estimate.coordinates.rows.in_memory("")
+        estimate, rows = self.estimate, self.estimate.coordinates.rows
         scores = estimate.influence if kind == PLAIN else leave_out.left_out_scores(estimate, kind)
         return rows.collect(lambda block: block.weighted(scores(block))) / rows.nobs
 
 
 def with_control_variate(
-    problem: Problem, plain: Estimate, validated: ValidationSample
+    problem: Problem, predictor: Predictor, plain: Estimate, validated: ValidationSample
 ) -> Estimate:
-    predictor = plain.coordinates
-    assert isinstance(predictor, Predictor)
     rows, fits = _validated_rows(predictor, validated), []
-    # Kish's number of rows, since uneven weights make a risk set as noisy as a smaller one.
-    count = validated.weights.sum() ** 2 / (validated.weights @ validated.weights)
-    strata = np.unique(rows.extras.get(STRATUM, ()))
-    if count < _FEWEST_IN_STRATUM * len(strata) - 1e-6:
-        raise EIVError(
-            "method='validation' compares validated rows within a stratum, and these count as "
-            f"fewer than {_FEWEST_IN_STRATUM} each. Use wider strata, or method='calibration'."
-        )
+    predictor.outcome.check_validation_sample(rows, validated.weights)
     for readings, values, raw, what in (
         (TrueValues(predictor), validated.values + validated.gaps, validated.truths, "true values"),
         (Readings(predictor), validated.values, validated.proxies, "proxies"),
@@ -108,22 +97,20 @@ def with_control_variate(
                 f"{error}"
             ) from None
     every = np.arange(len(validated))
-    return linear.combined(
-        problem, plain, validated, (fits[0], fits[1]), every, len(predictor.basis)
-    )
+    return combined(problem, plain, validated, (fits[0], fits[1]), every, len(predictor.basis))
 
 
-def require_no_effects(name: str, setting: Setting) -> None:
-    if setting.layout.is_demeaned:
+def require_no_effects(name: str, sample: Sample) -> None:
+    if sample.layout.is_demeaned:
         raise SpecificationError(
             f"method={name!r} cannot take absorb() in a Poisson model. Describe the errors and "
             "use method='corrected', or put the factor in exog() as C(name)."
         )
 
 
-def _read(options: Options, setting: Setting) -> Options:
-    require_no_effects("validation", setting)
-    return read_validated("validation", options, setting)
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    require_no_effects("validation", sample)
+    return read_validated("validation", options, sample, requests)
 
 
-VALIDATION = replace(linear.VALIDATION, estimator=validation, read=_read)
+VALIDATION = replace(validation_method(validation), read=_read)

@@ -1,1 +1,1 @@
-"""The public results, their comparison, and their stored form."""
+"""The base classes of models and results, with their reports and their stored form."""

@@ -96,8 +96,8 @@ def _slopes(result: Any) -> Array:
 def _add_statistics(column: Column, result: Any) -> None:
     statistics = column.statistics
     slopes = _slopes(result)
-    is_linear = not isinstance(result, Results) or result._fit.sample.layout.kind.is_linear
-    if is_linear and slopes.any() and hasattr(result, "bse"):
+    has_zero_sum = not isinstance(result, Results) or result._has_zero_sum_rows
+    if has_zero_sum and slopes.any() and hasattr(result, "bse"):
         total = slopes @ column.terms["estimate"]
         stderr = np.sqrt(max(slopes @ np.asarray(result.cov_params()) @ slopes, 0))
         if isinstance(result, Results):
@@ -108,12 +108,7 @@ def _add_statistics(column: Column, result: Any) -> None:
         values = {"sum": total, "std err": stderr, "t": tvalue, "p-value": two_sided(tvalue, df)}
         statistics.update({("Zero-sum test", key): value for key, value in values.items()})
     if isinstance(result, Results):
-        with suppress(EIVError):
-            test = result._fit.test("ev")
-            assert test.effects is not None
-            for name, tvalue in zip(test.effects.names, test.effects.tvalues, strict=True):
-                statistics["EV test", f"t of {name}"] = tvalue
-            statistics["EV test", "p-value"] = test.pvalue
+        statistics.update(result._comparison_rows())
         column.cautions.extend(
             re.split(r": |\. (?=[A-Z])", text)[0].rstrip(".")
             for text in result._fit.checked.warnings

@@ -1,15 +1,18 @@
-"""What every kind of model has."""
+"""What the model classes of all families share."""
 
+import inspect
 import sys
+import textwrap
 from collections import ChainMap
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, Self
 
 import pandas as pd
 
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.sample.sample import Sample
 from eivreg._engine.call import Call
+from eivreg._engine.family import Family
 from eivreg._engine.fit import Fit, fit
 from eivreg._exceptions import SpecificationError, warn
 from eivreg._results import sensitivity
@@ -40,6 +43,7 @@ def callers_names() -> Mapping[str, Any]:
 class Model:
     """Data and roles, ready to be fitted by any method of its kind."""
 
+    _family: ClassVar[Family]
     _sample: Sample
     _formula: str | None = None
 
@@ -76,7 +80,7 @@ class Model:
     def exog_names(self) -> list[str]:
         """The names of all coefficients, in order."""
         layout = self._sample.layout
-        return list(dict(layout.kind.start)) or layout.named(layout.coefficients)
+        return layout.named(layout.coefficients)
 
     @property
     def nobs(self) -> int:
@@ -88,7 +92,7 @@ class Model:
 
     def _fitted(self, call: Call) -> tuple[Self, Fit]:
         """The fit, with its warnings raised, and the model of the rows that it used."""
-        result = fit(self._sample, call)
+        result = fit(self._family, self._sample, call)
         for message in result.answer.warnings:
             warn(message)
         # Rows that lack a per-row option are dropped, and can take a level with them.
@@ -133,5 +137,31 @@ class RegressionModel(Model):
             ``feasible``. Where the data contradict the reliability, the numbers are NaN.
         """
         return sensitivity.sensitivity(
-            self._sample, variable, reliability, term, others, alpha, cov_type, cov_kwds
+            self._family,
+            self._sample,
+            variable,
+            reliability,
+            term,
+            others,
+            alpha,
+            cov_type,
+            cov_kwds,
         )
+
+
+def list_methods(fit: Callable[..., object], family: Family) -> None:
+    """Fill in {methods} and {options} in the docstring of `fit`, from their declarations."""
+
+    def wrapped(text: str, first: str, later: str) -> str:
+        return textwrap.fill(text, 92, initial_indent=first, subsequent_indent=later)
+
+    methods = []
+    for method in family.methods:
+        names = ", ".join(f'``"{name}"``' for name in (method.name, *method.aliases))
+        takes = f" ({', '.join(method.option_names)})" if method.options else ""
+        formula = inspect.cleandoc(method.estimator.__doc__ or "").partition("\n\n")[0]
+        methods.append(wrapped(f"{names}{takes}: {formula}", "    - ", "      "))
+    options = {option.name: option.help for method in family.methods for option in method.options}
+    entries = [f"{name}\n{wrapped(text, '    ', '    ')}" for name, text in options.items()]
+    text = inspect.cleandoc(fit.__doc__ or "").replace("{methods}", "\n".join(methods))
+    fit.__doc__ = text.replace("{options}", "\n".join(entries))

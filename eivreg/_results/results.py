@@ -10,11 +10,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 from eivreg import _arguments
 from eivreg._data.table.names import locate_all
 from eivreg._engine.answer import Answer
+from eivreg._engine.estimate import Details
 from eivreg._engine.fit import Fit
 from eivreg._engine.inference import hypotheses
 from eivreg._exceptions import NotAvailableError, SpecificationError
-from eivreg._results.report.document import Document
-from eivreg._results.report.summary import summarise
+from eivreg._results.report.document import Document, TextTable
+from eivreg._results.report.summary import roles, summarise
 from eivreg._results.storage import files as storage
 from eivreg._statistic import Statistic
 from eivreg._types import Array
@@ -38,6 +39,8 @@ class Results(ResultsWrapper):
 
     _model: Any
     _fit: Fit
+    # Whether `compare` tests that the slopes sum to zero.
+    _has_zero_sum_rows = False
 
     def __init__(self, model: Any, fit: Fit) -> None:
         object.__setattr__(self, "_model", model)
@@ -67,9 +70,9 @@ class Results(ResultsWrapper):
             Leave out the rows. The file still gives the estimates, the summary and predictions
             for new data. These results themselves are not changed.
         """
-        with_rows = not _arguments.flag("remove_data", remove_data)
         model, fit = self._model, self._fit
-        state = storage.pack(type(model), model.formula, fit.sample, fit, with_rows)
+        answers = self._without_rows() if _arguments.flag("remove_data", remove_data) else None
+        state = storage.pack(type(model), model.formula, fit.sample, fit, answers)
         storage.write(fname, type(self), state)
 
     @classmethod
@@ -265,4 +268,31 @@ class Results(ResultsWrapper):
         Document
             Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
         """
-        return summarise(self._fit, _arguments.probability("alpha", alpha))
+        alpha = _arguments.probability("alpha", alpha)
+        return summarise(self._fit, alpha, self._title, self._roles(), self._further_tables(alpha))
+
+    # A family overrides those of the members below in which it differs.
+
+    @property
+    def _title(self) -> str:
+        """Completes the summary's title, "Errors-in-Variables ... Results"."""
+        return "Regression"
+
+    def _roles(self) -> Details:
+        """The summary's rows that say which variables are mismeasured, and which are not."""
+        return roles(self._fit)
+
+    def _further_tables(self, alpha: float) -> list[TextTable]:
+        """Tables for the summary, to follow that of the coefficients."""
+        return []
+
+    def _comparison_rows(self) -> dict[tuple[str, str], float]:
+        """Statistics for `compare`, by block and name."""
+        return {}
+
+    def _without_rows(self) -> dict[str, Answer]:
+        """What predictions will need and cannot compute once the rows are gone.
+
+        The keys are those of the stored record: "answer", and "least_squares" for the naive fit.
+        """
+        return {}

@@ -1,4 +1,4 @@
-"""What can be said when the size of the errors is a guess, or is unknown."""
+"""The corrected estimate over a range of reliabilities, for when the true one is a guess."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._data.algebra.regression import regress
 from eivreg._data.formula.parser import enclosing, term_name
 from eivreg._data.sample.sample import Sample
 from eivreg._data.table.names import locate
 from eivreg._engine.call import Call
+from eivreg._engine.family import Family
 from eivreg._engine.fit import fit
-from eivreg._engine.least_squares.ols import least_squares_slopes
 from eivreg._errors.description import check_reliability
 from eivreg._exceptions import InfeasibleError, SpecificationError, warn
 
 
 def sensitivity(
+    family: Family,
     sample: Sample,
     variable: str,
     grid: Any,
@@ -52,10 +52,11 @@ def sensitivity(
     rows = []
     for share in shares:
         options: dict[str, Any] = {"reliability": {**fixed, variable: share}}
-        if layout.kind.is_linear:
+        if "strict" in family.by_name["corrected"].option_names:
             options["strict"] = True
         try:
-            result = fit(sample, Call(None, cov_type, cov_kwds, None, options), check=False).answer
+            call = Call(None, cov_type, cov_kwds, None, options)
+            result = fit(family, sample, call, check=False).answer
         except InfeasibleError:
             rows.append([np.nan] * 4 + [False])
             continue
@@ -67,28 +68,3 @@ def sensitivity(
     table = pd.DataFrame(rows, pd.Index(shares, name="reliability"), columns)
     table.attrs = {"variable": variable, "term": coefficients[position], "alpha": alpha}
     return table
-
-
-def bounds(sample: Sample) -> pd.DataFrame:
-    """The range of the direct and reverse regressions (Frisch; Klepper and Leamer 1984)."""
-    layout = sample.layout
-    regression = regress(sample.rows, layout)
-    slopes = least_squares_slopes(regression)[:, None]
-    if not regression.is_exact:
-        # Column j of the inverse moments is the regression of variable j on all the others.
-        half = np.linalg.inv(regression.factor)
-        inverse = half @ half.T
-        with np.errstate(divide="ignore", invalid="ignore"):
-            slopes = -inverse[:-1] / inverse[-1]
-    names = layout.named(layout.coefficients)
-    mixed = ~((slopes > 0).all(axis=1) | (slopes < 0).all(axis=1)) & (not regression.is_exact)
-    if mixed.any():
-        culprits = [layout.names[layout.mismeasured[j]] for j in np.flatnonzero(mixed)]
-        warn(
-            f"There is no bound: the sign of {_arguments.quoted(culprits)} depends on which "
-            "variable is regressed on the others. Move regressors that are exact into exog(), or "
-            "state reliabilities and use method='corrected'."
-        )
-        return pd.DataFrame({"lower": -np.inf, "upper": np.inf}, index=names)
-    corners = np.array([regression.params(regression.with_slopes(each)) for each in slopes.T])
-    return pd.DataFrame({"lower": corners.min(axis=0), "upper": corners.max(axis=0)}, index=names)

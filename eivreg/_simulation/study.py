@@ -17,6 +17,7 @@ from eivreg._data.sample.sample import MemorySample
 from eivreg._engine.call import Call
 from eivreg._engine.fit import Fit, fit
 from eivreg._exceptions import EIVError, SpecificationError, warn
+from eivreg._linear.family import LINEAR
 from eivreg._parallel import in_parallel
 from eivreg._progress import progress_bar
 from eivreg._results.report.document import Document, Number, TextTable, fixed
@@ -95,6 +96,7 @@ class _Call:
             fresh = {"seed": seed} if self.cov_type == "bootstrap" else {}
             keywords = {**fresh, **(keywords or {}), "progress": False}
         return fit(
+            LINEAR,
             sample,
             Call(self.method, self.cov_type, keywords, self.use_t, self.options),
             check=False,

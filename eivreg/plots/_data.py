@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eivreg import _arguments
+from eivreg._curve.results import CurveResults
 from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
@@ -14,9 +15,10 @@ from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares import implied
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._linear.lines import agreement
-from eivreg._linear.lines.censored.censored import Limits
-from eivreg._linear.lines.resistant import Outliers
+from eivreg._linear.lines.censored.censored import CensoredEstimate
+from eivreg._linear.lines.resistant import ResistantEstimate
 from eivreg._linear.results import EIVResults
+from eivreg._nonlinear.glm.results import GLMResults
 from eivreg._results.results import Results
 from eivreg._statistic import critical_value
 from eivreg._types import Array, Mask
@@ -31,17 +33,19 @@ if TYPE_CHECKING:
 
 
 def _fit_of(results: Results, plot: str, models: tuple[str, ...] = ("EIV",)) -> Fit:
-    layout = results._fit.sample.layout if isinstance(results, Results) else None
-    if layout is None or not (layout.mismeasured or layout.kind.curve):
+    is_ours = isinstance(results, Results)
+    if not (
+        is_ours and (results._fit.sample.layout.mismeasured or isinstance(results, CurveResults))
+    ):
         raise SpecificationError(
             f"plots.{plot} needs an eivreg result with a mismeasured regressor."
         )
-    if (model := layout.kind.model) not in models:
+    if (model := results._fit.family.model) not in models:
         raise SpecificationError(
             f"plots.{plot} is for a fit of {' or '.join(models)}, and this one is of {model}. Use "
             "plots.coefficients."
         )
-    if model == "EIV":
+    if isinstance(results, EIVResults):
         results._answer.require_linear()
     return results._fit
 
@@ -79,13 +83,13 @@ def fit(
         _arguments.probability("alpha", alpha),
     )
     answer, layout = fitted.answer, fitted.sample.layout
-    if layout.kind.curve:
+    if isinstance(results, CurveResults):
         return _curves.fit(fitted, variable, level, _arguments.flag("identity", identity), ax)
     names = layout.named(layout.mismeasured)
     chosen = layout.mismeasured[
         locate(variable or names[0], names, "variable", "a mismeasured regressor")
     ]
-    if layout.kind.model == "GLM":
+    if isinstance(results, GLMResults):
         return curve_of_means(fitted, chosen, level, ax)
     position, rows = layout.coefficients.index(chosen), fitted.sample.rows.in_memory("plots.fit")
     totals = rows.raw().sum(lambda block: block.weighted(block.values()).sum(axis=1))
@@ -128,10 +132,11 @@ def fit(
 def _marks(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
     """Ring the outliers, and draw limits as arrows. Gives the points that are no limits."""
     estimate, drawn = fitted.solution.estimate, spread_over(fitted.sample.nobs, MOST_POINTS)
-    if (outliers := estimate.found(Outliers)) and (flags := outliers.flags[drawn]).any():
+    if isinstance(estimate, ResistantEstimate) and (flags := estimate.outliers.flags[drawn]).any():
         ax.scatter(x[flags], y[flags], 90, facecolors="none", edgecolors="C3", label="outliers")
-    if (limits := estimate.found(Limits)) is None:
+    if not isinstance(estimate, CensoredEstimate):
         return np.ones(len(x), bool)
+    limits = estimate.limits
     for own, arrows in zip(
         limits.signs[:, drawn], ((np.pi, 0), (-np.pi / 2, np.pi / 2)), strict=True
     ):
@@ -225,13 +230,16 @@ def residuals(results: Results, *, ax: "Axes | None" = None) -> "Axes":
     linear = fitted.solution.linear
     regression, known, at = linear.regression, linear.errors, "fitted value"
     with suppress(NotAvailableError):
-        true, rows = results.true_values(), before_demeaning(regression.rows.in_memory("")).raw()
+        true, rows = (
+            results.true_values(),
+            before_demeaning(regression.rows.in_memory("This plot")).raw(),
+        )
         observed = rows.collect(lambda block: block.values()[list(regression.layout.mismeasured)])
         across = across + (true.to_numpy() - observed.T) @ results.params[true.columns].to_numpy()
         at = "fitted value at the estimated true regressors"
     if known and known.is_per_row:
         combination = np.append(-linear.slopes, 1)
-        stated = regression.rows.in_memory("").collect(
+        stated = regression.rows.collect(
             lambda block: combination @ known.times(combination, known.varying(block))
         )
         variances = stated * regression.units[-1] ** 2 + max(results.equation_variance, 0)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.kind import OFFSET
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import NotAvailableError
-from eivreg._nonlinear.distributions import DISTRIBUTIONS
+from eivreg._nonlinear.outcome import outcome_of
+from eivreg._nonlinear.readings import OFFSET
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 from eivreg.plots._axes import axes, legend_above, text
@@ -26,13 +26,14 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
         raise NotAvailableError(
             "With absorb() each level has a curve of its own. Use plots.coefficients, or predict()."
         )
-    family, naive = DISTRIBUTIONS[layout.kind.name], fitted.naive
+    outcome, naive = outcome_of(fitted.sample), fitted.naive
+    family = outcome.distribution
     rows = fitted.sample.rows.in_memory("plots.fit").thinned(_MOST_ROWS).raw()
     values, weights = rows.collect(Block.values), rows.whole().weighted(np.ones(rows.nobs))
     regressors, position = values[list(layout.coefficients)], layout.coefficients.index(variable)
     offsets = rows.extras.get(OFFSET, np.zeros(rows.nobs))
     # A count is shown for one unit of exposure.
-    means, offset = regressors @ weights / rows.nobs, offsets.mean() * layout.kind.is_binary
+    means, offset = regressors @ weights / rows.nobs, offsets.mean() * outcome.is_binary
 
     def at(x: Array) -> Array:
         grid = np.tile(means, (len(x), 1))
@@ -50,7 +51,7 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
     # Each bin keeps the ratio of its rate, or of its odds, to those that the naive fit expects.
     moved = family.mean(at(x) @ naive.params + offset)
     heights = moved * seen / expected
-    if layout.kind.is_binary:
+    if outcome.is_binary:
         heights /= heights + (1 - moved) * (1 - seen) / (1 - expected)
     ax = axes(ax)
     ax.plot(x, heights, "o", color="0.35", markersize=4, label="mean in bins of the readings")
@@ -66,7 +67,7 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
     low, high = (family.mean(grid @ answer.params + offset + each) for each in (-half, half))
     ax.fill_between(across, low, high, alpha=0.2, linewidth=0, label=f"{100 * (1 - alpha):g}% band")
     label = f"mean of {text(layout.names[RESPONSE])}"
-    if layout.kind.inputs and not layout.kind.is_binary:
+    if outcome.inputs and not outcome.is_binary:
         label += " per unit of exposure"
     if answer.df_model > 1:
         label += ",\nat the other regressors' means"

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from eivreg._data.rows.dependence import Independent
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._linear.instruments.higher_moments import choose
 from eivreg._linear.instruments.system import InstrumentChoice, instrument
 from eivreg._linear.model import EIV
@@ -149,7 +149,7 @@ def instrument_rsquared(settings: Settings, draws: int = 20) -> list[Entry]:
         y = signal + noise[0] * signal.std() * math.sqrt(1 / RSQUARED - 1)
         observed = true + np.outer(noise[1], [math.sqrt(experiment.share), 0, 0])
         sample = EIV(y, observed, np.ones(len(y)))._sample
-        problem = Problem(sample.rows, sample.layout, Independent())
+        problem = Problem(sample.rows, sample.layout, sample.outcome, Independent())
         for name in totals:
             system = instrument(problem, InstrumentChoice(choose(name.split(), sample.layout)))
             features = sample.rows.in_memory(name).collect(system.regression.features)

@@ -6,19 +6,19 @@ import pytest
 from crossing import NEEDED, TUNING, WAYS, check, every_pair, is_offered, may_lack_a_level
 from support import mostly_slow, slow
 
-from eivreg._linear.family import TABLE
+from eivreg._linear.family import LINEAR
 
 CASES = every_pair()
 
 
 def test_every_declared_option_is_crossed_or_known_to_be_tuning():
     crossed = {option for way in WAYS.values() for option in way.options} | set(NEEDED)
-    assert {name for method in TABLE for name in method.option_names} == crossed | TUNING
+    assert {name for method in LINEAR.methods for name in method.option_names} == crossed | TUNING
 
 
 def test_every_method_and_every_way_is_really_fitted():
     offered = list(filter(is_offered, CASES))
-    assert {case.method for case in offered} == {method.name for method in TABLE}
+    assert {case.method for case in offered} == {method.name for method in LINEAR.methods}
     assert {case.way for case in offered} == set(WAYS)
 
 

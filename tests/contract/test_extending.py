@@ -1,103 +1,106 @@
-"""The method and the check of docs/development.md, added as that page says."""
+"""The family of docs/development.md gets all that the page promises."""
 
 import pickle
 import re
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import dask.dataframe as dd
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from support import close, make_data, refused
 
-from eivreg import EIV, EIVResults, EIVWarning, compare, plots
-from eivreg._engine.checks import making
-from eivreg._linear.family import BY_NAME
+from eivreg import EIVWarning, compare
 
 PAGE = (Path(__file__).parents[2] / "docs/development.md").read_text(encoding="utf-8")
-DATA = make_data(600).assign(sick=lambda data: 1 * (data.y > 3))
-FORMULA = "sick ~ x1 | exog(w)"
+DATA = make_data(600).assign(cost=lambda data: np.exp(data.y / 5))
+FORMULA = "cost ~ x1 | exog(w)"
 
 
 @pytest.fixture
-def page():
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
-        exec(code, names)
-    return names
+def page(monkeypatch):
+    """The page's code as a module, in which pickle can find its classes."""
+    module = ModuleType("gamma_family")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    (code,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    exec(code, vars(module))
+    return module
 
 
 @pytest.fixture
-def model(page, monkeypatch):
-    monkeypatch.setitem(BY_NAME, "logit", page["LOGIT"])
-    return EIV.from_formula(FORMULA, DATA)
+def model(page):
+    return page.Gamma.from_formula(FORMULA, DATA)
 
 
-def peer(**options):
-    return smf.logit("sick ~ x1 + w", DATA).fit(disp=0, tol=1e-12, **options)
+def peer(weights=None, **options):
+    family = sm.families.Gamma(sm.families.links.Log())
+    model = smf.glm("cost ~ x1 + w", DATA, family=family, var_weights=weights)
+    return model.fit(method="newton", tol=1e-13, **options)
 
 
 def test_the_sandwiches_are_those_of_statsmodels(model):
-    close(model.fit("logit").params, peer().params)
-    close(model.fit("logit").bse, peer(cov_type="HC0").bse, 1e-8)
+    close(model.fit().params, peer().params, 1e-7)
+    close(model.fit().bse, peer(cov_type="HC0").bse, 1e-7)
     for kind, settings in ("cluster", {"groups": DATA.firm}), ("HAC", {"maxlags": 3}):
         options = {"cov_type": kind, "cov_kwds": settings}
-        close(model.fit("logit", **options).bse, peer(**options).bse, 1e-8)
+        close(model.fit(**options).bse, peer(**options).bse, 1e-7)
+
+
+def test_weights(page):
+    result = page.Gamma.from_formula(FORMULA, DATA, weights="weight").fit()
+    close(result.params, peer(DATA.weight).params, 1e-7)
 
 
 @pytest.mark.parametrize("groups", [None, "firm"])
 def test_leaving_out_and_resampling_agree(model, groups):
     hc3, jackknife = (
-        model.fit("logit", cov_type=kind, cov_kwds={"groups": groups}).bse
-        for kind in ("HC3", "jackknife")
+        model.fit(cov_type=kind, cov_kwds={"groups": groups}).bse for kind in ("HC3", "jackknife")
     )
     close(hc3, jackknife, 0.02)
     settings = {"groups": groups, "reps": 200, "seed": 0}
-    close(model.fit("logit", cov_type="bootstrap", cov_kwds=settings).bse, jackknife, 0.15)
+    close(model.fit(cov_type="bootstrap", cov_kwds=settings).bse, jackknife, 0.15)
 
 
-def test_tests_tables_and_dask(model):
-    result, expected = model.fit("logit", use_t=False), peer(cov_type="HC0")
+def test_tests_tables_and_dask(page, model):
+    result, expected = model.fit(use_t=False), peer(cov_type="HC0")
     wald = expected.wald_test("x1 = 1, w = 0", scalar=True)
-    close(result.wald_test("x1 = 1, w = 0").statistic, wald.statistic, 1e-7)
+    close(result.wald_test("x1 = 1, w = 0").statistic, wald.statistic, 1e-6)
     assert result.checks.passed["influential rows"]
-    assert "Logit" in str(result.summary())
+    assert "Gamma Results" in str(result.summary())
     assert "R-squared" not in str(result.summary())
-    table = compare([result, expected]).as_frame()
-    close(table.iloc[:, 0], table.iloc[:, 1], 1e-6)
-    close(EIV.from_formula(FORMULA, dd.from_pandas(DATA, 2)).fit("logit").bse, result.bse)
+    table = compare([result, expected]).as_frame().drop("Zero-sum test")
+    close(table.iloc[:, 0], table.iloc[:, 1], 1e-6, 1e-12)
+    close(page.Gamma.from_formula(FORMULA, dd.from_pandas(DATA, 2)).fit().bse, result.bse, 1e-7)
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
-def test_storage(model, tmp_path, remove_data):
-    result = model.fit("logit")
+def test_storage(page, model, tmp_path, remove_data):
+    result = model.fit()
     result.save(tmp_path / "result", remove_data=remove_data)
-    for loaded in EIVResults.load(tmp_path / "result"), pickle.loads(pickle.dumps(result)):
+    for loaded in page.GammaResults.load(tmp_path / "result"), pickle.loads(pickle.dumps(result)):
         assert str(loaded.summary()) == str(result.summary())
 
 
-def test_what_needs_a_linear_regression_says_so(model):
-    result = model.fit("logit")
-    for member in "resid", "fittedvalues", "rsquared", "reliability", "scatter":
-        with refused("needs a linear fit"):
-            getattr(result, member)
-    for call in result.predict, result.get_prediction, result.true_values:
-        with refused("needs a linear fit"):
-            call()
-    with refused("needs a linear fit"):
-        plots.fit(result)
+def test_what_the_family_cannot_do_is_refused(page, model):
+    with refused("must be positive"):
+        page.Gamma.from_formula("y ~ x1", DATA)
     with refused("cannot take absorb"):
-        EIV.from_formula("sick ~ x1 | absorb(g)", DATA).fit("logit")
-    with refused("no model of the errors"):
-        model.fit("logit", cov_type="nonrobust")
+        page.Gamma.from_formula("cost ~ x1 | absorb(g)", DATA).fit()
+    with refused("dispersion is not estimated"):
+        model.fit(cov_type="nonrobust")
+    with refused("Unknown method 'fuller'"):
+        model.fit("fuller")
 
 
-def test_a_check_warns_and_its_advice_is_a_call(page, monkeypatch):
-    monkeypatch.setattr(making, "TABLE", (*making.TABLE, page["CHECK"]))
-    name, data = "rows for each coefficient", make_data(50)
-    assert EIV.from_formula("y ~ x1", data).fit(error_sd=0.5).checks.passed[name]
+def test_a_check_warns_and_its_advice_is_a_call(page):
+    name, data = "rows for each coefficient", DATA.head(50)
+    assert page.Gamma.from_formula("cost ~ x1", data).fit().checks.passed[name]
+    model = page.Gamma.from_formula(FORMULA, data)
     with pytest.warns(EIVWarning, match="17 rows for each coefficient.*cov_type='HC3'"):
-        result = EIV.from_formula("y ~ x1 | exog(w)", data).fit(error_sd=0.5)
+        result = model.fit()
     call = result._fit.answer.checks[name].advice.call(result._fit.solution)
-    assert (call.method, call.cov_type, call.options) == ("corrected", "HC3", {"error_sd": 0.5})
+    assert name not in model.fit(**call.arguments).checks.index
     assert np.isnan(result.checks.pvalue[name])

@@ -9,9 +9,11 @@ from support import FITS, FORMULA, close, every_fit, fit, make_data, quiet, same
 
 from eivreg import EIV
 from eivreg._data.rows import blocks
-from eivreg._linear.family import METHODS
+from eivreg._linear.family import LINEAR
 
 DATA = make_data()
+METHODS = {method.name: method for method in LINEAR.methods if not method.reported_as}
+
 # These need other data or formulas, and their own files test the same identities.
 OWN_DESIGN = {
     "griliches-hausman",

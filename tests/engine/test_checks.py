@@ -1,5 +1,6 @@
 """Each check fails, with its own warning, on a design that breaks its assumption."""
 
+import sys
 import warnings
 from pathlib import Path
 
@@ -8,7 +9,11 @@ import pytest
 from support import close, every_fit, fit, make_data, quiet
 
 from eivreg import EIV, EIVWarning
-from eivreg._engine.checks import table
+from eivreg._curve.model import CURVE
+from eivreg._engine.checks.check import Check, MethodCheck
+from eivreg._linear.family import LINEAR
+from eivreg._nonlinear.cox.model import COX
+from eivreg._nonlinear.glm.model import GLM_FAMILY
 
 
 def design(nobs=4000):
@@ -98,15 +103,19 @@ def test_the_summary_shows_both_ev_tests_under_a_robust_covariance(data):
     assert "Robust EV" not in str(fit(data, cov_type="nonrobust").summary())
 
 
-def test_each_check_has_a_file_a_row_and_a_line_in_the_manual():
-    files = {path.stem for path in Path(table.__file__).parent.glob("*.py")}
-    own = {
-        name for name, module in vars(table).items() if getattr(module, "CHECK", 0) in table.TABLE
+def test_each_check_is_listed_by_a_family_and_has_a_line_in_the_manual():
+    listed = {check.name for family in (LINEAR, GLM_FAMILY, COX, CURVE) for check in family.checks}
+    defined = {
+        value.name
+        for name, module in list(sys.modules.items())
+        if name.startswith("eivreg.")
+        for value in vars(module).values()
+        if isinstance(value, Check | MethodCheck)
     }
-    assert files - own == {"__init__", "check", "making", "table", "advice", "repeats"}
+    assert defined == listed
     manual = (Path(__file__).parents[2] / "docs/checks.md").read_text(encoding="utf-8")
-    for check in table.TABLE:
-        assert f"\n| {check.name} |" in manual
+    for name in listed:
+        assert f"\n| {name} |" in manual
 
 
 @quiet

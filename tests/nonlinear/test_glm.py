@@ -12,6 +12,9 @@ from scipy import optimize, special
 from support import close, quiet, refused, same_fit, slow
 
 from eivreg import EIV, GLM, EIVResults, EIVWarning, compare, plots
+from eivreg._linear.family import LINEAR
+from eivreg._nonlinear.family import LINEAR_ONLY
+from eivreg._nonlinear.glm.model import GLM_FAMILY
 
 FORMULA, EXACT = "y ~ x | exog(z)", {"error_sd": 0}
 PEERS = {"logit": smf.logit, "probit": smf.probit, "poisson": smf.poisson}
@@ -466,3 +469,7 @@ def test_a_proxy_and_its_truth_in_the_wrong_order_are_noticed():
 def test_shares_are_told_from_counts():
     with refused("shares of trials"):
         model(formula="I(y / 2 + 0.1) ~ x")
+
+
+def test_each_method_of_the_linear_model_alone_is_refused_as_such():
+    assert set(LINEAR_ONLY) == LINEAR.by_name.keys() - GLM_FAMILY.by_name.keys() - {"ols"}

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Cross-products of the rows, and the well-scaled coordinates that estimators work in."""

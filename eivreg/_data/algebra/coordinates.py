@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eivreg._data.algebra.moments import lengths
 from eivreg._data.rows.blocks import Rows
+from eivreg._exceptions import NotAvailableError
 from eivreg._types import Array
+
+if TYPE_CHECKING:
+    from eivreg._data.algebra.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,11 @@ class Coordinates:
     @property
     def df_resid(self) -> int:
         return self.nobs - self.n_params
+
+    @property
+    def least_squares(self) -> "Regression":
+        """The linear regression on the same rows, if these coordinates are built on one."""
+        raise NotAvailableError("This needs a linear regression, and the fit is not one.")
 
     @property
     def is_demeaned(self) -> bool:

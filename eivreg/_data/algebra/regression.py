@@ -40,6 +40,10 @@ class Regression(Coordinates):
     constant: Array | None
 
     @property
+    def least_squares(self) -> "Regression":
+        return self
+
+    @property
     def has_constant(self) -> bool:
         return self.constant is not None
 
@@ -181,12 +185,50 @@ def require_rows(rows: Rows, needed: int, what: str, cure: str) -> None:
         )
 
 
+class RankErrors:
+    """The errors for a constant or a collinear variable. A family may word them its own way."""
+
+    # Follows "x is collinear with z" when the rows are demeaned.
+    given_effects = " and the absorbed effects"
+
+    def constant(self, layout: Layout, variable: int) -> EIVError:
+        name = layout.names[variable]
+        if layout.is_demeaned:
+            return EIVError(
+                f"{name!r} is absorbed: it does not vary within the levels of the fixed effects. "
+                "Drop it from the model, or absorb fewer effects."
+            )
+        if variable == RESPONSE:
+            cure = "There is nothing to explain; check the data."
+        elif variable in layout.mismeasured:
+            cure = (
+                "Drop it. An intercept is error-free: formulas add it, and arrays take it in exog."
+            )
+        else:
+            cure = "Drop it from the model."
+        return EIVError(f"{name!r} is constant in the rows used. {cure}")
+
+    def collinear(self, layout: Layout, order: list[int], upper: Array, position: int) -> EIVError:
+        """`upper` is the triangular root of the variables in `order`, singular at `position`."""
+        name, earlier = layout.names[order[position]], upper[:position, :position]
+        shares = np.abs(np.linalg.solve(earlier, upper[:position, position])) * lengths(earlier)
+        partners = [layout.names[order[i]] for i in np.flatnonzero(shares > 1e-6)]
+        if not partners:
+            return self.constant(layout, order[position])
+        effects = self.given_effects if layout.is_demeaned else ""
+        return EIVError(
+            f"{name!r} is collinear with {quoted(partners)}{effects} in the rows used, so "
+            "their coefficients cannot be told apart. Drop one of them."
+        )
+
+
 def regress(
     rows: Rows,
     layout: Layout,
     features: Features | None = None,
     also: Tally[None] | None = None,
     spare: int = 1,
+    refuse: type[RankErrors] = RankErrors,
 ) -> Regression:
     features = features or Features(len(layout.names))
     k = layout.n_params
@@ -194,7 +236,7 @@ def regress(
     order = [*layout.error_free, *layout.mismeasured, RESPONSE]
     for variable in (*layout.mismeasured, RESPONSE):
         if not rows.origin.scale[variable]:
-            raise _constant_error(layout, variable)
+            raise refuse().constant(layout, variable)
     root = moment_root(rows, features, also)
     variables, recipes, constant = _standardised(rows, layout, root, order)
 
@@ -205,7 +247,7 @@ def regress(
     # Values far from zero have lost digits before they reach us.
     rounding = _EPS * np.maximum.accumulate(np.abs(rows.origin.center[order] * recipes.diagonal()))
     if (collinear := (independent < _COLLINEAR + rounding)[:-1]).any():
-        raise _collinear_error(layout, order, upper, int(collinear.argmax()))
+        raise refuse().collinear(layout, order, upper, int(collinear.argmax()))
 
     n_controls = len(layout.error_free)
     left = lengths(upper[n_controls:, n_controls:])
@@ -284,43 +326,3 @@ def _spanned_constant(
     if abs(terms.sum()) <= 1e-8 * max(1.0, np.abs(terms).sum()):
         return None
     return int(np.abs(null).argmax()), recipe / terms.sum()
-
-
-def _constant_error(layout: Layout, variable: int) -> EIVError:
-    name = layout.names[variable]
-    if layout.kind.is_cox and variable == RESPONSE:
-        return EIVError(
-            "No event can be compared with a row that outlasts it in the same stratum. Check the "
-            "times and the status, or use wider strata."
-        )
-    if layout.is_demeaned and layout.kind.is_cox:
-        return EIVError(
-            f"{name!r} is constant within the strata, so their baseline hazards take its whole "
-            "effect. Drop it from the model, or from the strata."
-        )
-    if layout.is_demeaned:
-        return EIVError(
-            f"{name!r} is absorbed: it does not vary within the levels of the fixed effects. Drop "
-            "it from the model, or absorb fewer effects."
-        )
-    if variable == RESPONSE:
-        cure = "There is nothing to explain; check the data."
-    elif variable in layout.mismeasured and not layout.kind.is_cox:
-        cure = "Drop it. An intercept is error-free: formulas add it, and arrays take it in exog."
-    else:
-        cure = "Drop it from the model."
-    return EIVError(f"{name!r} is constant in the rows used. {cure}")
-
-
-def _collinear_error(layout: Layout, order: list[int], upper: Array, position: int) -> EIVError:
-    name, earlier = layout.names[order[position]], upper[:position, :position]
-    shares = np.abs(np.linalg.solve(earlier, upper[:position, position])) * lengths(earlier)
-    partners = [layout.names[order[i]] for i in np.flatnonzero(shares > 1e-6)]
-    if not partners:
-        return _constant_error(layout, order[position])
-    demeaned = " within the strata" if layout.kind.is_cox else " and the absorbed effects"
-    effects = demeaned if layout.is_demeaned else ""
-    return EIVError(
-        f"{name!r} is collinear with {quoted(partners)}{effects} in the rows used, so "
-        "their coefficients cannot be told apart. Drop one of them."
-    )

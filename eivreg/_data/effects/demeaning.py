@@ -3,12 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from eivreg._data.rows.blocks import AbsorbedEffects, Columns, MemoryRows, Origin, PerRowValues
-from eivreg._data.rows.kind import STRATUM
-from eivreg._data.rows.problem import Problem
-from eivreg._types import Array, Indices, Labels
+from eivreg._types import Array
 
 # Extras of swept rows.
 LEVERAGE, ERROR_LEFT = "leverage in the effects", "share of the error left"
@@ -73,27 +70,3 @@ def reweighted(rows: MemoryRows, weights: Array) -> MemoryRows:
     """Swept rows with only the effects fitted under other weights. Their own weights stay."""
     demeaned = with_weights(rows, weights)
     return replace(demeaned, weights=rows.weights, mean_weight=rows.mean_weight, before=rows.before)
-
-
-def resample(
-    problem: Problem, chosen: Indices, key: str | None = None, clusters: Indices | None = None
-) -> Problem:
-    """The problem on some of its rows. With `clusters`, those replace the labels under `key`."""
-    rows, layout, effects = problem.rows.in_memory("Resampling"), problem.layout, None
-    if rows.effects is not None:
-        staying, effects = rows.effects.take(chosen, clusters, rows.extras[key] if key else None)
-        chosen, clusters = chosen[staying], None if clusters is None else clusters[staying]
-        layout = layout.with_effects(effects.counted, effects.rank)
-    drawn = before_demeaning(rows).take(chosen)
-    if key is not None and clusters is not None:
-        labels = {STRATUM: _strata(rows, key, chosen, clusters)} if STRATUM in rows.extras else {}
-        drawn = drawn.with_extras({**labels, key: clusters.astype(np.uint64)})
-    return replace(problem, rows=demean(drawn, effects) if effects else drawn, layout=layout)
-
-
-def _strata(rows: MemoryRows, key: str, chosen: Indices, clusters: Indices) -> Labels:
-    """A stratum that lies within one cluster is a new stratum each time that cluster is drawn."""
-    strata = rows.extras[STRATUM].astype(np.intp)
-    is_within = pd.Series(rows.extras[key]).groupby(strata).transform("nunique").to_numpy() == 1
-    copies = np.where(is_within[chosen], clusters + 1, 0)
-    return pd.factorize(copies * (strata.max() + 1) + strata[chosen])[0].astype(np.uint64)

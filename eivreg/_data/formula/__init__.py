@@ -1,1 +1,1 @@
-"""TODO"""
+"""The formula language: from text to named columns."""

@@ -146,7 +146,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
     )
 
     coding, event = None, Layout.event
-    if isinstance(response, Categories) and formula.kind.is_binary:
+    if isinstance(response, Categories) and formula.outcome.is_binary:
         levels[formula.response] = _two_levels(formula.response, response)
         coding, event = np.array([[0.0, 1.0]]), repr(levels[formula.response][1])
     names = [formula.intercept or "Intercept", formula.response.name]
@@ -162,7 +162,7 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
     constant = (ONES,) if formula.intercept else ()
     layout = Layout(
         names=tuple(names),
-        coefficients=(() if formula.absorbed or formula.kind.is_cox else constant)
+        coefficients=(constant if formula.outcome.has_intercept and not formula.absorbed else ())
         + of(formula.mismeasured + formula.error_free),
         mismeasured=of(formula.mismeasured),
         error_free=constant + of(formula.error_free),
@@ -181,7 +181,6 @@ def build_design(formula: Formula, scope: Scope, shapes: Mapping[Factor, Shape])
         has_occasions=not scope.format_1,
         rough_leverage=scope.rough_leverage,
         nonlinear=next(_nonlinear(formula.mismeasured, scope, used), None),
-        kind=formula.kind,
         event=event,
     )
     labels = layout.named(layout.coefficients)

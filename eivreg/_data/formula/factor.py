@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from types import CodeType
 from typing import Any
@@ -38,7 +38,7 @@ class Factor:
     inner: Mapping[str, "Factor"] = field(default_factory=dict, compare=False)
     # If it holds validated(): the same expression of the proxies, and of the true values.
     versions: tuple["Factor", ...] = field(default=(), compare=False)
-    # In a curve, the parameter behind each identifier that is neither data nor a function.
+    # The model parameter behind each identifier that is neither data nor a function.
     parameters: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -138,14 +138,6 @@ def parse_factor(code: str) -> Factor:
         replicates=replicates,
         inner=inner,
     )
-
-
-@lru_cache(maxsize=256)
-def parse_curve(code: str, parameters: tuple[str, ...]) -> Factor:
-    factor = parse_factor(code)
-    own = {each: name for each, name in factor.variables.items() if name in parameters}
-    others = {each: name for each, name in factor.variables.items() if each not in own}
-    return replace(factor, variables=others, parameters=own)
 
 
 def _calls(node: ast.AST, name: str) -> bool:

@@ -3,16 +3,16 @@
 import re
 import tokenize
 from collections.abc import Container, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeAlias
 
 import patsy
 
 from eivreg._arguments import suggestion
-from eivreg._data.formula.factor import Factor, parse_curve, parse_factor, split
+from eivreg._data.formula.factor import Factor, parse_factor, split
+from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.terms import Side, expand
-from eivreg._data.rows.kind import LINEAR, Kind
 from eivreg._data.table.names import quote_columns
 from eivreg._exceptions import EIVError, SpecificationError
 
@@ -33,7 +33,7 @@ class Formula:
     absorbed: tuple[Term, ...] = ()
     # The error-free terms from which Lewbel's instruments are built.
     lewbel: tuple[Term, ...] = ()
-    kind: Kind = LINEAR
+    outcome: Outcome = field(default_factory=Outcome)
 
     @property
     def regressor_factors(self) -> list[Factor]:
@@ -48,15 +48,10 @@ class Formula:
         return _factors(self.absorbed)
 
     @property
-    def curve(self) -> Factor | None:
-        kind = self.kind
-        return parse_curve(kind.curve, tuple(dict(kind.start))) if kind.curve else None
-
-    @property
     def evaluated(self) -> list[Factor]:
         """Every factor that is computed from the data, whether it makes columns or groups."""
         return list(
-            dict.fromkeys(filter(None, [*self.factors, *self.absorbed_factors, self.curve]))
+            dict.fromkeys([*self.factors, *self.absorbed_factors, *self.outcome.expressions])
         )
 
     @property

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Sums over blocks of rows, in memory or on Dask, with clusters and lags."""

@@ -8,7 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from eivreg._types import Array, Indices, Labels
 T = TypeVar("T")
 
 VALIDATED = "has the true values"
+_EACH_ROW = "A value for each row"
 _PILOT_ROWS = 2048
 # Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
 # such small products in one thread, which a busy machine cannot hold up.
@@ -266,6 +267,28 @@ class Rows(ABC):
     @abstractmethod
     def in_memory(self, purpose: str) -> "MemoryRows":
         """These rows, or an error that says why `purpose` cannot be served."""
+
+    # `MemoryRows` defines the members below. Rows on Dask, or behind a covariance table, raise.
+
+    @cached_property
+    def extras(self) -> Mapping[str, Any]:
+        """Further per-row values by key, such as cluster labels or error bars."""
+        return self.in_memory(_EACH_ROW).extras
+
+    def whole(self) -> Block:
+        return self.in_memory(_EACH_ROW).whole()
+
+    def collect(self, function: Callable[[Block], Array]) -> Array:
+        return self.in_memory(_EACH_ROW).collect(function)
+
+    def take(self, chosen: Indices) -> "MemoryRows":
+        return self.in_memory(_EACH_ROW).take(chosen)
+
+    def part(self, chosen: Indices) -> "MemoryRows":
+        return self.in_memory(_EACH_ROW).part(chosen)
+
+    def with_extras(self, extras: Mapping[str, Any]) -> "MemoryRows":
+        return self.in_memory(_EACH_ROW).with_extras(extras)
 
 
 class PerRowValues(Protocol):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from eivreg._data.rows.kind import LINEAR, Kind
 from eivreg._exceptions import SpecificationError
 
 ONES, RESPONSE = 0, 1
@@ -36,7 +35,7 @@ class Layout:
     lewbel: tuple[int, ...] = ()
     # The error-free regressors that are dummies.
     dummies: tuple[int, ...] = ()
-    kind: Kind = LINEAR
+
     # The value of a binary response that counts as 1.
     event: str = "1 or True"
 

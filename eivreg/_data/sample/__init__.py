@@ -1,1 +1,1 @@
-"""TODO"""
+"""Which rows a fit uses: in memory, on Dask, or behind a covariance table."""

@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._curve import formula as curve
+from eivreg._data.formula.outcome import Input, Outcome
 from eivreg._data.formula.parser import parse
-from eivreg._data.rows.kind import LINEAR, Input, Kind
 from eivreg._data.sample.dask.partitions import PartitionedSample
 from eivreg._data.sample.sample import MemorySample, Sample
 from eivreg._data.table.frames import is_dask
 from eivreg._data.table.table import Table, source_of
-from eivreg._exceptions import SpecificationError
-from eivreg._nonlinear.formula import of_kind
 from eivreg._types import PerRow
 
 
@@ -30,14 +27,14 @@ def from_formula(
     namespace: Mapping[str, Any],
     weights: PerRow,
     missing: str,
-    kind: Kind = LINEAR,
+    outcome: Outcome,
     inputs: Sequence[tuple[str, PerRow]] = (),
 ) -> Sample:
-    """`inputs` are those of the kind, each with its role, or None if it was not given."""
+    """`inputs` are those of the outcome, each with its role, or None if it was not given."""
     rule, given = missing_rule(missing), [pair for pair in inputs if pair[1] is not None]
     if is_dask(data):
-        kind = replace(kind, inputs=tuple(Input(role, value, value) for role, value in given))
-        return PartitionedSample.of(text, data, namespace, weights, rule, kind)
+        outcome = replace(outcome, inputs=tuple(Input(role, value, value) for role, value in given))
+        return PartitionedSample.of(text, data, namespace, weights, rule, outcome)
     source = source_of(data)
     formula = parse(text, source.names)
     named = [each for each in (weights, *(value for _, value in given)) if isinstance(each, str)]
@@ -54,19 +51,5 @@ def from_formula(
         # Arithmetic on a Series keeps its name, so only labels are sure to be that column's.
         is_named = role not in ("offset", "exposure") and isinstance(name, str)
         found.append(Input(role, column, str(name) if is_named else role))
-    formula = of_kind(formula, replace(kind, inputs=tuple(found)))
+    formula = replace(outcome, inputs=tuple(found)).adopt(formula)
     return MemorySample.of(formula, table, namespace, weights, rule)
-
-
-def of_curve(
-    text: str, data: Any, namespace: Mapping[str, Any], start: Any, missing: str
-) -> Sample:
-    if is_dask(data):
-        raise SpecificationError(
-            "A curve seeks each row's true x at every step, so it cannot run on a Dask DataFrame. "
-            "Call .compute() on the columns that it uses."
-        )
-    source = source_of(data)
-    formula = curve.parse(text, start, list(source.names), namespace)
-    table = Table.kept(source, formula.inputs)
-    return MemorySample.of(formula, table, namespace, None, missing_rule(missing))

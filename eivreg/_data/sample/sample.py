@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,13 @@ from eivreg import _limits
 from eivreg._data.effects.demeaning import UNIT, demean
 from eivreg._data.effects.fixed_effects import FixedEffects
 from eivreg._data.formula.design import Design, build_design, shape_of
+from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.parser import Formula, term_name
 from eivreg._data.formula.replicates import Replicated
 from eivreg._data.formula.scope import capture
 from eivreg._data.formula.validated import Validated
 from eivreg._data.rows.blocks import VALIDATED, Columns, MemoryRows, Origin, Rows
+from eivreg._data.rows.dependence import Dependence
 from eivreg._data.rows.layout import Layout
 from eivreg._data.sample.absorbing import (
     LevelTable,
@@ -43,16 +45,18 @@ from eivreg._data.table.periods import as_periods
 from eivreg._data.table.plain import plain_column, to_plain
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._nonlinear.outcome import as_extras
 from eivreg._types import Array, Indices, Mask, PerRow
 
 
 @dataclass(frozen=True)
 class Request:
-    """A per-row input that an option of `fit` brings along."""
+    """A per-row input that an option of `fit` names, such as the clusters or error bars.
+
+    One of the kind "computed" is no input of the user's, but an array over the rows used.
+    """
 
     value: PerRow
-    kind: Literal["number", "order", "time", "label", "chance", "flag"]
+    kind: Literal["number", "order", "time", "label", "probability", "flag", "computed"]
 
     def combines(self, columns: Container[str]) -> list[str]:
         """The columns in labels such as "a:b", unless the data have one of that very name."""
@@ -60,6 +64,10 @@ class Request:
             return []
         names = [name.strip() for name in re.split("[:^]", self.value)]
         return names if len(names) > 1 else []
+
+
+# The per-row inputs of one fit, each under the key that it will have among the extras of the rows.
+Requests: TypeAlias = dict[str, Request]
 
 
 class Sample(ABC):
@@ -80,6 +88,14 @@ class Sample(ABC):
     @property
     def layout(self) -> Layout:
         return self.design.layout
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.recipe.formula.outcome
+
+    @property
+    def has_many_controls(self) -> bool:
+        return self.layout.has_many_controls(self.nobs)
 
     @abstractmethod
     def with_inputs(self, requests: Mapping[str, Request]) -> "Sample":
@@ -118,6 +134,23 @@ class Sample(ABC):
         return pd.RangeIndex(self.rows.nobs)
 
 
+@dataclass(frozen=True)
+class Problem:
+    """What an estimator is given: the rows of a sample or of a resample, and their roles."""
+
+    rows: Rows
+    layout: Layout
+    outcome: Outcome
+    # What GMM weights and robust tests may assume of the dependence between rows.
+    dependence: Dependence
+    # Whether the scores are to allow for moments that are estimated inside the instruments.
+    adjusted: bool = False
+    # Decided on the whole sample, so that every resample is treated alike.
+    has_many_controls: bool = False
+    # Whether only the coefficients are wanted, as in a draw of the bootstrap.
+    is_draw: bool = False
+
+
 def readings_key(name: str) -> str:
     return f"readings of {name}"
 
@@ -132,7 +165,9 @@ def rows_of(screened: Screened, design: Design, nrows: int) -> MemoryRows:
         for factor, value in screened.values.items()
         if isinstance(value, Replicated)
     }
-    extras |= as_extras(screened.inputs, positions)
+    for key, values in screened.inputs.items():
+        extras[key] = values if positions is None else values[positions]
+    extras |= screened.outcome.derived_extras(extras)
     weights, truth = screened.weights, _truth(screened, design)
     if truth:
         extras[VALIDATED] = truth[0] if positions is None else truth[0][positions]
@@ -176,7 +211,7 @@ def read_input(values: Any, request: Request, label: str, rows: MemoryRows) -> A
                 "in, or drop those rows from the data."
             )
         return levels
-    if request.kind == "chance":
+    if request.kind == "probability":
         return _probabilities(require_numbers(values, label), label)
     if request.kind == "flag":
         return as_flags(values, label)
@@ -290,6 +325,8 @@ class MemorySample(Sample):
     def with_inputs(self, requests: Mapping[str, Request]) -> "MemorySample":
         if not requests:
             return self
+        computed = {key: each.value for key, each in requests.items() if each.kind == "computed"}
+        requests = {key: each for key, each in requests.items() if key not in computed}
         columns: dict[str, PerRow] = {}
         named: dict[str, PerRow] = {}
         for key, request in requests.items():
@@ -313,7 +350,7 @@ class MemorySample(Sample):
             if incomplete or request.kind == "label":
                 values = read_input(columns[key], request, key, sample.rows)
                 extras[key] = values.codes.astype(np.uint64) if request.kind == "label" else values
-        rows, table = sample.rows.with_extras(extras), sample.table.with_columns(named)
+        rows, table = sample.rows.with_extras(extras | computed), sample.table.with_columns(named)
         return replace(sample, table=table, rows=rows, named=(*self.named, *named))
 
     def stored_data(self) -> dict[str, Any]:
@@ -340,7 +377,7 @@ class MemorySample(Sample):
         with self.table.guard.verified_once():
             screened, terms = screen(self.table, self.recipe), self.recipe.formula.absorbed
             positions = (self.rows.before or self.rows).positions
-            tables = level_tables(rows.in_memory(""), positions, screened, terms)
+            tables = level_tables(rows.in_memory("absorbed_effects"), positions, screened, terms)
         return [
             (labels_of(table, labels_by_key(screened.groups, term, kept(screened))), table)
             for table, term in zip(tables, terms, strict=True)

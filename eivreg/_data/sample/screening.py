@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eivreg._arguments import quoted
-from eivreg._curve.formula import CurveFunction
-from eivreg._curve.outcome import read_curve
 from eivreg._data.formula.expressions import Evaluator, Value
 from eivreg._data.formula.factor import Factor, centred_degree, has_caret
+from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.parser import Formula, Term, term_name
 from eivreg._data.formula.replicates import Replicated, solve_offsets
 from eivreg._data.formula.scope import Scope
@@ -19,7 +17,6 @@ from eivreg._data.formula.validated import Validated
 from eivreg._data.table.dtypes import Levels, is_missing, require_numbers
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError
-from eivreg._nonlinear.outcome import read_outcome
 from eivreg._types import Array, Mask
 
 ZERO_WEIGHT, SINGLETON = "zero weight", "singleton groups"
@@ -44,12 +41,7 @@ class Recipe:
     @property
     def needed(self) -> list[str]:
         """The columns beside the formula's and the weights without which a row is dropped."""
-        curve = self.function.columns if self.formula.curve else ()
-        return [*(each.column for each in self.formula.kind.inputs), *curve, *self.required]
-
-    @cached_property
-    def function(self) -> CurveFunction:
-        return CurveFunction(self.formula, self.scope)
+        return [*self.formula.outcome.columns(self.scope), *self.required]
 
     @property
     def warnings(self) -> list[str]:
@@ -97,8 +89,9 @@ class Screened:
     weights: Array | None = None
     # The absorbed factors, over all rows.
     groups: Mapping[Factor, Levels] = field(default_factory=dict)
-    # Those of the model's kind, such as an offset, over all rows.
+    # What the outcome read, such as an offset, over all rows.
     inputs: Mapping[str, Any] = field(default_factory=dict)
+    outcome: Outcome = field(default_factory=Outcome)
 
 
 class _Losses:
@@ -216,13 +209,11 @@ def screen(table: Table, recipe: Recipe) -> Screened:
                 f"The weights must not be negative, but {recipe.weights!r} holds "
                 f"{weights.min():g}. Correct it, or set it to 0 to leave the row out."
             )
-    kind, response = recipe.formula.kind, recipe.formula.response
-    if kind.curve:
-        screened = replace(screened, inputs=read_curve(recipe.function, table, screened.keep))
-    elif not kind.is_linear:
-        inputs = read_outcome(kind, response.name, screened.values[response], table, screened.keep)
-        screened = replace(screened, inputs=inputs)
-    return replace(screened, weights=weights)
+    response = recipe.formula.response
+    inputs = recipe.formula.outcome.read(
+        response.name, screened.values[response], table, screened.keep, recipe.scope
+    )
+    return replace(screened, weights=weights, inputs=inputs, outcome=recipe.formula.outcome)
 
 
 def without_rows(screened: Screened, stays: Mask | None, cause: str) -> Screened:

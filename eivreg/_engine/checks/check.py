@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, TypeAlias
 
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.call import Call
-from eivreg._engine.solution import Plan, Solution
-from eivreg._engine.solve import prepare
-from eivreg._exceptions import EIVError
 
-# On more rows, or on Dask, only the arguments of an advised call are tried: it would double the
-# wait.
-_MOST_TRIED = 20_000
+if TYPE_CHECKING:
+    from eivreg._engine.call import Call
+    from eivreg._engine.solution import Solution
+
+P = ParamSpec("P")
+# Staiger and Stock's first-stage F, below which an instrument or a proxy is weak.
+WEAK_F = 10.0
 
 
 @dataclass(frozen=True)
@@ -25,26 +25,8 @@ class Advice:
     # The arguments of `fit` in which that call differs from the user's own.
     changes: Mapping[str, Any] = field(default_factory=dict)
 
-    def call(self, solution: Solution) -> Call:
-        return solution.call.changed(self.changes, solution.problem.layout.kind.model)
-
-    def sentence(self, solution: Solution) -> str:
-        """A call is offered only if it runs, and else the sentence says why it does not."""
-        if not self.changes:
-            return self.wording
-        call = self.call(solution)
-        try:
-            run = prepare(solution.sample, call)
-            if (rows := solution.problem.rows).is_in_memory and rows.nobs <= _MOST_TRIED:
-                run()
-        except EIVError as error:
-            return f"The usual cure is refused here: {error}"
-        sentence = self.wording.replace("{}", str(call))
-        return (
-            f"{sentence} Give your own arrays again for the dots."
-            if "..." in str(call)
-            else sentence
-        )
+    def call(self, solution: "Solution") -> "Call":
+        return solution.call.changed(self.changes, solution.family)
 
 
 @dataclass(frozen=True)
@@ -72,19 +54,57 @@ def judge(
     return CheckResult("passed", "", float(statistic), float(pvalue))
 
 
-@dataclass(frozen=True)
+# What the function of a check returns: its result, a sum over the rows that will give its result,
+# or None if the fit does not make the assumption. If it raises an EIVError, the check is listed as
+# not made, for that reason.
+Finding: TypeAlias = CheckResult | Tally[CheckResult] | None
+
+
+@dataclass(frozen=True, eq=False)
 class Check:
+    """A test of one assumption, which gives one row of `result.checks`."""
+
     name: str
-    # Whether the fit makes the assumption at all.
-    applies: Callable[[Solution], bool]
-    # If this raises an EIVError, the check could not be made, for that reason.
-    plan: Plan[CheckResult]
-    # Whether it rests on an estimate that is near normal, which weak identification rules out.
+    run: Callable[["Solution"], Finding]
+    # Whether it is run before the fit's pass over the rows, so that its sums join that pass. The
+    # others are run afterwards, when the covariance and the tests are known.
+    shares_pass: bool = False
+    # Whether it assumes a nearly normal estimate, which weak identification rules out.
     needs_identification: bool = False
-    # Whether it only looks for one mistake in the call, so that a pass is no evidence.
+    # Whether it only looks for one mistake, so that passing is no evidence for the assumptions.
     is_guard: bool = False
+    # What it was made from, if an estimator gave it its data.
+    source: "MethodCheck[Any] | None" = None
+
+    def plan(self, solution: "Solution") -> Tally[CheckResult | None]:
+        found = self.run(solution)
+        return found if isinstance(found, Tally) else Tally.without_pass(lambda: found)
 
 
-def without_pass(make: Callable[[Solution], CheckResult]) -> Plan[CheckResult]:
-    """The plan of a check that adds no sum to the pass over the rows."""
-    return lambda solution: Tally.without_pass(lambda: make(solution))
+@dataclass(frozen=True, eq=False)
+class MethodCheck(Generic[P]):
+    """A check that needs data from the estimator, which attaches it by `Estimate.checking`."""
+
+    name: str
+    run: Callable[Concatenate["Solution", P], Finding]
+    flags: Mapping[str, Any]
+
+    def on(self, *data: P.args, **named: P.kwargs) -> Check:
+        """The check with these data."""
+
+        def run(solution: "Solution") -> Finding:
+            return self.run(solution, *data, **named)
+
+        return Check(self.name, run, source=self, **self.flags)
+
+
+def check(name: str, **flags: Any) -> Callable[[Callable[["Solution"], Finding]], Check]:
+    """Make a `Check` of a function of the solution. The flags are the fields of that class."""
+    return lambda run: Check(name, run, **flags)
+
+
+def method_check(
+    name: str, **flags: Any
+) -> Callable[[Callable[Concatenate["Solution", P], Finding]], MethodCheck[P]]:
+    """Make a `MethodCheck` of a function of the solution and of the estimator's data."""
+    return lambda run: MethodCheck(name, run, flags)

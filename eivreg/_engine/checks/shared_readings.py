@@ -1,14 +1,10 @@
-"""Whether the rows of a cell, such as a region in a year, all carry one reading of a regressor.
-
-They then share one error. Rounding and counting make values recur too, so equal values are held
-against neighbouring ones: rows with independent errors are about as alike in both.
-"""
+"""The check for rows that share one reading of a regressor, and so one error."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from eivreg._engine.checks.check import Advice, Check, CheckResult, judge, without_pass
+from eivreg._engine.checks.check import Advice, CheckResult, check, judge
 from eivreg._engine.checks.repeats import Slots, groupings, is_stated_exact, numeric_columns
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.solution import Solution
@@ -29,13 +25,6 @@ def _is_miscounted(solution: Solution) -> bool:
 def _is_unclustered(solution: Solution) -> bool:
     is_at_stake = solution.problem.has_many_controls or solution.estimate.described is not None
     return is_at_stake and not solution.choice.groups and solution.choice.kind != "HAC"
-
-
-def _applies(solution: Solution) -> bool:
-    problem = solution.problem
-    if not (solution.method.corrects and problem.rows.has_rows and problem.layout.mismeasured):
-        return False
-    return _is_miscounted(solution) or _is_unclustered(solution)
 
 
 def _ranks(solution: Solution) -> Iterator[tuple[int, Indices]]:
@@ -98,12 +87,12 @@ def _residuals(solution: Solution) -> Array:
     assert linear is not None
     regression = linear.regression
     residual = regression.scorer(regression.residual(linear.coefficients)[:, None])
-    return regression.rows.in_memory("").collect(residual)[0]
+    return regression.rows.collect(residual)[0]
 
 
 def _label_in_runs(solution: Solution) -> str | None:
     """A label that repeats from one row to the next more often than its errors could allow."""
-    expansion, rows = solution.options.get("errors"), solution.problem.rows.in_memory("")
+    expansion, rows = solution.options.get("errors"), solution.problem.rows
     if not isinstance(expansion, Expansion):
         return None
     for confusion, key in zip(expansion.confusions, expansion.recorded, strict=True):
@@ -114,8 +103,18 @@ def _label_in_runs(solution: Solution) -> str | None:
     return None
 
 
-@without_pass
-def _plan(solution: Solution) -> CheckResult:
+@check("shared readings", is_guard=True)
+def shared_readings(solution: Solution) -> CheckResult | None:
+    """Whether the rows of a cell, such as a region in a year, all carry one reading of a regressor.
+
+    They then share one error. Rounding and counting make values recur too, so equal values are held
+    against neighbouring ones: rows with independent errors are about as alike in both.
+    """
+    problem = solution.problem
+    if not (solution.method.corrects and problem.rows.has_rows and problem.layout.mismeasured):
+        return None
+    if not (_is_miscounted(solution) or _is_unclustered(solution)):
+        return None
     layout, is_miscounted = solution.problem.layout, _is_miscounted(solution)
     for variable, ranks in _ranks(solution):
         # The differences of replicates show what the effects leave, shared or not.
@@ -139,6 +138,3 @@ def _failure(name: str, is_miscounted: bool) -> CheckResult:
         finding += "The standard errors take the rows as independent, and are too short."
         advice = Advice("Cluster on the cells that share a reading, or fit their averages.")
     return judge(True, finding, advice)
-
-
-CHECK = Check("shared readings", _applies, _plan, is_guard=True)

@@ -14,8 +14,7 @@ from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.rows.blocks import Block, Scorer, cross_products
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.equations.equations import Equations, Nuisance, Point, derivative
-from eivreg._engine.estimate import Estimate, Words
-from eivreg._engine.parts import LeaveOut, OwnCovariance
+from eivreg._engine.estimate import Estimate, LeaveOut, OwnCovariance, Words
 from eivreg._types import Array
 
 

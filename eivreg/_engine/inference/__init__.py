@@ -1,1 +1,1 @@
-"""TODO"""
+"""Covariances from an influence function or from resampling, and Wald tests."""

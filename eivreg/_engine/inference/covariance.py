@@ -11,7 +11,7 @@ from eivreg import _arguments
 from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.rows.dependence import Clustered, Dependence, Independent, Meat, Serial
 from eivreg._data.rows.tally import Tally
-from eivreg._data.sample.sample import Request
+from eivreg._data.sample.sample import Request, Requests
 from eivreg._data.table.table import as_columns
 from eivreg._engine.estimate import Estimate
 from eivreg._exceptions import NotAvailableError, SpecificationError
@@ -49,6 +49,8 @@ class CovarianceChoice:
     seed: int = 0
     progress: bool | None = None
     workers: int = 1
+    # Whether the groups are the model's own default, which the summary then names.
+    has_default_groups: bool = False
 
     @property
     def cluster(self) -> str | None:
@@ -71,7 +73,7 @@ class CovarianceChoice:
 
 
 def choose_covariance(
-    cov_type: object, cov_kwds: object, requests: dict[str, Request], usual: tuple[str, ...] = ()
+    cov_type: object, cov_kwds: object, requests: Requests, usual: tuple[str, ...] = ()
 ) -> CovarianceChoice:
     """`usual` are the clusters, if this covariance can take any and none are given."""
     kind = _arguments.choice("cov_type", cov_type, KEYWORDS)
@@ -100,10 +102,11 @@ def choose_covariance(
         _arguments.seed(given.get("seed")) if kind == "bootstrap" else 0,
         _arguments.flag("progress", given["progress"]) if "progress" in given else None,
         _arguments.integer("workers", given.get("workers", 1), 1),
+        bool(is_usual),
     )
 
 
-def _request_groups(kind: str, groups: object, requests: dict[str, Request]) -> tuple[str, ...]:
+def _request_groups(kind: str, groups: object, requests: Requests) -> tuple[str, ...]:
     if groups is None:
         if kind == "cluster":
             raise SpecificationError(

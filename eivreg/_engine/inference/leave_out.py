@@ -7,7 +7,7 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.effects.demeaning import LEVERAGE
-from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, cross_products, shared
+from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, cross_products, shared
 from eivreg._data.rows.dependence import Dependence, Meat, require_clusters
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.estimate import Estimate
@@ -33,7 +33,7 @@ class Units:
     sizes: Indices
 
     @classmethod
-    def of(cls, rows: MemoryRows, key: str | None) -> "Units":
+    def of(cls, rows: Rows, key: str | None) -> "Units":
         if key is None:
             return cls.by_code(np.arange(rows.nobs))
         units = cls.by_code(np.unique(rows.extras[key], return_inverse=True)[1])
@@ -215,7 +215,7 @@ def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
     return lambda block: scores[:, block.span]
 
 
-def farthest(distances: Scorer, rows: MemoryRows, units: Units, count: int) -> Indices:
+def farthest(distances: Scorer, rows: Rows, units: Units, count: int) -> Indices:
     """The units that lie farthest from the centre."""
     # Higher moments weigh a row by a high power of its distance.
     totals = units.sums(rows.collect(lambda block: block.weighted(distances(block) ** 3)))

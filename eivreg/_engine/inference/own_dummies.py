@@ -15,7 +15,7 @@ from eivreg._data.algebra.regression import Regression
 from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Origin
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.leave_out import ALONE, Units
 from eivreg._types import Array, Indices, Labels

@@ -12,10 +12,10 @@ import numpy as np
 from eivreg import _limits
 from eivreg._data.algebra.moments import triangular
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.demeaning import resample
+from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.rows.blocks import VALIDATED, Scorer
 from eivreg._data.rows.group_sums import Groups, NumberedSums
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.covariance import Covariance, CovarianceChoice
 from eivreg._engine.inference.leave_out import Units
@@ -217,3 +217,19 @@ def jackknife(resampler: Resampler, choice: CovarianceChoice) -> Covariance:
             )
         draws.append(outcome)
     return _covariance(np.array(draws), (count - 1) / count, resampler)
+
+
+def resample(
+    problem: Problem, chosen: Indices, key: str | None = None, clusters: Indices | None = None
+) -> Problem:
+    """The problem on some of its rows. With `clusters`, those replace the labels under `key`."""
+    rows, layout, effects = problem.rows.in_memory("Resampling"), problem.layout, None
+    if rows.effects is not None:
+        staying, effects = rows.effects.take(chosen, clusters, rows.extras[key] if key else None)
+        chosen, clusters = chosen[staying], None if clusters is None else clusters[staying]
+        layout = layout.with_effects(effects.counted, effects.rank)
+    drawn = before_demeaning(rows).take(chosen)
+    if key is not None and clusters is not None:
+        labels = problem.outcome.resampled_extras(rows.extras, key, chosen, clusters)
+        drawn = drawn.with_extras({**labels, key: clusters.astype(np.uint64)})
+    return replace(problem, rows=demean(drawn, effects) if effects else drawn, layout=layout)

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Ordinary least squares, and what any fitted linear equation implies about the errors."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from eivreg._data.algebra.regression import direction
+from eivreg._engine.estimate import Linear
 from eivreg._engine.least_squares import implied
-from eivreg._engine.parts import Linear
+from eivreg._engine.least_squares.scatter import UncertainScatter
 from eivreg._exceptions import NotAvailableError
-from eivreg._results.prediction import UncertainScatter
 
 T = TypeVar("T")
 

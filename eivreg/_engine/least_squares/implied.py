@@ -6,7 +6,7 @@ from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import direction
 from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.rows.blocks import Block
-from eivreg._engine.parts import Linear
+from eivreg._engine.estimate import Linear
 from eivreg._exceptions import NotAvailableError
 from eivreg._types import Array
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression, regress
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import Estimate, Linear, OwnCovariance, Words
 from eivreg._engine.method import Method
-from eivreg._engine.parts import Linear, OwnCovariance
 from eivreg._types import Array
 
 

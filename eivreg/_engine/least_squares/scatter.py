@@ -7,15 +7,18 @@ estimate, and at the distribution's quantiles an interval.
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.blocks import Block
-from eivreg._engine.parts import Linear
+from eivreg._engine.estimate import Linear
 from eivreg._types import Array
 
 _MAX_STEPS = 100
+# Possible variances of a new observation, the factor on the mean's variance with each, and weights.
+UncertainScatter: TypeAlias = tuple[Array, Array, Array]
 
 
 def sums(squares: Array, stated: Array, variances: Array) -> Array:

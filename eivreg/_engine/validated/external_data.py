@@ -18,22 +18,32 @@ from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
 
-def paired_columns(sample: Sample, data: Any) -> tuple[tuple[Array, Array], dict[str, Any]]:
-    """The layout's variables from the proxies and from the truth, in the rows that have both.
-
-    Also gives the columns that were read. What a calibration does not need is zero.
-    """
-    formula = sample.recipe.formula
-    scope = sample.recipe.scope
-    validated = set(sample.layout.validated)
+def _factors_to_calibrate(sample: Sample) -> list[Factor]:
+    formula, validated = sample.recipe.formula, set(sample.layout.validated)
     needed = [formula.response] if RESPONSE in validated else []
-    if validated - {RESPONSE}:
-        needed += formula.regressor_factors
-    names = list(dict.fromkeys(name for factor in needed for name in scope.columns(factor)))
+    return needed + formula.regressor_factors if validated - {RESPONSE} else needed
+
+
+def _table(sample: Sample, data: Any) -> tuple[Table, dict[str, Any]]:
+    scope = sample.recipe.scope
+    names = list(dict.fromkeys(n for f in _factors_to_calibrate(sample) for n in scope.columns(f)))
     table = Table.of(data, names)
-    columns = {name: table.column(name, "For calibration_data, the formula") for name in names}
-    screened = evaluate(needed, table, scope, learn=False)
-    blanks = {factor: _blank(sample, factor, len(table)) for factor in formula.factors}
+    return table, {name: table.column(name, "For calibration_data, the formula") for name in names}
+
+
+def columns_to_calibrate(sample: Sample, data: Any) -> dict[str, Any]:
+    """The columns of `data` that a calibration reads, which are all that stored results keep."""
+    return _table(sample, data)[1]
+
+
+def paired_columns(sample: Sample, data: Any) -> tuple[Array, Array]:
+    """The layout's variables from the proxies and from the true values, in the rows that have both.
+
+    A variable that the calibration does not need is zero.
+    """
+    table, recipe = _table(sample, data)[0], sample.recipe
+    screened = evaluate(_factors_to_calibrate(sample), table, recipe.scope, learn=False)
+    blanks = {factor: _blank(sample, factor, len(table)) for factor in recipe.formula.factors}
     rows = rows_of(
         replace(screened, values={**blanks, **screened.values}), sample.design, len(table)
     )
@@ -42,10 +52,7 @@ def paired_columns(sample: Sample, data: Any) -> tuple[tuple[Array, Array], dict
             "No row of calibration_data has the proxies, the true values and the other regressors."
         )
     rows = rows.take(np.flatnonzero(rows.extras[VALIDATED]))
-    return (
-        rows.collect(Block.values),
-        replace(rows, columns=rows.truth).collect(Block.values),
-    ), columns
+    return rows.collect(Block.values), replace(rows, columns=rows.truth).collect(Block.values)
 
 
 def _blank(sample: Sample, factor: Factor, count: int) -> Value:

@@ -11,7 +11,7 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._engine.estimate import Estimate
-from eivreg._engine.validated.stages import ValidationSample, probabilities
+from eivreg._engine.validated.sample import ValidationSample, sampling_probabilities
 from eivreg._types import Array
 
 FEW, ADDED = 5, 2
@@ -24,11 +24,11 @@ def _with_one_more(
     proxy, truth = validated.proxies[variable], validated.truths[variable]
     if not np.isin([proxy, truth], (0, 1)).all():
         return
-    rows = regression.rows.in_memory("")
+    rows = regression.rows
     chosen = (
         np.zeros(len(validated))
         if validated.positions is None
-        else probabilities(rows)[validated.positions]
+        else sampling_probabilities(rows)[validated.positions]
     )
     for label in 0, 1:
         own = proxy == label

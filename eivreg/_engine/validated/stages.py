@@ -8,117 +8,20 @@ from typing import Protocol
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.effects.demeaning import before_demeaning
-from eivreg._data.rows.blocks import VALIDATED, Block, MemoryRows, Scorer, shared
+from eivreg._data.rows.blocks import Block, Rows, Scorer, shared
 from eivreg._data.rows.dependence import Dependence
-from eivreg._engine.estimate import Details, Estimate
+from eivreg._engine.estimate import Estimate, LeaveOut
 from eivreg._engine.inference import leave_out
 from eivreg._engine.inference.leave_out import ALONE, Units
-from eivreg._engine.parts import LeaveOut
+from eivreg._engine.validated.sample import (
+    ValidationSample,
+)
 from eivreg._exceptions import EIVError
 from eivreg._statistic import Statistic
 from eivreg._types import Array, Indices
 
-_MOST_LISTED = 12
-# Why the residuals of such a fit do not reveal the size of the errors.
-ANY_ERRORS = "the errors need not be unrelated to the true values"
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
 PLAIN = "plain"
-# The extra that holds each row's chance of being validated, if the user gave it.
-PROBABILITIES = "validation_prob"
-
-
-@dataclass(frozen=True)
-class ValidationSample:
-    """Rows that have both proxies and true values, in the coordinates of a regression."""
-
-    regression: Regression
-    # Where they are in the sample, or None if they come from other data.
-    positions: Indices | None
-    # Their own weights over their chances of being validated.
-    weights: Array
-    # Each variable of the layout, in the user's units.
-    proxies: Array
-    truths: Array
-    # The working variables [W, X, y], and what the truth adds to them.
-    values: Array
-    gaps: Array
-
-    @classmethod
-    def of(
-        cls, regression: Regression, external: tuple[Array, Array] | None = None
-    ) -> "ValidationSample":
-        rows, positions = regression.rows.in_memory("validated()"), None
-        scale = np.where(rows.origin.scale > 0, rows.origin.scale, np.inf)[:, None]
-        if external is None:
-            positions = np.flatnonzero(rows.extras[VALIDATED])
-            _require_enough(regression, len(positions))
-            raw, chosen = before_demeaning(rows).take(positions).raw(), rows.take(positions)
-            proxies, truths = (
-                each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
-            )
-            values, weights = chosen.collect(Block.values), chosen.weights
-            if PROBABILITIES in rows.extras:
-                weights = (1.0 if weights is None else weights) / chosen.extras[PROBABILITIES]
-        else:
-            (proxies, truths), weights = external, None
-            _require_enough(regression, proxies.shape[1])
-            values = (proxies - rows.origin.center[:, None]) / scale
-        mapping = regression.variables.T
-        weights = np.ones(values.shape[1]) if weights is None else weights / weights.mean()
-        return cls(
-            regression,
-            positions,
-            weights,
-            proxies,
-            truths,
-            mapping @ values,
-            mapping @ ((truths - proxies) / scale),
-        )
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def describe(self) -> Details:
-        regression, layout, phrases = self.regression, self.regression.layout, []
-        given = regression.rows.in_memory("").extras.get(PROBABILITIES)
-        as_sampled = None if given is None else 1 / given[self.positions]
-        for variable in layout.validated[:_MOST_LISTED]:
-            proxy, truth = self.proxies[variable], self.truths[variable]
-            if len(np.unique([proxy, truth])) <= 2:
-                same = np.average(proxy == truth, weights=as_sampled)
-                phrases.append(f"{layout.names[variable]}: the same in {same:.1%}")
-            elif np.ptp(proxy) and np.ptp(truth):
-                (first, both), (_, second) = np.cov(proxy, truth, aweights=as_sampled)
-                correlation = both / np.sqrt(first * second)
-                phrases.append(f"{layout.names[variable]}: correlation {correlation:.3f}")
-        where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
-        if given is not None:
-            where += f", with chances from {given.min():.3g} to {given.max():.3g}"
-        exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
-        rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
-        return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
-
-
-def probabilities(rows: MemoryRows) -> Array:
-    """Each row's chance of being validated. Unless it was given, all have the same."""
-    given = rows.extras.get(PROBABILITIES)
-    return np.full(rows.nobs, np.mean(rows.extras[VALIDATED])) if given is None else given
-
-
-def _require_enough(regression: Regression, count: int) -> None:
-    layout = regression.layout
-    needed, name = regression.variables.shape[1] + 1, layout.names[layout.validated[0]]
-    if not count:
-        raise EIVError(
-            f"There are no validated rows: no row has all true values of {name}. Check that "
-            "column's name, or use method='calibration' with calibration_data=."
-        )
-    if count < needed:
-        raise EIVError(
-            f"Too few validated rows: this model needs at least {needed}, and there are {count}. "
-            "Validate more rows, or use fewer regressors."
-        )
 
 
 class ValidationFit(Protocol):
@@ -201,13 +104,9 @@ def scores_of_all(plain: Estimate, kind: str | None) -> Scorer:
     return plain.leave_out.scores(kind)
 
 
-def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:
+def added(rows: Rows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:
     """The scores of all rows, which the scorer must give afresh, plus the changes of some."""
-    changes = (
-        changes
-        * rows.nobs
-        / (1 if rows.weights is None else rows.weights[positions] / rows.mean_weight)
-    )
+    changes = changes * rows.nobs / rows.part(positions).whole().weighted(np.ones(len(positions)))
 
     def score(block: Block) -> Array:
         scores = scorer(block)
@@ -220,7 +119,7 @@ def added(rows: MemoryRows, scorer: Scorer, positions: Indices, changes: Array) 
 
 def df_of_validation(validated: ValidationSample, dependence: Dependence, spent: int) -> int:
     """The validated rows, or their clusters, are what the covariance is estimated from."""
-    rows = validated.regression.rows.in_memory("")
+    rows = validated.regression.rows
     clusters = [
         len(np.unique(rows.extras[key][validated.positions])) - 1
         for key in dependence.keys

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Least squares corrected for errors of known size."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from eivreg import _arguments
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import Regression, direction, regress
 from eivreg._data.rows.blocks import Block, Scorer
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Details, Estimate, Words
-from eivreg._engine.method import Method, Option, Options, Setting
+from eivreg._data.sample.sample import Problem, Requests, Sample
+from eivreg._engine.checks.replicates import normal_replicates
+from eivreg._engine.checks.stated_errors import admissible_errors
+from eivreg._engine.estimate import Details, Estimate, LeaveOut, Linear, OwnCovariance, Words
+from eivreg._engine.method import Method, Option, Options
 from eivreg._engine.options import (
     ERRORS,
-    GAMMA,
     MISCLASSIFICATION,
     UNCERTAINTY,
     is_described,
     read_described,
 )
-from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.error_left import error_left
 from eivreg._errors.expansion import ErrorProneVariables, Expansion, Sigma, sigma_of
@@ -32,13 +32,19 @@ from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import SpecificationError
 from eivreg._linear.corrected.counted_rates import CorrectedEquations, covariance_root
 from eivreg._linear.corrected.normal_theory import nonrobust
+from eivreg._linear.instruments.options import GAMMA
 from eivreg._types import Array
 
 # The share of a standard error by which a figure is moved to find its effect.
 _STEP = 1e-6
 
 # `_solve` with the user's ddof and gamma.
-_Solver: TypeAlias = Callable[[Problem, Regression, ErrorDescription, bool | None], Estimate]
+_Solver: TypeAlias = Callable[[Problem, Regression, ErrorDescription, bool | None], "_Solved"]
+
+
+class _Solved(NamedTuple):
+    estimate: Estimate
+    equations: CorrectedEquations
 
 
 def corrected(
@@ -60,13 +66,15 @@ def corrected(
     if isinstance(errors, Expansion):
         return _expanded(problem, errors, uncertainty or {}, solve, strict)
     regression = regress(problem.rows, problem.layout)
-    estimate = solve(problem, regression, errors, strict)
+    estimate = solve(problem, regression, errors, strict).estimate
     if not uncertainty:
         return estimate
 
     def external() -> Array:
         moved = [errors.moved(j, _STEP * stderr) for j, stderr in uncertainty.items()]
-        return _changes(estimate, [solve(problem, regression, each, False) for each in moved])
+        return _changes(
+            estimate, [solve(problem, regression, each, False).estimate for each in moved]
+        )
 
     return replace(
         estimate.saying(
@@ -93,13 +101,13 @@ def _expanded(
 ) -> Estimate:
     """The correction on unbiased stand-ins for powers, interactions and categories."""
 
-    def solve(each: Expansion, sigma: Sigma, strict: bool | None = False) -> Estimate:
+    def solve(each: Expansion, sigma: Sigma, strict: bool | None = False) -> _Solved:
         changed, errors = each.apply(problem, sigma)
         return solver(changed, regress(changed.rows, changed.layout), errors, strict)
 
     variables, known = expansion.of_variables(problem)
     sigma = sigma_of(variables, known)
-    estimate = solve(expansion, sigma, strict)
+    estimate, equations = solve(expansion, sigma, strict)
     plain, linear = estimate.influence, estimate.linear
     assert linear is not None
     assert linear.errors is not None
@@ -110,7 +118,7 @@ def _expanded(
         parts, pairs = sigma_of(variables, known, estimated=True), known.estimated_entries
         sizes = [known.units[i] * known.units[j] for i, j in pairs]
         moved = [
-            solve(expansion, {**sigma, pair: sigma[pair] + _STEP * size})
+            solve(expansion, {**sigma, pair: sigma[pair] + _STEP * size}).estimate
             for pair, size in zip(pairs, sizes, strict=True)
         ]
         shares = [
@@ -127,12 +135,8 @@ def _expanded(
         moved = []
         for j, stderr in uncertainty.items():
             other = replace(expansion, errors=expansion.errors.moved(j, _STEP * stderr))
-            moved.append(solve(other, sigma_of(*other.of_variables(problem))))
-        roots, equations = (
-            [_changes(estimate, moved)] if moved else [],
-            estimate.found(CorrectedEquations),
-        )
-        assert equations is not None
+            moved.append(solve(other, sigma_of(*other.of_variables(problem))).estimate)
+        roots = [_changes(estimate, moved)] if moved else []
         for k, confusion in enumerate(expansion.confusions):
             if confusion.counts is not None:
                 roots.append(covariance_root(problem, expansion, sigma, k, equations))
@@ -144,13 +148,16 @@ def _expanded(
     constant = replace(linear.errors.description, constant=mean, per_row={}, by_class=())
     errors = replace(linear.errors, description=constant, constant=mean)
     no_model = "the errors of powers, interactions and categories differ by row"
+    if expansion.needs_normal:
+        affected = "the correction of its powers and products"
+        estimate = estimate.checking(normal_replicates.on(False, affected))
     return replace(
         estimate,
         influence=influence if known.estimated_entries else plain,
         words=_of_expansion(expansion, known, estimate.words.details[1:], uncertainty),
         linear=replace(linear, errors=errors, response_line=expansion.response_line),
         own_covariance=OwnCovariance({"nonrobust": no_model}, external if is_uncertain else None),
-        evidence=(*estimate.evidence, ErrorProneVariables(variables, known)),
+        error_prone=ErrorProneVariables(variables, known),
     )
 
 
@@ -183,7 +190,7 @@ def _solve(
     *,
     ddof: float | None,
     gamma: float,
-) -> Estimate:
+) -> _Solved:
     nobs, by_leverage = regression.nobs, ddof is None
     counted = nobs - (problem.layout.exact_rank if ddof is None else ddof)
     if gamma >= counted:
@@ -225,7 +232,7 @@ def _solve(
     linear = Linear(
         regression, coefficients, known, by_leverage=by_leverage, unexplained=float(unexplained)
     )
-    return Estimate(
+    estimate = Estimate(
         regression,
         coefficients,
         _influence(regression, known, coefficients, bread, times),
@@ -236,13 +243,11 @@ def _solve(
         ),
         leave_out=LeaveOut(_true_regressors(regression, left, coefficients)),
         statistics={"root_mse": float(root_mse)},
-        evidence=(
-            admissibility,
-            CorrectedEquations(
-                regression, coefficients, regression.beside_identity(bread), each_counts
-            ),
-        ),
     )
+    equations = CorrectedEquations(
+        regression, coefficients, regression.beside_identity(bread), each_counts
+    )
+    return _Solved(estimate.checking(admissible_errors.on(admissibility)), equations)
 
 
 def _true_regressors(regression: Regression, errors: Array, coefficients: Array) -> Array:
@@ -280,12 +285,12 @@ def _influence(
     return influence
 
 
-def _read(options: Options, setting: Setting) -> Options:
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
     # A ddof of None stands for the leverage.
-    read = {"ddof": None if setting.has_many_controls else 0} | {
+    read = {"ddof": None if sample.has_many_controls else 0} | {
         k: v for k, v in options.items() if k in ("ddof", "gamma", "strict")
     }
-    return read | read_described(options, setting)
+    return read | read_described(options, sample, requests)
 
 
 CORRECTED = Method(

@@ -13,7 +13,7 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression, direction
 from eivreg._data.rows.blocks import Scorer
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._errors.expansion import Expansion, Sigma
 from eivreg._errors.known_errors import KnownErrors
 from eivreg._progress import with_progress
@@ -62,7 +62,7 @@ def _derivatives(
     rest = expansion.without(category).stand_ins(problem, sigma)
     constant = rest.errors.constant / np.outer(units, units)
     known = KnownErrors(rest.errors, units, constant, constant)
-    rows = regression.rows.in_memory("").with_extras(rest.extras)
+    rows = regression.rows.with_extras(rest.extras)
     ones, recorded = np.ones(len(inverse)), rows.extras[expansion.recorded[category]]
     true = np.array([column.of_class.get(category, ones) for column in expansion.columns])
     combination = direction(equations.coefficients[n_controls:])

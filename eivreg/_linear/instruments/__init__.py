@@ -1,1 +1,1 @@
-"""TODO"""
+"""Estimators from moment conditions: external instruments, higher moments, ranks and lags."""

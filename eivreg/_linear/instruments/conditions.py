@@ -1,11 +1,14 @@
 """What instruments and cumulant equations have in common."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Scorer
 from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.tally import Tally
+from eivreg._engine.estimate import Estimate
+from eivreg._linear.instruments.system import InstrumentSystem
 from eivreg._types import Array
 
 
@@ -36,3 +39,28 @@ class Conditions(Protocol):
         self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
     ) -> Tally[Meat]:
         """The covariance of those scores."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The conditions behind an estimate, on which the EV, J and identification tests rest."""
+
+    conditions: Conditions
+    instruments: InstrumentSystem | None = None
+    # The coefficients at which GMM weights were formed, if not the final ones.
+    weighted_at: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentedEstimate(Estimate):
+    """An estimate that rests on moment conditions: instruments or cumulants."""
+
+    moments: Moments
+
+
+def moments_of(estimate: Estimate) -> Moments | None:
+    return estimate.moments if isinstance(estimate, InstrumentedEstimate) else None
+
+
+def instruments_of(estimate: Estimate) -> InstrumentSystem | None:
+    return estimate.moments.instruments if isinstance(estimate, InstrumentedEstimate) else None

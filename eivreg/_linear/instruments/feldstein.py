@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import Estimate, OwnCovariance
 from eivreg._engine.inference.covariance import analytic
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.method import Method
-from eivreg._engine.options import INSTRUMENTS, read_instruments
-from eivreg._engine.parts import Moments, OwnCovariance
+from eivreg._linear.instruments.conditions import Moments
 from eivreg._linear.instruments.kclass.kclass import k_class
+from eivreg._linear.instruments.options import INSTRUMENTS, read_instruments
 from eivreg._linear.instruments.system import InstrumentChoice, instrument
 from eivreg._types import Array
 

@@ -7,13 +7,13 @@ import numpy as np
 from eivreg._data.algebra.moments import triangular
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.dependence import Meat, whitener
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Method
-from eivreg._engine.options import INSTRUMENTS, STEPS, read_instruments
-from eivreg._engine.parts import Moments
 from eivreg._exceptions import EIVError
+from eivreg._linear.instruments.conditions import InstrumentedEstimate, Moments
 from eivreg._linear.instruments.kclass.kclass import instrumented, k_class
+from eivreg._linear.instruments.options import INSTRUMENTS, STEPS, read_instruments
 from eivreg._linear.instruments.system import InstrumentChoice, InstrumentSystem, instrument
 from eivreg._types import Array
 
@@ -54,14 +54,16 @@ def _solver(system: InstrumentSystem, meat: Meat, holds_controls: bool = False) 
 
 def _estimate(
     problem: Problem, system: InstrumentSystem, coefficients: Array, solver: Array, steps: int
-) -> Estimate:
+) -> InstrumentedEstimate:
     details = (("Steps", str(steps)),)
     estimate = instrumented(
         system, coefficients, solver.T, solver @ solver.T, problem.adjusted, details
     )
     has_external = problem.layout.instruments or problem.layout.lewbel
     distances = system.regression.distances(system.vectors if has_external else None)
-    return replace(estimate, leave_out=replace(estimate.leave_out, distances=distances))
+    in_weights = system.regression.scorer(system.vectors)
+    leave_out = replace(estimate.leave_out, distances=distances, in_weights=in_weights)
+    return replace(estimate, leave_out=leave_out)
 
 
 def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2) -> Estimate:

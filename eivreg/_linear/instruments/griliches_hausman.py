@@ -11,11 +11,9 @@ from eivreg._data.effects.demeaning import before_demeaning, demean
 from eivreg._data.effects.fixed_effects import FixedEffects, is_nested, without_singletons
 from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Origin
 from eivreg._data.rows.layout import ONES, Layout
-from eivreg._data.rows.problem import Problem
-from eivreg._data.sample.sample import Request
-from eivreg._engine.estimate import Estimate
-from eivreg._engine.method import Method, Option, Options, Setting
-from eivreg._engine.parts import Linear
+from eivreg._data.sample.sample import Problem, Request, Requests, Sample
+from eivreg._engine.estimate import Estimate, Linear
+from eivreg._engine.method import Method, Option, Options
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments.gmm import gmm
 from eivreg._linear.instruments.system import InstrumentChoice
@@ -187,15 +185,15 @@ def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Linear:
     return Linear(regression, regression.working(estimate.params), implies_no_errors=unknown)
 
 
-def _read(options: Options, setting: Setting) -> Options:
-    if not setting.layout.is_demeaned or options.get("time") is None:
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    if not sample.layout.is_demeaned or options.get("time") is None:
         raise SpecificationError(
             "method='griliches-hausman' needs a panel: the unit first in absorb(), and time=, as "
             "in 'y ~ x | absorb(firm + year)' with time='year'."
         )
-    if setting.layout.lewbel:
+    if sample.layout.lewbel:
         raise SpecificationError("method='griliches-hausman' cannot use lewbel(). Leave it out.")
-    setting.requests[_TIME] = Request(options["time"], "time")
+    requests[_TIME] = Request(options["time"], "time")
     return {name: value for name, value in options.items() if name != "time"}
 
 

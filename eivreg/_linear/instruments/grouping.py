@@ -10,13 +10,11 @@ from eivreg._arguments import quoted
 from eivreg._data.algebra.moments import Features
 from eivreg._data.algebra.regression import regress
 from eivreg._data.effects.demeaning import before_demeaning
-from eivreg._data.rows.problem import Problem
-from eivreg._data.sample.sample import Request
+from eivreg._data.sample.sample import Problem, Request, Requests, Sample
 from eivreg._data.table.names import locate
 from eivreg._data.table.table import as_columns
-from eivreg._engine.estimate import Estimate, Words
-from eivreg._engine.method import Method, Option, Options, Setting
-from eivreg._engine.parts import Linear
+from eivreg._engine.estimate import Estimate, Linear, Words
+from eivreg._engine.method import Method, Option, Options
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments.kclass.kclass import k_class
 from eivreg._linear.instruments.system import first_stage, require_rows_for
@@ -26,8 +24,8 @@ from eivreg._types import Array
 Orderings = tuple[str | None, ...]
 
 
-def _read(options: Options, setting: Setting) -> Options:
-    layout, order_by = setting.layout, options.get("order_by")
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    layout, order_by = sample.layout, options.get("order_by")
     names = layout.named(layout.mismeasured)
     if order_by is None:
         given = {}
@@ -43,7 +41,7 @@ def _read(options: Options, setting: Setting) -> Options:
             )
         given = dict(enumerate(listed))
     keys = {j: f"order_by for {names[j]!r}" for j in given}
-    setting.requests.update({keys[j]: Request(value, "order") for j, value in given.items()})
+    requests.update({keys[j]: Request(value, "order") for j, value in given.items()})
     return {**options, "order_by": tuple(keys.get(j) for j in range(len(names)))}
 
 

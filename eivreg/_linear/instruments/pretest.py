@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from eivreg import _arguments
 from eivreg._data.rows.dependence import Independent
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.method import Method, Option
-from eivreg._engine.options import INSTRUMENTS, read_instruments
-from eivreg._engine.parts import Moments
+from eivreg._linear.instruments.conditions import InstrumentedEstimate, Moments, moments_of
 from eivreg._linear.instruments.ev import ev_test
 from eivreg._linear.instruments.feldstein import NOT_NORMAL
 from eivreg._linear.instruments.kclass.kclass import fuller, modified_liml
+from eivreg._linear.instruments.options import INSTRUMENTS, read_instruments
 from eivreg._linear.instruments.system import InstrumentChoice, instrument
 
 
@@ -50,10 +50,9 @@ def pretest(
         warnings=full.words.warnings,
     )
     # The EV test stays that of all regressors, whichever were instrumented.
-    moments = chosen.moments or Moments(system, weighted_at=full.coefficients)
-    return replace(
-        chosen, moments=replace(moments, instruments=system), statistics={"instrumented": names}
-    )
+    moments = moments_of(chosen) or Moments(system, weighted_at=full.coefficients)
+    chosen = replace(chosen, statistics={"instrumented": names})
+    return chosen.extended(InstrumentedEstimate, moments=replace(moments, instruments=system))
 
 
 PRETEST = Method(

@@ -13,8 +13,8 @@ from eivreg._data.algebra.regression import Regression, direction, regress, requ
 from eivreg._data.rows.blocks import Block, Scorer, shared
 from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.layout import ONES, Layout
-from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally
+from eivreg._data.sample.sample import Problem
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments import higher_moments
 from eivreg._linear.instruments.higher_moments import POWERS, HigherMoments

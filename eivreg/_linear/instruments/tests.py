@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.inference.covariance import MODEL_BASED
-from eivreg._engine.parts import Moments
 from eivreg._engine.solution import Plan, Solution
 from eivreg._exceptions import NotAvailableError
+from eivreg._linear.instruments.conditions import Moments, instruments_of, moments_of
 from eivreg._linear.instruments.ev import ev_test
 from eivreg._linear.instruments.identification import identification_test, overid_test
 from eivreg._linear.instruments.system import InstrumentSystem
-from eivreg._linear.lines.weighted.weighted import mswd_test
 from eivreg._statistic import Statistic
 
 
@@ -22,26 +21,15 @@ def _lacks(solution: Solution, what: str, needed: str) -> NotAvailableError:
 
 
 def moments_for(what: str, solution: Solution) -> Moments:
-    if solution.estimate.moments is None:
+    if (moments := moments_of(solution.estimate)) is None:
         raise _lacks(solution, what, "instruments or cumulants")
-    return solution.estimate.moments
+    return moments
 
 
 def instruments_for(what: str, solution: Solution) -> InstrumentSystem:
-    moments = solution.estimate.moments
-    if moments is None or moments.instruments is None:
+    if (system := instruments_of(solution.estimate)) is None:
         raise _lacks(solution, what, "instruments")
-    return moments.instruments
-
-
-def mswd(solution: Solution) -> Tally[Statistic]:
-    coordinates, scale = (
-        solution.estimate.coordinates,
-        solution.estimate.statistics.get("error_scale"),
-    )
-    if scale is None or not coordinates.df_resid:
-        raise NotAvailableError("The fit has no MSWD.")
-    return Tally.without_pass(lambda: mswd_test(scale, coordinates.nobs, coordinates.df_resid))
+    return system
 
 
 def ev_of(solution: Solution, robust: bool, chosen: Sequence[int] | None) -> Tally[Statistic]:
@@ -75,7 +63,6 @@ def overid(solution: Solution) -> Tally[Statistic]:
 
 # In the order of the summary, under the names that results are stored with.
 TESTS: dict[str, Plan[Statistic]] = {
-    "mswd": mswd,
     "ev": ev,
     "robust_ev": robust_ev,
     "identification": identification,

@@ -38,7 +38,7 @@ def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFr
                 "cov_type='bootstrap', and cov_kwds such as {'reps': 199, 'workers': 4}."
             )
         call = replace(fitted.call, cov_type="bootstrap", cov_kwds={"seed": 0})
-        answer = fit(fitted.sample, call, check=False).answer
+        answer = fit(fitted.family, fitted.sample, call, check=False).answer
     divisors = at if relative else np.ones(len(at))
     matrix = np.column_stack([np.ones(len(at)), at] if has_intercept else [at]) / divisors[:, None]
     bias, stderrs = matrix @ answer.params - at / divisors, answer.covariance.stderrs(matrix)

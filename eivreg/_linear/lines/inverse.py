@@ -6,53 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._data.table.dtypes import as_numbers, require_numbers
-from eivreg._data.table.table import Table, index_of
 from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares.figures import required
-from eivreg._engine.least_squares.scatter import mixture_quantile
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
+from eivreg._engine.least_squares.scatter import UncertainScatter, mixture_quantile
+from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._linear import equation_error as scatter
 from eivreg._linear.lines.bias import require_one_regressor
-from eivreg._results.prediction import UncertainScatter
+from eivreg._results.prediction import (
+    INVERSE_COLUMNS,
+    new_readings,
+    warn_if_heteroskedastic,
+)
 from eivreg._statistic import critical_value, is_heteroskedastic_in
-from eivreg._types import Array
-
-# The ratio of the mean variances in two thirds of the rows, in the order of x.
-_MAX_VARIANCE_RATIO = 2.5
-COLUMNS = ["x", "stderr", "lower", "upper"]
-
-
-def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | None]:
-    """Their labels, their values, and the variances of their errors if those are given."""
-    values = [values] if np.ndim(values) == 0 else values
-    table = Table(index_of([values]))
-    if (readings := as_numbers(table.align(values, "values"), "values")) is None:
-        raise EIVError("The new readings must be numbers. For a limit, give its bare value.")
-    if np.isinf(readings).any():
-        raise EIVError("A new reading is infinite. Correct it, or set it to NaN.")
-    if error_sd is None:
-        return table.index, readings, None
-    sds = [error_sd] * len(table) if np.ndim(error_sd) == 0 else error_sd
-    if ((sds := require_numbers(table.align(sds, "error_sd"), "error_sd")) < 0).any():
-        raise SpecificationError("error_sd is negative. It must be 0 or more.")
-    return table.index, readings, sds**2
-
-
-def warn_if_heteroskedastic(x: Array, variances: Array) -> None:
-    """If the variance of the sample's y follows x, its mean does not serve a new reading."""
-    thirds = [each.mean() for each in np.array_split(variances[np.argsort(x)], min(3, len(x)))]
-    if max(thirds) > _MAX_VARIANCE_RATIO * min(thirds) and len(x) > 5:
-        warn(
-            "The error of y changes along the fit, and the intervals take its average. Give each "
-            "new reading its own error_sd, after a fit that states y's errors."
-        )
 
 
 def _look_at_the_errors(fit: Fit) -> None:
     figures, linear = fit.answer.require_linear(), fit.solution.linear
     regression, known = linear.regression, linear.errors
-    rows = regression.rows.in_memory("")
+    rows = regression.rows.in_memory("The test for heteroskedasticity")
     if figures.response_cv:
         return
     whole, unit = rows.whole(), regression.units[-1] ** 2
@@ -126,4 +97,4 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         x + (shift - root) / denominator,
         x + (shift + root) / denominator,
     )
-    return pd.DataFrame(np.column_stack(columns), index, COLUMNS)
+    return pd.DataFrame(np.column_stack(columns), index, INVERSE_COLUMNS)

@@ -6,6 +6,8 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Block
+from eivreg._data.sample.sample import Requests, Sample
+from eivreg._engine.method import Options
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.known_errors import KnownErrors
 from eivreg._exceptions import SpecificationError
@@ -47,3 +49,15 @@ def require_error_bars(name: str, errors: ErrorDescription, instead: str) -> Non
             f"method={name!r} needs error bars, given as error_sd or error_cov. It takes no "
             f"reliability, error_cv or replicates(), since {instead}."
         )
+
+
+def read_unweighted_line(
+    name: str, options: Options, sample: Sample, requests: Requests
+) -> Options:
+    sample.layout.require_line(f"method={name!r}", "method='weighted' or 'scatter'")
+    if sample.rows.is_weighted:
+        raise SpecificationError(
+            f"method={name!r} cannot take weights. Build the model without them, or use "
+            "method='weighted'."
+        )
+    return options

@@ -7,21 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression, regress
-from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, shared
-from eivreg._data.rows.problem import Problem
+from eivreg._data.rows.blocks import Block, Rows, Scorer, shared
+from eivreg._data.sample.sample import Problem, Requests, Sample
+from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks.stated_errors import admissible_errors
 from eivreg._engine.equations.equations import Equations, Point
 from eivreg._engine.equations.stacking import stacked
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._engine.estimate import Estimate, LeaveOut, Linear, OwnCovariance, Words
 from eivreg._engine.inference import leave_out
 from eivreg._engine.least_squares import scatter as equation
-from eivreg._engine.method import Method, Options, Setting
-from eivreg._engine.options import ERRORS, read_errors, read_unweighted_line
-from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
+from eivreg._engine.method import Method, Options
+from eivreg._engine.options import ERRORS, read_errors
+from eivreg._engine.solution import Solution
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.feasibility import Admissibility
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
-from eivreg._linear.lines.points import LinePoints, require_error_bars
+from eivreg._linear.lines.points import LinePoints, read_unweighted_line, require_error_bars
+from eivreg._statistic import is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
 # The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
@@ -37,6 +40,7 @@ _FAR_X, _DISAGREES, _SHARE = 3.5, 2.8, 0.25
 FEWEST, _MAX_STEPS, _MOST_LEVERAGE = 5, 1000, 0.99
 # In working units: the least variance of a residual, and what rounding does to one.
 _TINY, _ROUNDING = 1e-20, 1e-14
+TRANSFORM = Advice("Transform the variables so that it is even, as logarithms often do.")
 
 
 class Outliers(NamedTuple):
@@ -46,6 +50,15 @@ class Outliers(NamedTuple):
     # Of the other rows: the residuals over their standard deviations, and the estimated true x.
     distances: Array
     true: Array
+
+    @property
+    def is_heteroskedastic(self) -> bool:
+        return bool(self.flags.any()) and is_heteroskedastic_in(self.distances, self.true)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResistantEstimate(Estimate):
+    outliers: Outliers
 
 
 class _WeightedPoints(NamedTuple):
@@ -180,7 +193,7 @@ def _without_far_x(
 class _Bisquare(Equations):
     """In the line, and in the scatter's variance over `unit` unless that is 0."""
 
-    rows: MemoryRows
+    rows: Rows
     points: LinePoints
     unit: float
 
@@ -249,17 +262,17 @@ class Line(NamedTuple):
     def outliers(self) -> Mask:
         return _WeightedPoints.at(self.points, self.line, self.scatter).weights == 0
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ResistantEstimate:
         return _estimate(*self)
 
 
 def _estimate(
     regression: Regression, known: KnownErrors, points: LinePoints, line: Array, scatter: float
-) -> Estimate:
+) -> ResistantEstimate:
     rows = _WeightedPoints.at(points, line, scatter)
     unit, count = float(np.median(rows.variances)), int(np.count_nonzero(rows.weights))
     at = Point(np.append(line, scatter / unit) if scatter else line)
-    (root,) = stacked([_Bisquare(regression.rows.in_memory(""), points, unit)], [at])
+    (root,) = stacked([_Bisquare(regression.rows, points, unit)], [at])
     influence, (effective, gram) = shared(lambda block: root.influence(block)[:2]), root.effective
     inverse, units = np.linalg.inv(gram * regression.nobs), regression.units[-1]
 
@@ -286,7 +299,7 @@ def _estimate(
         scatter=lambda at: rows.scatter(at / regression.df_resid) * units**2,
         scatter_df=df,
     )
-    estimate = Estimate(
+    estimate = ResistantEstimate(
         regression,
         line,
         influence,
@@ -294,8 +307,10 @@ def _estimate(
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
         leave_out=LeaveOut(lambda: (effective, gram)),
-        evidence=(_outliers(rows), *([] if scatter else _admissibility(rows, points, df))),
-    )
+        outliers=(outliers := _outliers(rows)),
+    ).checking(even_scatter.on(outliers))
+    if not scatter and points.xx.any():
+        estimate = estimate.checking(admissible_errors.on(_admissibility(rows, df)))
 
     def scores(key: str | None) -> Scorer:
         return left_out if key is None else leave_out.left_out_scores(estimate, key)
@@ -308,16 +323,29 @@ def _outliers(rows: _WeightedPoints) -> Outliers:
     return Outliers(~kept, (rows.residuals / np.sqrt(rows.variances))[kept], rows.true[kept])
 
 
-def _admissibility(rows: _WeightedPoints, points: LinePoints, df: float) -> list[Admissibility]:
+def _admissibility(rows: _WeightedPoints, df: float) -> Admissibility:
     squares = rows.weights @ (rows.residuals**2 / rows.variances)
     ratio = float(squares / _KAPPA / max(rows.weights.sum() - 2, 0.5))
-    return [Admissibility.of_residuals(ratio, df)] if points.xx.any() else []
+    return Admissibility.of_residuals(ratio, df)
 
 
-def _read(options: Options, setting: Setting) -> Options:
-    found = read_errors(read_unweighted_line("resistant", options, setting), setting)
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    found = read_errors(
+        read_unweighted_line("resistant", options, sample, requests), sample, requests
+    )
     require_error_bars("resistant", found["errors"], "outliers would spoil those")
     return found
+
+
+@method_check("even scatter", is_guard=True)
+def even_scatter(solution: Solution, outliers: Outliers) -> CheckResult:
+    """Whether the resistant line's outliers are only the wide end of a scatter that changes with "
+    "x."""
+    finding = (
+        "The scatter changes with x, so sound points pass for outliers where it is wide, and the "
+        "intervals are too short."
+    )
+    return judge(outliers.is_heteroskedastic, finding, TRANSFORM)
 
 
 RESISTANT = Method(
@@ -327,6 +355,6 @@ RESISTANT = Method(
     ERRORS,
     mistaken_as=("robust", "bisquare", "huber", "rlm"),
     read=_read,
-    covariance=lambda options, setting: "HC3",
+    covariance=lambda options, sample: "HC3",
     needs_memory="search for outliers",
 )

@@ -10,13 +10,12 @@ from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import Regression, direction, regress
 from eivreg._data.effects.demeaning import with_weights
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate
+from eivreg._data.sample.sample import Problem, Sample
+from eivreg._engine.estimate import Estimate, Linear, OwnCovariance
 from eivreg._engine.least_squares import scatter as equation
 from eivreg._engine.least_squares.ols import least_squares_slopes
-from eivreg._engine.method import Method, Options, Setting
+from eivreg._engine.method import Method, Options
 from eivreg._engine.options import ERRORS, read_errors
-from eivreg._engine.parts import Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError, InfeasibleError
@@ -95,7 +94,7 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
 
 def _residuals(regression: Regression, coefficients: Array) -> Array:
     scorer = regression.scorer(regression.residual(coefficients)[:, None])
-    return regression.rows.in_memory("").collect(scorer)[0] * regression.units[-1]
+    return regression.rows.collect(scorer)[0] * regression.units[-1]
 
 
 def _stated(regression: Regression, known: KnownErrors, slopes: Array) -> Array:
@@ -107,7 +106,7 @@ def _stated(regression: Regression, known: KnownErrors, slopes: Array) -> Array:
             combination @ known.times(combination, known.varying(block)), block.size
         )
 
-    return regression.rows.in_memory("").collect(stated)
+    return regression.rows.collect(stated)
 
 
 class _Proportional:
@@ -120,7 +119,7 @@ class _Proportional:
     def __init__(self, regression: Regression, known: KnownErrors) -> None:
         assert known.levels is not None
         description = known.description
-        self._levels = self._true = regression.rows.in_memory("").collect(known.levels)
+        self._levels = self._true = regression.rows.collect(known.levels)
         self._squares = np.array(
             [[description.variation.get(j, 0.0) ** 2] for j in range(len(known.mean))]
         )
@@ -151,8 +150,8 @@ class _Proportional:
         return stated, dict(zip(keys, np.maximum(errors, 0) * self._units**2, strict=True))
 
 
-def _default_covariance(options: Options, setting: Setting) -> str | None:
-    return None if setting.has_many_controls else "HC3"
+def _default_covariance(options: Options, sample: Sample) -> str | None:
+    return None if sample.has_many_controls else "HC3"
 
 
 SCATTER = Method(

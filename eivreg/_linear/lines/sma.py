@@ -6,14 +6,20 @@ import numpy as np
 
 from eivreg._data.algebra.regression import regress
 from eivreg._data.rows.blocks import Block
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._data.rows.tally import Tally
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.estimate import Estimate, Linear, OwnCovariance, Words
+from eivreg._engine.inference import leave_out
 from eivreg._engine.method import Method
-from eivreg._engine.options import read_unweighted_line
-from eivreg._engine.parts import Linear, OwnCovariance
+from eivreg._engine.solution import Solution, covariance
 from eivreg._exceptions import EIVError
+from eivreg._linear.lines.points import read_unweighted_line
 from eivreg._statistic import critical_value
 from eivreg._types import Array
+
+# The ratio of the widths may reach the limit, or 1 + _CHANCE / sqrt(n) if that is more.
+MAX_WIDTH_RATIO, _SAMPLING_ALLOWANCE, MIN_POINTS = 1.4, 3.5, 20
 
 
 def standard_major_axis(problem: Problem) -> Estimate:
@@ -54,7 +60,38 @@ def standard_major_axis(problem: Problem) -> Estimate:
         {"nonrobust": lambda: np.diag(variances)}, intervals=("nonrobust", intervals)
     )
     linear = Linear(regression, coefficients)
-    return Estimate(regression, coefficients, influence, words, linear, own_covariance=own)
+    estimate = Estimate(regression, coefficients, influence, words, linear, own_covariance=own)
+    return estimate.checking(homoskedastic_errors.on())
+
+
+@method_check("even errors", shares_pass=True)
+def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
+    """Whether the errors are too uneven for the exact interval of the standard major axis."""
+    coordinates = solution.estimate.coordinates
+    if solution.choice.kind != "nonrobust" or not coordinates.rows.has_rows:
+        return None
+    if coordinates.nobs < MIN_POINTS or coordinates.is_exact:
+        return None
+    estimate, inflation = solution.estimate, leave_out.inflation(solution.estimate)
+
+    def finish(total: float) -> CheckResult:
+        ratio = np.sqrt(total / solution.get(covariance).matrix[1, 1]) / estimate.coordinates.nobs
+        finding = (
+            "The errors differ in size from point to point, so the exact interval is too short: "
+            f"one that allows for that is {ratio:.1f} times as wide."
+        )
+        return judge(
+            ratio > max(MAX_WIDTH_RATIO, 1 + _SAMPLING_ALLOWANCE / estimate.coordinates.nobs**0.5),
+            finding,
+            Advice("Take logarithms, or use {}.", {"cov_type": "HC3"}),
+            ratio,
+        )
+
+    return Tally(
+        estimate.coordinates.rows,
+        lambda block: np.square(estimate.influence(block)[1] * inflation(block)).sum(),
+        finish,
+    )
 
 
 SMA = Method(
@@ -63,5 +100,5 @@ SMA = Method(
     standard_major_axis,
     mistaken_as=("rma", "reduced major axis", "standard major axis", "geometric mean"),
     read=partial(read_unweighted_line, "sma"),
-    covariance=lambda options, setting: "nonrobust",
+    covariance=lambda options, sample: "nonrobust",
 )

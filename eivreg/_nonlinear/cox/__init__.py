@@ -1,1 +1,1 @@
-"""TODO"""
+"""Cox's proportional hazards model, `PHReg`."""

@@ -1,24 +1,63 @@
 """Cox's model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 from eivreg import _arguments
-from eivreg._data.rows.kind import Kind
 from eivreg._data.sample import building
 from eivreg._data.table.frames import is_dask
 from eivreg._data.table.table import as_columns
 from eivreg._engine.call import Call
 from eivreg._exceptions import SpecificationError
-from eivreg._linear.family import PHREG_TABLE
-from eivreg._results.help import list_methods
-from eivreg._results.model import CovType, Missing, RegressionModel, callers_names
+from eivreg._nonlinear.checks import far_controls, number_of_events, sizes_related_to_outcome
+from eivreg._nonlinear.cox.checks import (
+    calibration_bias,
+    entry_in_calibration,
+    heavy_ties,
+    many_dummies,
+    sampled_risk_sets,
+    small_strata,
+)
+from eivreg._nonlinear.cox.methods import CALIBRATION, CORRECTED
+from eivreg._nonlinear.cox.outcome import SMALL_STRATUM, SurvivalOutcome
+from eivreg._nonlinear.family import nonlinear_family
+from eivreg._nonlinear.fitting import NAIVE
+from eivreg._nonlinear.validation import VALIDATION
+from eivreg._results.model import CovType, Missing, RegressionModel, callers_names, list_methods
 from eivreg._types import PerRow
 
 if TYPE_CHECKING:
-    from eivreg._nonlinear.results import PHRegResults
+    from eivreg._nonlinear.cox.results import PHRegResults
 
 _MOST_STRATA_COLUMNS = 6
+
+
+_WITHOUT_SIMEX = (
+    "PHReg has no method='simex'. Use method='corrected', which takes the same errors and leaves "
+    "no bias."
+)
+COX = nonlinear_family(
+    SurvivalOutcome,
+    methods=(NAIVE, CORRECTED, CALIBRATION, VALIDATION),
+    checks=(
+        calibration_bias,
+        number_of_events,
+        many_dummies,
+        far_controls,
+        heavy_ties,
+        small_strata,
+        sampled_risk_sets,
+        sizes_related_to_outcome,
+        entry_in_calibration,
+    ),
+    model_arguments=("status", "entry", "strata", "ties"),
+)
+COX = replace(
+    COX,
+    lacks={**COX.lacks, "simex": _WITHOUT_SIMEX},
+    default_clusters=lambda sample: (SMALL_STRATUM,) if SMALL_STRATUM in sample.rows.extras else (),
+)
 
 
 class PHReg(RegressionModel):
@@ -29,6 +68,7 @@ class PHReg(RegressionModel):
     """
 
     __module__ = "eivreg"
+    _family = COX
 
     @classmethod
     def from_formula(
@@ -68,7 +108,9 @@ class PHReg(RegressionModel):
                 "Cox's model compares each event with all rows then at risk, so it cannot run on "
                 "a Dask DataFrame. Call .compute() on the columns that it uses."
             )
-        kind = Kind("cox", ties=_arguments.choice("value of ties", ties, ["efron", "breslow"]))
+        outcome = SurvivalOutcome(
+            ties=_arguments.choice("value of ties", ties, ["efron", "breslow"])
+        )
         if (
             isinstance(strata, str)
             and ":" in strata
@@ -78,7 +120,7 @@ class PHReg(RegressionModel):
         inputs = [("status", status), ("entry", entry)]
         inputs += [("strata", each) for each in as_columns(strata, _MOST_STRATA_COLUMNS)]
         sample = building.from_formula(
-            formula, data, callers_names(), weights, missing, kind, inputs
+            formula, data, callers_names(), weights, missing, outcome, inputs
         )
         return cls._of(sample, formula)
 
@@ -121,9 +163,9 @@ class PHReg(RegressionModel):
         EIVWarning
             For each of the results' ``checks`` that fails.
         """
-        from eivreg._nonlinear.results import PHRegResults
+        from eivreg._nonlinear.cox.results import PHRegResults
 
         return PHRegResults(*self._fitted(Call(method, cov_type, cov_kwds, use_t, options)))
 
 
-list_methods(PHReg.fit, PHREG_TABLE)
+list_methods(PHReg.fit, COX)

@@ -11,14 +11,15 @@ with N the same of r w and r* w*. The score is the sum over the events of w* - N
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from eivreg._data.rows.blocks import MemoryRows, weighted_products
+from eivreg._data.effects.demeaning import before_demeaning
+from eivreg._data.rows.blocks import Block, MemoryRows, Rows, weighted_products
 from eivreg._engine.equations.equations import Point
-from eivreg._nonlinear.cox.risk_sets import RiskSets
-from eivreg._nonlinear.joint import AllTerms, Joint
+from eivreg._nonlinear.cox.risk_sets import STRATUM_KEY, TIME, RiskSets
+from eivreg._nonlinear.equations import AllTerms, Joint
 from eivreg._nonlinear.readings import Cases, Readings
 from eivreg._types import Array
 
@@ -38,8 +39,9 @@ class _Risks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cox(Joint):
+class PartialLikelihood(Joint):
     sets: RiskSets
+    is_efron: bool
     # For each event: d, f, and the mean weight of those tied with it.
     ties: Array
     fractions: Array
@@ -49,19 +51,21 @@ class Cox(Joint):
     stride: float = 0.25
 
     @classmethod
-    def of(cls, rows: MemoryRows, readings: Readings) -> Self:
+    def of(cls, rows: Rows, readings: Readings, is_efron: bool) -> Self:
         sets = RiskSets.of(rows)
         (counts, places), whole = sets.places(), rows.part(sets.order).whole()
         event_weights = sets.tied(whole.weighted(np.ones(whole.size))[sets.events]) / counts
-        is_efron = readings.predictor.regression.layout.kind.ties == "efron"
-        return cls(rows, readings, whole, sets, counts, is_efron * places / counts, event_weights)
+        # Efron's rule takes k/d of the tied events out of the risk set of the k-th. Breslow's: 0.
+        fractions = places / counts if is_efron else np.zeros(len(counts))
+        return cls(rows, readings, whole, sets, is_efron, counts, fractions, event_weights)
 
     @property
     def has_pilot(self) -> bool:
         return sum(count for _, count, _ in self.sets.runs) <= _MOST_STRATA
 
     def on(self, rows: MemoryRows) -> Self:
-        return replace(self.of(rows, self.readings), corrects=self.corrects, stride=self.stride)
+        equations = self.of(rows, self.readings, self.is_efron)
+        return replace(equations, corrects=self.corrects, stride=self.stride)
 
     def _risks(self, cases: Cases, b: Array) -> _Risks:
         errors, events = cases.errors if self.corrects else None, self.sets.events
@@ -170,6 +174,35 @@ class Cox(Joint):
         """Breslow's step of the baseline hazard at each event, at working regressors of 0."""
         totals = self.sets.at_risk(self._mean_risks(coefficients))
         return self.tied_weights / np.where(totals > 0, totals, np.inf)
+
+    def for_predictions(self, coefficients: Array) -> dict[str, Any]:
+        return {"baseline": self._baseline(coefficients)}
+
+    def _baseline(self, coefficients: Array) -> dict[str, Any]:
+        """The baseline hazard as plain data, from which `predict_survival` works.
+
+        For each stratum it holds the key, the x'b at which the hazard applies, the last time, and
+        the position of the first event. For each event it holds the time and the hazard's step.
+        """
+        rows, predictor, events = self.whole.rows, self.readings.predictor, self.sets.events
+        times = rows.extras[TIME]
+        keys = rows.extras.get(STRATUM_KEY, np.zeros(rows.nobs, np.uint64))
+        firsts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        some = rows.take(firsts)
+        raw = (
+            before_demeaning(some)
+            .raw()
+            .collect(Block.values)[list(predictor.regression.layout.coefficients)]
+        )
+        return {
+            "keys": keys[firsts],
+            "centres": predictor.params(coefficients) @ raw
+            - coefficients @ some.collect(predictor.design),
+            "ends": np.maximum.reduceat(times, firsts),
+            "starts": np.searchsorted(events, [*firsts, rows.nobs]),
+            "times": times[events],
+            "steps": self.hazards(coefficients),
+        }
 
     def residuals(self, coefficients: Array) -> Array:
         """Each row's status less its expectation, in the sample's order."""

@@ -11,10 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._data.rows.blocks import MemoryRows
-from eivreg._data.rows.kind import ENTRY, STATUS, STRATUM, TIME
+from eivreg._data.rows.blocks import Rows
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices
+
+# The extras that hold each row's time, its status (True for an event) and its time of entry.
+TIME, STATUS, ENTRY = "the time", "the status", "the entry"
+# Those that hold its stratum, numbered from 0, and the key of that stratum's labels.
+STRATUM, STRATUM_KEY = "the strata", "the key of the stratum"
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class RiskSets:
     size: int
 
     @classmethod
-    def of(cls, rows: MemoryRows) -> "RiskSets":
+    def of(cls, rows: Rows) -> "RiskSets":
         order = np.argsort(rows.extras[TIME])
         strata = np.zeros(rows.nobs, np.intp)
         if STRATUM in rows.extras:

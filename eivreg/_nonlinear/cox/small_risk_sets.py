@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from eivreg._data.rows.kind import STATUS
 from eivreg._exceptions import EIVError
-from eivreg._nonlinear.cox.partial_likelihood import Cox
+from eivreg._nonlinear.cox.partial_likelihood import PartialLikelihood
+from eivreg._nonlinear.cox.risk_sets import STATUS
 from eivreg._nonlinear.described import Described
 from eivreg._types import Array
 
@@ -21,7 +21,7 @@ _BIAS = 0.15
 _SAFE, _MOST = 16, 0.9
 
 
-def _relative_variance(cox: Cox, readings: Described, naive: Array) -> float:
+def _relative_variance(cox: PartialLikelihood, readings: Described, naive: Array) -> float:
     """Of a row's corrected risk, against that of its safest class, which survives longest."""
     # The naive slopes are too flat by about the least eigenvalue of the rates.
     attenuation = min(np.abs(np.linalg.eigvals(each.rates)).min() for each in readings.confusions)
@@ -32,8 +32,8 @@ def _relative_variance(cox: Cox, readings: Described, naive: Array) -> float:
 
 
 def without_small_sets(
-    cox: Cox, readings: Described, naive: Array, least: float
-) -> tuple[Cox, str]:
+    cox: PartialLikelihood, readings: Described, naive: Array, least: float
+) -> tuple[PartialLikelihood, str]:
     """The equations without those events, or at least that share, and a note if there are any."""
     sizes = cox.sets.at_risk(np.ones(cox.whole.size))
     ordered = -np.sort(-sizes)
@@ -52,11 +52,12 @@ def without_small_sets(
             "Too few rows are at risk at most events to undo so much misclassification: the "
             "estimate would be biased. Use fewer and larger strata, or validate some rows."
         )
-    rows = cox.rows.in_memory("")
+    rows = cox.rows
     status = rows.extras[STATUS].copy()
     status[cox.sets.order[cox.sets.events[is_left_out]]] = False
     note = (
         f"The {np.count_nonzero(is_left_out):,} event(s) with {ordered[too_many[0]]:,.0f} or fewer "
         "rows at risk count as censored, since so few cannot undo the misclassification."
     )
-    return replace(Cox.of(rows.with_extras({STATUS: status}), readings), rows=rows), note
+    equations = PartialLikelihood.of(rows.with_extras({STATUS: status}), readings, cox.is_efron)
+    return replace(equations, rows=rows), note

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Logit, probit and Poisson models, `GLM`."""

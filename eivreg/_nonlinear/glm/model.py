@@ -4,17 +4,23 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from eivreg import _arguments
-from eivreg._data.rows.kind import Kind
 from eivreg._data.sample import building
 from eivreg._engine.call import Call
 from eivreg._exceptions import SpecificationError
-from eivreg._linear.family import GLM_TABLE
-from eivreg._results.help import list_methods
-from eivreg._results.model import CovType, Missing, RegressionModel, callers_names
+from eivreg._nonlinear.checks import far_controls, number_of_events, sizes_related_to_outcome
+from eivreg._nonlinear.family import nonlinear_family
+from eivreg._nonlinear.fitting import NAIVE
+from eivreg._nonlinear.glm.calibration import CALIBRATION
+from eivreg._nonlinear.glm.checks import calibration_bias, many_dummies, simex_extrapolation
+from eivreg._nonlinear.glm.corrected import CORRECTED
+from eivreg._nonlinear.glm.outcome import GLMOutcome
+from eivreg._nonlinear.glm.simex import SIMEX
+from eivreg._nonlinear.validation import VALIDATION
+from eivreg._results.model import CovType, Missing, RegressionModel, callers_names, list_methods
 from eivreg._types import PerRow
 
 if TYPE_CHECKING:
-    from eivreg._nonlinear.results import GLMResults
+    from eivreg._nonlinear.glm.results import GLMResults
 
 # statsmodels' family and link, by the names of their classes.
 _STATSMODELS = {
@@ -24,7 +30,22 @@ _STATSMODELS = {
 }
 
 
-def _family(given: Any) -> str:
+GLM_FAMILY = nonlinear_family(
+    GLMOutcome,
+    methods=(NAIVE, SIMEX, CORRECTED, CALIBRATION, VALIDATION),
+    checks=(
+        calibration_bias,
+        simex_extrapolation,
+        number_of_events,
+        many_dummies,
+        far_controls,
+        sizes_related_to_outcome,
+    ),
+    model_arguments=("family", "offset", "exposure"),
+)
+
+
+def _family_name(given: Any) -> str:
     if isinstance(given, type) and given.__module__.startswith("statsmodels"):
         given = given()
     if isinstance(given, str) and given.lower() == "binomial":
@@ -51,6 +72,7 @@ class GLM(RegressionModel):
     """
 
     __module__ = "eivreg"
+    _family = GLM_FAMILY
 
     @classmethod
     def from_formula(
@@ -81,14 +103,17 @@ class GLM(RegressionModel):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """
-        kind, inputs = Kind(_family(family)), [("offset", offset), ("exposure", exposure)]
-        if kind.is_binary and exposure is not None:
+        outcome, inputs = (
+            GLMOutcome(name=_family_name(family)),
+            [("offset", offset), ("exposure", exposure)],
+        )
+        if outcome.is_binary and exposure is not None:
             raise SpecificationError(
-                f"An exposure multiplies a count's mean, so a {kind.name} has none. Use "
+                f"An exposure multiplies a count's mean, so a {outcome.name} has none. Use "
                 "family='poisson', or offset=."
             )
         sample = building.from_formula(
-            formula, data, callers_names(), weights, missing, kind, inputs
+            formula, data, callers_names(), weights, missing, outcome, inputs
         )
         return cls._of(sample, formula)
 
@@ -131,9 +156,9 @@ class GLM(RegressionModel):
         EIVWarning
             For each of the results' ``checks`` that fails.
         """
-        from eivreg._nonlinear.results import GLMResults
+        from eivreg._nonlinear.glm.results import GLMResults
 
         return GLMResults(*self._fitted(Call(method, cov_type, cov_kwds, use_t, options)))
 
 
-list_methods(GLM.fit, GLM_TABLE)
+list_methods(GLM.fit, GLM_FAMILY)

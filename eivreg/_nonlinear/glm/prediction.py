@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._data.rows.kind import OFFSET, STRATUM_KEY, Input
+from eivreg._data.formula.outcome import Input
 from eivreg._data.sample.sample import Sample
-from eivreg._data.table.dtypes import is_missing
 from eivreg._engine.answer import Answer
-from eivreg._engine.fit import Fit
-from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
-from eivreg._nonlinear.cox import baseline
+from eivreg._exceptions import NotAvailableError, SpecificationError, warn
 from eivreg._nonlinear.distributions import DISTRIBUTIONS
-from eivreg._nonlinear.outcome import offset_from, stratum_keys
-from eivreg._results.prediction import Prediction, Regressors, regressors, warn_of_unused_truth
+from eivreg._nonlinear.glm.outcome import offset_from
+from eivreg._nonlinear.outcome import input_column, outcome_of
+from eivreg._nonlinear.readings import OFFSET
+from eivreg._results.new_data import Regressors, regressors, warn_of_unused_truth
+from eivreg._results.prediction import Prediction
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
@@ -48,20 +48,11 @@ class MeanPrediction(Prediction):
         return pd.DataFrame(values, self.se_mean.index, names)
 
 
-def _column(new: Regressors, given: Input, cure: str) -> Any:
-    assert new.table is not None
-    if given.called not in new.table:
-        raise SpecificationError(
-            f"The model has {given.role}=, so new data need a column {given.called!r}{cure}."
-        )
-    return new.table.column(given.called)
-
-
 def _offsets(sample: Sample, new: Regressors, given: Mapping[str, Any]) -> Array:
     """Of the known rows. What the call gives takes the place of the model's own."""
-    own, total = sample.layout.kind.inputs, np.zeros(len(new.index))
+    own, total = sample.outcome.inputs, np.zeros(len(new.index))
     stated = {role: value for role, value in given.items() if value is not None}
-    if "exposure" in stated and sample.layout.kind.is_binary:
+    if "exposure" in stated and sample.outcome.is_binary:
         raise SpecificationError("An exposure is for a Poisson model. Leave it out.")
     if new.table is None:
         if stated:
@@ -77,7 +68,7 @@ def _offsets(sample: Sample, new: Regressors, given: Mapping[str, Any]) -> Array
     for each in own:
         if each.role not in stated:
             neutral = f", or give {each.role}={int(each.role == 'exposure')} or one for each row"
-            total += offset_from(each, _column(new, each, neutral))
+            total += offset_from(each, input_column(new, each, neutral))
     return total[new.known]
 
 
@@ -98,7 +89,7 @@ def _linear_predictor(
 
 def mean(sample: Sample, answer: Answer, exog: Any, given: Mapping[str, Any]) -> pd.Series:
     eta = _linear_predictor(sample, answer, exog, given)[1]
-    return pd.Series(DISTRIBUTIONS[sample.layout.kind.name].mean(eta.to_numpy()), eta.index)
+    return pd.Series(outcome_of(sample).distribution.mean(eta.to_numpy()), eta.index)
 
 
 def with_uncertainty(
@@ -109,7 +100,7 @@ def with_uncertainty(
             "With absorb(), a prediction rests on its level's few rows, and has no reliable "
             "interval. Use predict(), or ratios() for the effects of the regressors."
         )
-    (new, eta), name = _linear_predictor(sample, answer, exog, given), sample.layout.kind.name
+    (new, eta), name = _linear_predictor(sample, answer, exog, given), outcome_of(sample).name
     stderrs, values = new.series(new.each(answer.covariance.stderrs)), eta.to_numpy()
     return MeanPrediction(
         pd.Series(DISTRIBUTIONS[name].mean(values), eta.index),
@@ -118,29 +109,3 @@ def with_uncertainty(
         answer.df_t(),
         _link=(name, values, stderrs.to_numpy()),
     )
-
-
-def survival(fit: Fit, exog: Any, times: Any) -> pd.DataFrame:
-    at = np.array([_arguments.number("A time", each, 0) for each in np.ravel(times).tolist()])
-    found, new = fit.answer.statistics["baseline"], regressors(fit.sample, exog)
-    warn_of_unused_truth(fit.sample, new)
-    eta, strata = new.predict(fit.answer.params).to_numpy(), np.zeros(len(new.index), np.intp)
-    if given := fit.sample.layout.kind.of_role("strata"):
-        columns = {} if new.table is None else {e.column: _column(new, e, "") for e in given}
-        keys = stratum_keys(columns) if columns else new.rows.extras[STRATUM_KEY]
-        strata = baseline.strata_of(found, keys)
-        for name, column in columns.items():
-            missing = is_missing(column, name)
-            eta = eta if missing is None else np.where(missing, np.nan, eta)
-        if count := np.count_nonzero((strata < 0) & ~np.isnan(eta)):
-            raise EIVError(
-                f"{count:,} row(s) are in a stratum whose baseline hazard the fit never saw. Drop "
-                "them, or check the labels and their dtype."
-            )
-    strata = np.maximum(strata, 0)
-    if len(at) and at.max() > (end := found["ends"][strata[~np.isnan(eta)]].min(initial=np.inf)):
-        warn(
-            f"Nobody was followed beyond {end:g}{' in one stratum' if given else ''}, so the "
-            "survival at later times is only held at its last value, and is too high."
-        )
-    return pd.DataFrame(baseline.survival(found, strata, eta, at), new.index, np.ravel(times))

@@ -4,15 +4,19 @@ With S a row's error covariance and b the coefficients, s = S b and q = b' S b t
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from itertools import starmap
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from eivreg._data.rows.blocks import Scorer, weighted_products
+from eivreg._data.rows.blocks import Block, MemoryRows, Scorer, add, weighted_products
+from eivreg._data.rows.tally import Tally
 from eivreg._engine.equations.equations import Point
 from eivreg._nonlinear.distributions import normal_nodes
+from eivreg._nonlinear.equations import OnReadings
 from eivreg._nonlinear.readings import Cases
 from eivreg._types import Array
 
@@ -144,3 +148,78 @@ def rescaled(cases: Cases, point: Point) -> ScoreTerms:
     gradient = (cases.design - index * s / scale) / scale
     first, second = cases.distribution.derivatives(cases.y, index)
     return ScoreTerms(gradient * first, lambda: gradient * np.sqrt(-second))
+
+
+@dataclass(frozen=True)
+class RowWise(OnReadings):
+    score: Score
+    stride: float = 0.25
+    has_jacobian: bool = True
+
+    @property
+    def has_pilot(self) -> bool:
+        return True
+
+    def on(self, rows: MemoryRows) -> Self:
+        return replace(self, rows=rows)
+
+    def _terms(self, block: Block, point: Point) -> Iterator[tuple[Cases, ScoreTerms]]:
+        for cases in self.readings.cases(block, point.share):
+            # A step that overflows is refused by its result.
+            with np.errstate(all="ignore"):
+                terms = self.score(cases, point)
+            yield cases, terms
+
+    def _shared(self, block: Block, point: Point) -> list[tuple[Cases, ScoreTerms]]:
+        """The same, computed once for all the sums of a pass."""
+        key = id(self), point.share, point.coefficients.tobytes()
+        if key not in block.shared:
+            # A block that held itself would outlive its pass.
+            bare, found = Block(block.rows, block.span, block.size), self._terms(block, point)
+            block.shared[key] = [(cases._replace(block=bare), terms) for cases, terms in found]
+        return block.shared[key]
+
+    def scores(self, point: Point) -> Scorer:
+        return lambda block: reduce(
+            add, (cases.counted(terms.scores) for cases, terms in self._shared(block, point))
+        )
+
+    def effective(self, point: Point) -> Scorer:
+        return lambda block: reduce(
+            add, (cases.counted(terms.effective()) for cases, terms in self._shared(block, point))
+        )
+
+    def mean(self, point: Point) -> Tally[Array]:
+        def total(block: Block) -> Array:
+            with np.errstate(all="ignore"):
+                return reduce(add, (t.scores @ c.weights for c, t in self._terms(block, point)))
+
+        return Tally(self.rows, total, lambda found: found / self.rows.nobs)
+
+    def linearised(self, point: Point) -> Tally[tuple[Array, Array]]:
+        if not self.has_jacobian:
+            return super().linearised(point)
+
+        def of_case(cases: Cases, terms: ScoreTerms) -> tuple[Array, Array]:
+            assert terms.jacobian is not None
+            weights = cases.weights
+            with np.errstate(all="ignore"):
+                return terms.scores @ weights, terms.jacobian(weights)
+
+        return Tally(
+            self.rows,
+            lambda block: reduce(add, starmap(of_case, self._shared(block, point))),
+            lambda found: (found[0] / self.rows.nobs, found[1] / self.rows.nobs),
+        )
+
+    def start(self) -> Array:
+        """The fit of a constant, as far as the exact regressors can give it."""
+
+        def sums(block: Block) -> Array:
+            cases = self.readings.recorded(block)
+            baseline = np.broadcast_to(cases.distribution.baseline(cases.offset), block.size)
+            return np.vstack([cases.y, baseline, cases.design]) @ cases.weights
+
+        mean, baseline, *totals = self.rows.sum(sums) / self.rows.nobs
+        is_exact = np.arange(len(totals)) < self.readings.predictor.n_controls
+        return self.readings.distribution.constant(mean, baseline) * np.array(totals) * is_exact

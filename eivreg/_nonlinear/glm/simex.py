@@ -1,39 +1,33 @@
 """SIMEX (Cook and Stefanski 1994), with an integral in place of its simulation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
 
 import numpy as np
 
 from eivreg import _arguments
-from eivreg._data.rows.layout import Layout
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.equations.equations import Point
 from eivreg._engine.equations.stacking import Root, stacked
 from eivreg._engine.estimate import Estimate
-from eivreg._engine.method import Method, Option, Options, Setting
+from eivreg._engine.method import Method, Option, Options
 from eivreg._engine.options import MISCLASSIFICATION
 from eivreg._exceptions import InfeasibleError, SpecificationError
 from eivreg._nonlinear import fitting, stated
-from eivreg._nonlinear.corrected import corrected
+from eivreg._nonlinear.checks import Approximate, agreement_with_score
 from eivreg._nonlinear.described import Described, describe, mean_errors
-from eivreg._nonlinear.equations import RowWise
 from eivreg._nonlinear.glm import scores
-from eivreg._nonlinear.readings import predictor_of
+from eivreg._nonlinear.glm.checks import simex_extrapolation
+from eivreg._nonlinear.glm.corrected import corrected
+from eivreg._nonlinear.glm.scores import RowWise
+from eivreg._nonlinear.outcome import outcome_of, predictor_of
 from eivreg._types import Array
 
 # The multiples of the errors' covariance that are added.
 _GRIDS = {"rational": (0.0, 1.0, 2.0), "quadratic": (0.0, 0.5, 1.0, 1.5, 2.0)}
 # Where little flattening is left to extrapolate, r is mostly noise, and is held to this range.
 _CURVATURE_RANGE = (0.4, 1.0)
-
-
-class Finer(NamedTuple):
-    """Marks a rational extrapolation. Gives the one from the multiples 0, 1/2 and 1."""
-
-    params: Callable[[], Array]
 
 
 def simex(
@@ -51,7 +45,7 @@ def simex(
     readings, variables = describe(problem, predictor_of(problem), errors, uncertainty)
     naive, grid = fitting.ordinary(readings.predictor.rows, readings), _GRIDS[extrapolation]
     stride = 0.25 if readings.confusions else 1.0
-    is_best = extrapolation == "rational" and problem.layout.kind.name == "probit"
+    is_best = extrapolation == "rational" and outcome_of(problem).name == "probit"
     multiples = (*grid, 0.5) if is_best and not problem.is_draw else grid
     every = [
         RowWise(naive.rows, readings, partial(scores.with_noise, m), stride) for m in multiples
@@ -62,7 +56,7 @@ def simex(
     points = [Point(start.coefficients)] * skipped + points
     fits = np.array([point.coefficients for point in points[: len(grid)]])
     if problem.is_draw and extrapolation == "quadratic":
-        return fitting.of_draw(readings, _quadratic(fits, grid)[0])
+        return Estimate.of_draw(readings.predictor, _quadratic(fits, grid)[0])
     with np.errstate(all="ignore"):
         count = 1 if problem.is_draw else len(grid)
         found = stacked(every[:count], points[:count])
@@ -71,7 +65,7 @@ def simex(
     else:
         coefficients, derivatives = _quadratic(fits, grid)
     if problem.is_draw:
-        return fitting.of_draw(readings, coefficients)
+        return Estimate.of_draw(readings.predictor, coefficients)
     words = stated.words(
         readings, f"SIMEX, {extrapolation}", f"a bias that is {extrapolation} in the error variance"
     )
@@ -79,23 +73,27 @@ def simex(
     estimate = root.estimate(readings.predictor, words, stated.NO_MODEL)
 
     def finer() -> Array:
+        """The rational extrapolation from the multiples 0, 1/2 and 1."""
         closer = np.array([fits[0], points[-1].coefficients, fits[1]])
         return readings.predictor.params(_in_two_steps(closer, found[0].information, readings))
 
-    other = Finer(finer) if is_best else better_than(problem, errors, uncertainty)
-    evidence = (other,) if readings.has_sizes else ()
-    return stated.completed(estimate, start.coefficients, naive, readings, variables, *evidence)
+    if readings.has_sizes and is_best:
+        estimate = estimate.checking(simex_extrapolation.on(finer))
+    elif readings.has_sizes:
+        better = better_than(problem, errors, uncertainty)
+        estimate = estimate.checking(agreement_with_score.on(better))
+    return stated.completed(estimate, start.coefficients, naive, readings, variables)
 
 
 def better_than(
     problem: Problem, errors: stated.Errors, uncertainty: Mapping[int, float]
-) -> fitting.Approximate:
+) -> Approximate:
     """The family's best method for these errors."""
-    if problem.layout.kind.name == "probit":
+    if outcome_of(problem).name == "probit":
         fit = partial(simex, problem, errors=errors, uncertainty=uncertainty)
-        return fitting.Approximate(fit, {"method": "simex", "extrapolation": "rational"})
+        return Approximate(fit, {"method": "simex", "extrapolation": "rational"})
     other = partial(corrected, problem, errors=errors, uncertainty=uncertainty)
-    return fitting.Approximate(other, {"method": "corrected"})
+    return Approximate(other, {"method": "corrected"})
 
 
 def _quadratic(fits: Array, grid: tuple[float, ...]) -> tuple[Array, list[Array]]:
@@ -172,24 +170,24 @@ def _combination(roots: list[Root], coefficients: Array, derivatives: list[Array
     )
 
 
-def _read(options: Options, setting: Setting) -> Options:
-    if setting.layout.is_demeaned:
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    if sample.layout.is_demeaned:
         raise SpecificationError(
             "method='simex' cannot take absorb(). Use method='corrected', which can."
         )
     if options.get("misclassification") is not None and not stated.has_sizes(
-        options, setting.layout
+        options, sample.layout
     ):
         raise SpecificationError(
             "method='simex' adds errors to numeric regressors, and none has any. For "
             "misclassification alone use method='corrected', which is exact."
         )
-    return stated.read(options, setting)
+    return stated.read(options, sample, requests)
 
 
-def _is_implied(options: Mapping[str, object], layout: Layout) -> bool:
-    is_probit = layout.kind.name == "probit"
-    return "extrapolation" in options or (is_probit and stated.has_sizes(options, layout))
+def _is_implied(options: Mapping[str, object], sample: Sample) -> bool:
+    is_probit = outcome_of(sample).name == "probit"
+    return "extrapolation" in options or (is_probit and stated.has_sizes(options, sample.layout))
 
 
 SIMEX = Method(

@@ -1,13 +1,13 @@
 """Poisson regression within the levels of one absorbed factor."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from eivreg._data.effects.fixed_effects import FixedEffects
 from eivreg._engine.equations.equations import Point
-from eivreg._nonlinear.joint import AllTerms, Joint
+from eivreg._nonlinear.equations import AllTerms, Joint
 from eivreg._nonlinear.readings import Readings
 from eivreg._types import Array, Indices
 
@@ -27,12 +27,13 @@ class _WithinLevels(Joint):
             return np.asarray(np.bincount(self.levels, values), float)
         return np.array([self._sums(each) for each in values])
 
-    def effects(self, coefficients: Array) -> Array:
+    def for_predictions(self, coefficients: Array) -> dict[str, Any]:
         """For each level, the sum of y over that of the true exp(offset + b'x), x as swept."""
         (cases,) = self.readings.cases(self.whole)
         q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
         expected = np.exp(cases.eta(coefficients) - q / 2)
-        return self._sums(cases.weights * cases.y) / self._sums(cases.weights * expected)
+        observed = self._sums(cases.weights * cases.y)
+        return {"effects": observed / self._sums(cases.weights * expected)}
 
 
 class ConditionalPoisson(_WithinLevels):

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Summaries and tables as text, LaTeX, HTML and CSV."""

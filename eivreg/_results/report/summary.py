@@ -7,6 +7,7 @@ import numpy as np
 
 from eivreg._data.rows.layout import ONES, RESPONSE
 from eivreg._data.sample.screening import describe_losses
+from eivreg._engine.estimate import Details
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._results.report.document import Document, Number, TextTable, fixed, number
@@ -14,27 +15,15 @@ from eivreg._statistic import Effects
 from eivreg._types import Array
 
 _LISTED = 20
-_TITLES = {
-    "linear": "Regression",
-    "logit": "Logit",
-    "probit": "Probit",
-    "poisson": "Poisson",
-    "cox": "Proportional Hazards",
-    "curve": "Curve",
-}
-_RATIOS = {"logit": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
 
-def summarise(fit: Fit, alpha: float) -> Document:
+def summarise(
+    fit: Fit, alpha: float, title: str, roles: Details, further: list[TextTable]
+) -> Document:
     answer = fit.checked
     coefficients, missing = _coefficients(fit, alpha)
     tests = list(answer.tests.values())
-    tables = [
-        _header(fit),
-        _roles(fit),
-        coefficients,
-        *_ratios(fit, alpha),
-    ]
+    tables = [_header(fit), _details(fit, roles), coefficients, *further]
     notes = [
         *(f"Warning: {warning}" for warning in answer.warnings),
         *(
@@ -56,7 +45,7 @@ def summarise(fit: Fit, alpha: float) -> Document:
         )
     notes += [*missing, *answer.failures]
     return Document(
-        f"Errors-in-Variables {_TITLES[fit.sample.layout.kind.name]} Results",
+        f"Errors-in-Variables {title} Results",
         tuple(tables),
         tuple(notes),
         f"{answer.verdict} Read the warnings below."
@@ -80,23 +69,6 @@ def _coefficients(fit: Fit, alpha: float) -> tuple[TextTable, list[str]]:
         values, missing, limits = answer.params[:, None], [str(error)], []
     rows = [[name, *map(number, row)] for name, row in zip(answer.names, values, strict=True)]
     return TextTable(["", "coef", *limits], rows, "l" + "r" * values.shape[1]), missing
-
-
-def ratios(fit: Fit, alpha: float) -> Array:
-    with np.errstate(over="ignore"):
-        return np.exp(np.column_stack([fit.answer.params, fit.intervals(alpha)]))
-
-
-def _ratios(fit: Fit, alpha: float) -> list[TextTable]:
-    answer, label = fit.answer, _RATIOS.get(fit.sample.layout.kind.name)
-    if not (label and answer.slopes):
-        return []
-    header, values = ["", label, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], ratios(fit, alpha)
-    return [
-        TextTable(
-            header, [[answer.names[j], *map(number, values[j])] for j in answer.slopes], "lrrr"
-        )
-    ]
 
 
 def effects_table(
@@ -144,15 +116,17 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_LISTED] + more) or "none"
 
 
-def _roles(fit: Fit) -> TextTable:
-    answer, sample, layout = fit.checked, fit.sample, fit.sample.layout
-    effects = [f"{name} ({levels:,} levels)" for name, levels in sample.absorbed.items()]
-    rows = [
-        ("Mismeasured", _listed(layout.named(layout.mismeasured)) + answer.labels["mismeasured"]),
+def roles(fit: Fit) -> Details:
+    layout, remark = fit.sample.layout, fit.answer.labels["mismeasured"]
+    return (
+        ("Mismeasured", _listed(layout.named(layout.mismeasured)) + remark),
         ("Error-free", _listed(layout.named(tuple(v for v in layout.error_free if v != ONES)))),
-    ]
-    # A curve's roles follow from the errors that the fit was given, so its details have them.
-    rows = [] if layout.kind.curve else rows
+    )
+
+
+def _details(fit: Fit, roles: Details) -> TextTable:
+    answer, sample, rows = fit.checked, fit.sample, list(roles)
+    effects = [f"{name} ({levels:,} levels)" for name, levels in sample.absorbed.items()]
     if effects:
         rows.append(("Absorbed", "; ".join(effects)))
     rows += answer.details

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Saving and loading models and results."""

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._curve.outcome import AT_START
 from eivreg._data.formula.constants import folded, identifiers, text_of
 from eivreg._data.formula.factor import Factor
+from eivreg._data.formula.outcome import EVALUATED
 from eivreg._data.formula.row_wise import are_same, per_row
 from eivreg._data.formula.scope import BUILTINS, Portable, Scope
 from eivreg._data.formula.validated import Validated
@@ -93,7 +93,7 @@ class Trial:
             return None
         values = [*screened.values.values(), *screened.groups.values()]
         values += [each.truth for each in values if isinstance(each, Validated)]
-        values += [screened.inputs[AT_START]] if AT_START in screened.inputs else []
+        values += [screened.inputs[EVALUATED]] if EVALUATED in screened.inputs else []
         return list(map(per_row, values))
 
     @cached_property

@@ -23,7 +23,6 @@ from eivreg._engine.fit import Fit
 from eivreg._engine.inference.covariance import Covariance
 from eivreg._engine.least_squares.figures import LinearStatistics
 from eivreg._exceptions import EIVError
-from eivreg._linear import equation_error as scatter
 from eivreg._results.storage import format2
 from eivreg._results.storage import sample as stored
 from eivreg._statistic import Statistic
@@ -32,40 +31,39 @@ FORMAT = 3
 
 
 def pack(
-    kind: type, formula: str | None, sample: Sample, fit: Fit | None = None, with_rows: bool = True
+    kind: type,
+    formula: str | None,
+    sample: Sample,
+    fit: Fit | None = None,
+    without_rows: Mapping[str, Answer] | None = None,
 ) -> dict[str, Any]:
-    """The state of a model of this `kind`, or with `fit` that of its results."""
+    """The state of a model of this `kind`, or with `fit` that of its results.
+
+    If the rows are to be left out, `without_rows` holds the answers that must do instead.
+    """
     if isinstance(sample, stored.StoredSample) and sample.recipe.scope.rough_leverage:
         # The older formats held more than the fit uses.
         with suppress(EIVError, OSError):
             sample = sample.rebuilt() if fit is None else fit.solution.sample
-    record = {"formula": formula, "sample": stored.to_record(sample, with_rows)}
+    record = {"formula": formula, "sample": stored.to_record(sample, without_rows is None)}
     if fit is not None:
-        record["fit"] = to_plain(_fit_record(fit, with_rows))
+        record["fit"] = to_plain(_fit_record(fit, without_rows))
     body = pickle.dumps(record, protocol=4)
     return {"format": FORMAT, "model": kind, "record": body, "crc32": zlib.crc32(body)}
 
 
-def _fit_record(fit: Fit, with_rows: bool) -> dict[str, Any]:
-    record = {"answer": asdict(fit.answer), "call": vars(fit.call)}
+def _fit_record(fit: Fit, without_rows: Mapping[str, Answer] | None) -> dict[str, Any]:
+    answers = {"answer": fit.answer}
     with suppress(EIVError):
-        record["answer"] = asdict(fit.checked)
+        answers["answer"] = fit.checked
     if "naive" in vars(fit):
-        record["least_squares"] = asdict(fit.naive)
-    if with_rows:
-        return record
-    # Predictions will need these, and could not compute them without the rows.
-    if fit.answer.linear:
-        record["answer"]["linear"]["uncertainty"] = scatter.uncertainty(fit)
-        with suppress(EIVError):
-            record["answer"]["linear"]["scatter_df"] = scatter.scatter_df(fit)
-    if fit.answer.linear or fit.sample.layout.kind.model == "GLM":
-        with suppress(EIVError):
-            record["least_squares"] = asdict(fit.naive)
-    if fit.sample.is_covariance_table:
-        return record
-    # The options may hold a value for each row.
-    return {**record, "call": {**record["call"], "options": {}, "cov_kwds": {}}}
+        answers["least_squares"] = fit.naive
+    answers |= without_rows or {}
+    call = vars(fit.call)
+    if without_rows is not None and not fit.sample.is_covariance_table:
+        # The options may hold a value for each row.
+        call = {**call, "options": {}, "cov_kwds": {}}
+    return {"call": call, **{key: asdict(answer) for key, answer in answers.items()}}
 
 
 def unpack(state: Any) -> tuple[Any, Fit | None]:
@@ -82,15 +80,15 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
             f"This was stored in format {number} by a newer eivreg, and this one reads formats up "
             f"to {FORMAT}. Upgrade eivreg."
         )
-    record = Reader(io.BytesIO(state["record"])).load()
-    sample = stored.from_record(record["sample"])
+    record, family = Reader(io.BytesIO(state["record"])).load(), state["model"]._family
+    sample = stored.from_record(record["sample"], family.outcome)
     model = state["model"]._of(sample.by_present_rules(), record["formula"])
     if "fit" not in record:
         return model, None
     parts = from_plain(record["fit"])
     if number == 2:
         parts = format2.upgraded(parts)
-    fit = Fit(sample, Call(**parts["call"]), _answer(parts["answer"]))
+    fit = Fit(family, sample, Call(**parts["call"]), _answer(parts["answer"]))
     if "least_squares" in parts:
         fit.naive = _answer(parts["least_squares"])
     return model, fit

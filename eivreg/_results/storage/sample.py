@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._curve.outcome import AT_START
 from eivreg._data.effects.demeaning import before_demeaning
 from eivreg._data.formula.design import Categories, Design, build_design
 from eivreg._data.formula.factor import Factor, parse_factor
+from eivreg._data.formula.outcome import EVALUATED, Outcome
 from eivreg._data.formula.parser import Formula
 from eivreg._data.formula.scope import BUILTINS, Portable, Scope
 from eivreg._data.rows.blocks import Origin, Rows
-from eivreg._data.rows.kind import Input, Kind
 from eivreg._data.sample.absorbing import LevelTable
 from eivreg._data.sample.dask.partitions import PartitionedSample
 from eivreg._data.sample.published import PublishedSample, SecondMoments, hide_partialled
@@ -67,14 +66,6 @@ def describe(recipe: Any, shapes: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def _kind_record(kind: Kind) -> dict[str, Any]:
-    return {**vars(kind), "inputs": [tuple(each) for each in kind.inputs]}
-
-
-def _kind(record: Mapping[str, Any]) -> Kind:
-    return Kind(**{**record, "inputs": tuple(Input(*each) for each in record.get("inputs", ()))})
-
-
 def _shape(shape: Any) -> Any:
     if isinstance(shape, int):
         return shape
@@ -114,7 +105,7 @@ def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
     exact = sample.layout.exact_rank - len(sample.layout.error_free) + 1
     record = {
         "nobs": sample.nobs,
-        "kind": _kind_record(recipe.formula.kind),
+        "kind": sample.outcome.to_record(),
         "effects": (sample.design.absorbed_levels, exact),
         "rows_given": sample.rows_given,
         "dropped": dict(sample.dropped),
@@ -135,8 +126,8 @@ def _has_changed(sample: MemorySample) -> bool:
         again = MemorySample.build(sample.table, sample.recipe)
     except EIVError:
         return True
-    if AT_START in again.rows.extras:
-        return not np.array_equal(sample.rows.extras[AT_START], again.rows.extras[AT_START])
+    if EVALUATED in again.rows.extras:
+        return not np.array_equal(sample.rows.extras[EVALUATED], again.rows.extras[EVALUATED])
     first, second = (before_demeaning(each.rows).origin for each in (sample, again))
     return first.center.shape != second.center.shape or not (
         np.allclose(first.scale, second.scale, 1e-9, 0)
@@ -144,13 +135,13 @@ def _has_changed(sample: MemorySample) -> bool:
     )
 
 
-def from_record(record: Mapping[str, Any]) -> "StoredSample":
+def from_record(record: Mapping[str, Any], kind: type[Outcome]) -> "StoredSample":
     terms = {
         role: tuple(tuple(map(_factor, term)) for term in listed)
         for role, listed in record["terms"].items()
     }
-    kind = _kind(record.get("kind", {}))
-    formula = Formula(_factor(record["response"]), record["intercept"], **terms, kind=kind)
+    outcome = kind.from_record(record.get("kind", {}))
+    formula = Formula(_factor(record["response"]), record["intercept"], **terms, outcome=outcome)
     functions = {name: BUILTINS[name] for name in record["builtins"]}
     scope = Scope(
         {name: Portable(value) for name, value in from_plain(record["variables"]).items()},
@@ -268,7 +259,8 @@ class StoredSample(Sample):
         """The sample for new fits, which must not repeat the faults that older formats keep."""
         if not self.recipe.scope.rough_leverage:
             return self
-        renewed = from_record({**self.record, "format_1": False, "rough_leverage": False})
+        record = {**self.record, "format_1": False, "rough_leverage": False}
+        renewed = from_record(record, type(self.outcome))
         data = self.record["data"] if self.recipe.scope.format_1 else None
         # A model that today's rules refuse says so when it is fitted, not when it is loaded.
         with suppress(EIVError):

@@ -4,7 +4,6 @@ The origin is not known until then. So each partition uses its own, and the bino
 its sums to the common one.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import comb
 
@@ -14,7 +13,6 @@ from eivreg._data.algebra.moments import Features
 from eivreg._data.rows.blocks import Extent, MemoryRows, Origin, PrecomputedSums, add
 from eivreg._data.rows.distinct import Seen, seen_in
 from eivreg._data.rows.layout import ONES, Layout
-from eivreg._linear.instruments.higher_moments import PRESETS, Power, monomials
 from eivreg._types import Array, Indices
 
 # With more features, the wait belongs in `fit` and not in building the model.
@@ -32,7 +30,7 @@ class FirstSums:
     @classmethod
     def of(cls, layout: Layout, rows: MemoryRows, is_final: bool) -> "FirstSums":
         """Of rows in the user's units. If they will change, only the extent is taken."""
-        extent, features = rows.extent(), _monomials(layout)[0]
+        extent, features = rows.extent(), _powers(layout)[0]
         if not is_final or features.size > _MOST_FEATURES:
             return cls(layout, extent, None, ())
         centred = replace(rows, origin=extent.origin(), mean_weight=1.0)
@@ -50,7 +48,7 @@ class FirstSums:
     def _sums_about(self, new: Origin) -> Array | None:
         if self.sums is None:
             return None
-        old, (features, rows) = self.extent.origin(), _monomials(self.layout)
+        old, (features, rows) = self.extent.origin(), _powers(self.layout)
         # Each variable becomes `stretch` times itself, plus `shift`.
         scale = np.where(new.scale > 0, new.scale, np.inf)
         stretch, shift = old.scale / scale, (old.center - new.center) / scale
@@ -60,7 +58,7 @@ class FirstSums:
         chosen = list(self.layout.mismeasured)
         for power in range(2, len(rows)):
             for lower in range(power + 1):
-                change[rows[power, 0], rows[lower, 0]] = (
+                change[rows[power], rows[lower]] = (
                     comb(power, lower) * stretch[chosen] ** lower * shift[chosen] ** (power - lower)
                 )
         return change @ self.sums @ change.T
@@ -69,15 +67,23 @@ class FirstSums:
         if self.sums is None or not np.isfinite(self.sums).all():
             return None
         return PrecomputedSums(
-            _monomials(self.layout)[0].products,
+            _powers(self.layout)[0].products,
             self.sums / mean_weight,
             {v: each.count for v, each in zip(self.layout.mismeasured, self.seen, strict=True)},
         )
 
 
-def _monomials(layout: Layout) -> tuple[Features, Mapping[Power, Indices]]:
-    """The features of the default instruments, which begin with those of least squares."""
-    is_default = layout.mismeasured and not (layout.instruments or layout.categorical)
-    return monomials(
-        len(layout.names), layout.mismeasured, PRESETS["reduced"] if is_default else ()
-    )
+def _powers(layout: Layout) -> tuple[Features, list[Indices]]:
+    """The variables, then the squares and cubes of the mismeasured ones if a fit may need them.
+
+    Also returns the positions among those features of each power, from 0, of each such variable.
+    """
+    width, chosen = len(layout.names), list(layout.mismeasured)
+    rows = [np.full(len(chosen), ONES), np.array(chosen)]
+    products: list[tuple[int, int]] = []
+    if chosen and not (layout.instruments or layout.categorical):
+        for _ in "square", "cube":
+            start = width + len(products)
+            products += zip(rows[-1].tolist(), chosen, strict=True)
+            rows.append(np.arange(start, start + len(chosen)))
+    return Features(width, products=tuple(products)), rows

@@ -11,6 +11,7 @@ import pandas as pd
 from eivreg._arguments import quoted
 from eivreg._data.effects.demeaning import UNIT, origin_after
 from eivreg._data.formula.design import Design, build_design
+from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.parser import parse
 from eivreg._data.formula.scope import capture
 from eivreg._data.rows.blocks import (
@@ -23,7 +24,6 @@ from eivreg._data.rows.blocks import (
     all_at_once,
 )
 from eivreg._data.rows.group_sums import KeyedSums
-from eivreg._data.rows.kind import Kind
 from eivreg._data.sample.absorbing import (
     GroupMeans,
     LevelTable,
@@ -48,7 +48,6 @@ from eivreg._data.table.pickles import columns_of, left_out, size_of, take_apart
 from eivreg._data.table.plain import as_pickle, to_plain
 from eivreg._data.table.table import Table, unknown_column
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
-from eivreg._nonlinear.formula import of_kind
 from eivreg._types import Array
 
 T = TypeVar("T")
@@ -202,14 +201,14 @@ class PartitionedSample(Sample):
         namespace: Mapping[str, Any],
         weights: Any,
         missing: str,
-        kind: Kind,
+        outcome: Outcome,
     ) -> "PartitionedSample":
         if not hasattr(frame, "columns"):
             raise SpecificationError("The data must be a Dask DataFrame, not a single column.")
         if not all(isinstance(label, str) for label in frame.columns):
             frame = frame.rename(columns={label: str(label) for label in frame.columns})
         empty = Table.of(frame._meta)
-        formula = of_kind(parse(text, empty), kind)
+        formula = outcome.adopt(parse(text, empty))
         scope, _ = capture(formula, empty, namespace)
         for factor in formula.evaluated:
             require_row_wise(factor, scope)
@@ -218,11 +217,7 @@ class PartitionedSample(Sample):
                 "validated() needs its rows in one place, so it cannot run on a Dask DataFrame. "
                 "Call .compute() on the columns that the formula uses."
             )
-        if formula.absorbed and not kind.is_linear:
-            raise SpecificationError(
-                "A Poisson model with absorb() compares the rows of each level, so it cannot run "
-                "on a Dask DataFrame. Call .compute() on the columns that the formula uses."
-            )
+        outcome.check_dask(formula)
         if len(formula.absorbed) > 1:
             raise SpecificationError(
                 "On a Dask DataFrame only one factor can be absorbed, since more need many passes. "
@@ -230,7 +225,7 @@ class PartitionedSample(Sample):
             )
         if weights is not None:
             _require_column(weights, "weights", frame)
-        for given in kind.inputs:
+        for given in outcome.inputs:
             _require_column(given.column, given.role, frame)
         recipe = Recipe(formula, scope, missing, weights)
         for name in recipe.columns:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The cumulant estimator, with its equations and its quick resampling."""

@@ -11,17 +11,25 @@ from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import direction, regress, require_rows
 from eivreg._data.rows.blocks import Block, shared
 from eivreg._data.rows.dependence import Dependence, Meat, whitener
-from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.estimate import CovarianceOf, Details, Estimate, Words
+from eivreg._data.sample.sample import Problem, Sample
+from eivreg._engine.estimate import (
+    CovarianceOf,
+    Details,
+    Estimate,
+    LeaveOut,
+    Linear,
+    OwnCovariance,
+    Words,
+)
 from eivreg._engine.inference.resampling import FromSums
-from eivreg._engine.method import Method, Option, Options, Setting
-from eivreg._engine.options import STEPS
-from eivreg._engine.parts import LeaveOut, Linear, Moments, OwnCovariance
+from eivreg._engine.method import Method, Option, Options
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.instruments import higher_moments
+from eivreg._linear.instruments.conditions import InstrumentedEstimate, Moments, moments_of
 from eivreg._linear.instruments.cumulant.draws import cumulant_draws
 from eivreg._linear.instruments.cumulant.equations import CumulantEquations, MonomialTerms
+from eivreg._linear.instruments.options import STEPS
 from eivreg._types import Array, Indices
 
 MAX_STEPS = 1000
@@ -135,15 +143,15 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
     )
     unexplained = float(regression.moments[-1] @ direction(slopes))
     no_model = "cumulants vary with moments of twice their order, which no model fixes"
-    estimate = Estimate(
+    estimate = InstrumentedEstimate(
         regression,
         coefficients,
         shared(lambda block: np.vstack([on_controls(block), on_slopes(block)])),
         words,
         Linear(regression, coefficients, unexplained=unexplained),
-        Moments(equations, weighted_at=regression.with_slopes(weighted_at)),
         OwnCovariance({"nonrobust": no_model}),
         LeaveOut(distances=regression.distances(), slopes_without=slopes_without),
+        moments=Moments(equations, weighted_at=regression.with_slopes(weighted_at)),
     )
     if regression.is_exact:
         return estimate
@@ -195,7 +203,7 @@ def _shares_with_errors(
 
 
 def _from_sums(problem: Problem, estimate: Estimate, options: Options) -> FromSums | None:
-    equations = estimate.moments and estimate.moments.conditions
+    equations = (moments := moments_of(estimate)) and moments.conditions
     dependence, steps = problem.dependence, options.get("steps", 2)
     if (
         not isinstance(equations, CumulantEquations)
@@ -206,9 +214,9 @@ def _from_sums(problem: Problem, estimate: Estimate, options: Options) -> FromSu
     return cumulant_draws(equations.terms, lambda each: _solve(each, dependence, steps)[0])
 
 
-def _default_covariance(options: Options, setting: Setting) -> str | None:
-    is_high = options.get("max_order", 5) > 3 and setting.layout.mismeasured
-    return "HC3" if is_high and setting.rows.is_in_memory else None
+def _default_covariance(options: Options, sample: Sample) -> str | None:
+    is_high = options.get("max_order", 5) > 3 and sample.layout.mismeasured
+    return "HC3" if is_high and sample.rows.is_in_memory else None
 
 
 CUMULANT = Method(

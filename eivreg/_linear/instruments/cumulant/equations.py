@@ -17,8 +17,8 @@ from eivreg._data.algebra.regression import Regression
 from eivreg._data.rows.blocks import Block, Scorer, shared
 from eivreg._data.rows.dependence import Dependence, Meat
 from eivreg._data.rows.layout import ONES
-from eivreg._data.rows.problem import Problem
 from eivreg._data.rows.tally import Tally, together
+from eivreg._data.sample.sample import Problem
 from eivreg._linear.instruments.higher_moments import NOTHING_LEFT
 from eivreg._types import Array, Indices, Mask
 

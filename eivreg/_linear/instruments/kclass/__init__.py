@@ -1,1 +1,1 @@
-"""TODO"""
+"""2SLS, LIML and Fuller's estimator, with their quick resampling."""

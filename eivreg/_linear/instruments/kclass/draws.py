@@ -7,6 +7,7 @@ from eivreg._data.rows.layout import ONES
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.resampling import FromSums
 from eivreg._linear.instruments import higher_moments
+from eivreg._linear.instruments.conditions import instruments_of
 from eivreg._linear.instruments.system import InstrumentSystem
 from eivreg._types import Array, Mask
 
@@ -17,7 +18,7 @@ _MOST_FEATURES = 40
 
 def k_class_draws(estimate: Estimate, gamma: float | None) -> FromSums | None:
     """For Fuller's estimator with this gamma, or 2SLS if it is None."""
-    system, regression = estimate.moments and estimate.moments.instruments, estimate.regression
+    system, regression = instruments_of(estimate), estimate.regression
     if not system or system.notes or system.lewbel or regression.is_exact:
         return None
     if system.higher and (system.higher.is_partialled or not regression.has_constant):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from eivreg._data.algebra.regression import direction
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import LeaveOut, Linear, OwnCovariance, Words
 from eivreg._engine.method import Method
-from eivreg._engine.options import GAMMA, INSTRUMENTS, read_instruments
-from eivreg._engine.parts import LeaveOut, Linear, Moments, OwnCovariance
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments import higher_moments
+from eivreg._linear.instruments.conditions import InstrumentedEstimate, Moments
 from eivreg._linear.instruments.kclass.draws import k_class_draws
+from eivreg._linear.instruments.options import GAMMA, INSTRUMENTS, read_instruments
 from eivreg._linear.instruments.system import (
     InstrumentChoice,
     InstrumentSystem,
@@ -20,24 +20,26 @@ from eivreg._linear.instruments.system import (
 from eivreg._types import Array
 
 
-def two_stage(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
+def two_stage(problem: Problem, *, instruments: InstrumentChoice) -> InstrumentedEstimate:
     """Two-stage least squares, b = (X'PX)^-1 X'Py, with P the projection on the instruments."""
     return k_class(instrument(problem, instruments), 0.0, problem.adjusted)
 
 
-def liml(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
+def liml(problem: Problem, *, instruments: InstrumentChoice) -> InstrumentedEstimate:
     """Limited-information maximum likelihood: ``fuller`` with gamma = 0."""
     return fuller(problem, instruments=instruments, gamma=0.0)
 
 
-def fuller(problem: Problem, *, instruments: InstrumentChoice, gamma: float = 1.0) -> Estimate:
+def fuller(
+    problem: Problem, *, instruments: InstrumentChoice, gamma: float = 1.0
+) -> InstrumentedEstimate:
     """b = [X'(I - kM)X]^-1 X'(I - kM)y, with M the residual maker of the q instruments and k
     LIML's root less gamma / (n - q) (Dagenais and Dagenais 1997, eq. 12-18).
     """
     return modified_liml(instrument(problem, instruments), gamma, problem.adjusted)
 
 
-def modified_liml(system: InstrumentSystem, gamma: float, adjusted: bool) -> Estimate:
+def modified_liml(system: InstrumentSystem, gamma: float, adjusted: bool) -> InstrumentedEstimate:
     excess = _liml_excess(system) - gamma / (system.regression.nobs - system.rank)
     return k_class(system, excess, adjusted, (("Kappa", f"{1 + excess:.6f}"),))
 
@@ -57,7 +59,7 @@ def k_class(
     excess: float,
     adjusted: bool,
     details: tuple[tuple[str, str], ...] = (),
-) -> Estimate:
+) -> InstrumentedEstimate:
     """The estimator with kappa = 1 + excess.
 
     With W partialled out, X'(I - kM)X / n = G'G - excess U'U, where G is `system.means` and U is
@@ -93,7 +95,7 @@ def instrumented(
     bread: Array,
     adjusted: bool,
     details: tuple[tuple[str, str], ...] = (),
-) -> Estimate:
+) -> InstrumentedEstimate:
     """The record of an estimate whose influence is `[W, Z] @ mix` times the residual."""
     regression = system.regression
     names, assumptions = describe(system)
@@ -105,15 +107,15 @@ def instrumented(
     def nonrobust() -> Array:
         return bread * (regression.residual_variance(coefficients) / regression.nobs)
 
-    return Estimate(
+    return InstrumentedEstimate(
         regression,
         coefficients,
         system.all_scorer(residual, mix, adjusted),
         Words(assumptions, (("Instruments", names), *details), system.notes, warnings),
         Linear(regression, coefficients),
-        Moments(system, system),
         OwnCovariance({"nonrobust": nonrobust}),
         LeaveOut(np.hstack([regression.controls, system.vectors @ system.means[:, :-1]])),
+        moments=Moments(system, system),
     )
 
 

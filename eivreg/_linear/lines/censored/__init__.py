@@ -1,1 +1,1 @@
-"""TODO"""
+"""A line where some readings are only upper or lower limits."""

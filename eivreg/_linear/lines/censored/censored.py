@@ -3,39 +3,41 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eivreg._data.algebra.regression import Regression, regress
-from eivreg._data.rows.problem import Problem
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.checks.stated_errors import admissible_errors
 from eivreg._engine.equations.equations import Point
 from eivreg._engine.equations.roots import NoMaximumError, roots
 from eivreg._engine.equations.stacking import stacked
-from eivreg._engine.estimate import Details, Estimate, Words
+from eivreg._engine.estimate import Details, Estimate, Linear, OwnCovariance, Words
 from eivreg._engine.method import Method
 from eivreg._engine.options import ERRORS
-from eivreg._engine.parts import Linear, OwnCovariance
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.feasibility import Admissibility, require_true_variance
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
 from eivreg._linear.lines.censored import limits
+from eivreg._linear.lines.censored.checks import (
+    bars_related_to_x,
+    normal_scatter,
+    statement_of_limits,
+)
 from eivreg._linear.lines.censored.likelihood import Likelihood, MixtureParameters
+from eivreg._linear.lines.censored.limits import Limits
 from eivreg._linear.lines.points import LinePoints
 from eivreg._types import Array
 
 _MOST_COMPONENTS = 3
 
 
-class Limits(NamedTuple):
-    """For x and y in each row: 1 for an upper limit, -1 for a lower one, and 0 for a reading."""
-
-    signs: Array
-    # The means of z, z^2, z^3 and z^4 in each row, where z is y's normal score given x.
-    moments: Array
+@dataclass(frozen=True, kw_only=True)
+class CensoredEstimate(Estimate):
+    limits: Limits
 
 
 def censored(
@@ -46,7 +48,7 @@ def censored(
     Tobit.
     """
     regression = regress(problem.rows, problem.layout)
-    known, rows = apply_errors(errors, regression), regression.rows.in_memory("")
+    known, rows = apply_errors(errors, regression), regression.rows
     signs = limits.signs_of(rows, flags, errors.names)
     measured = int((signs == 0).all(axis=0).sum())
     if measured < regression.n_params + 2:
@@ -76,10 +78,12 @@ def censored(
     (root,) = stacked([likelihood], [point])
     covariance = np.linalg.inv(root.information) / (rows.nobs - 3)
     nonrobust = "weights change the variance of the scores" if rows.is_weighted else None
-    moments, admissibility = likelihood.moments(point.coefficients), []
+    found = Limits(likelihood.points, errors.names, signs, likelihood.moments(point.coefficients))
+    checks = [each.on(found) for each in (statement_of_limits, bars_related_to_x, normal_scatter)]
     if known.mean[0, 0] and at.scatter[0] ** 2 < 1e-12:
-        admissibility = [Admissibility.of_residuals(float(moments[1].mean()), rows.nobs)]
-    return Estimate(
+        admissibility = Admissibility.of_residuals(float(found.moments[1].mean()), rows.nobs)
+        checks.append(admissible_errors.on(admissibility))
+    return CensoredEstimate(
         regression,
         at.line,
         lambda block: root.influence(block)[:size],
@@ -88,8 +92,8 @@ def censored(
         own_covariance=OwnCovariance(
             {"nonrobust": nonrobust or (lambda: covariance[:size, :size])}, df=measured - size
         ),
-        evidence=(Limits(signs, moments), *admissibility),
-    )
+        limits=found,
+    ).checking(*checks)
 
 
 def _maximum(likelihood: Likelihood, slope: float) -> Point:
@@ -184,8 +188,8 @@ CENSORED = Method(
     censored,
     (*ERRORS, *limits.OPTIONS),
     mistaken_as=("tobit", "linmix"),
-    is_implied=lambda options, layout: any(each.name in options for each in limits.OPTIONS),
+    is_implied=lambda options, sample: any(each.name in options for each in limits.OPTIONS),
     read=limits.read,
-    covariance=lambda options, setting: None if setting.rows.is_weighted else "nonrobust",
+    covariance=lambda options, sample: None if sample.rows.is_weighted else "nonrobust",
     needs_memory="likelihood",
 )

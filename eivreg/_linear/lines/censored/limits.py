@@ -1,20 +1,21 @@
 """Which readings are only limits."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from eivreg._data.rows.blocks import MemoryRows
+from eivreg._data.rows.blocks import Rows
 from eivreg._data.rows.layout import ONES, RESPONSE
-from eivreg._data.sample.sample import Request
+from eivreg._data.sample.sample import Request, Requests, Sample
 from eivreg._data.sample.screening import evaluate
 from eivreg._data.table.dtypes import as_flags, is_missing
 from eivreg._data.table.names import locate
-from eivreg._engine.method import Option, Options, Setting
+from eivreg._engine.method import Option, Options
 from eivreg._engine.options import read_errors
 from eivreg._errors.description import DESCRIPTIONS
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._linear.lines.points import require_error_bars
+from eivreg._linear.lines.points import LinePoints, require_error_bars
 from eivreg._types import Array
 
 # So many exact columns are taken however few the rows are.
@@ -31,8 +32,8 @@ OPTIONS = (
 )
 
 
-def read(options: Options, setting: Setting) -> Options:
-    layout = setting.layout
+def read(options: Options, sample: Sample, requests: Requests) -> Options:
+    layout = sample.layout
     if len(layout.mismeasured) != 1:
         raise SpecificationError(
             f"method='censored' takes one mismeasured regressor, and the model has "
@@ -43,7 +44,7 @@ def read(options: Options, setting: Setting) -> Options:
             "method='censored' needs an intercept, and cannot take absorb(), since limits cannot "
             "be swept. Put a factor with large levels in exog() as C(name)."
         )
-    if setting.has_many_controls and len(layout.error_free) > _MOST_CONTROLS:
+    if sample.has_many_controls and len(layout.error_free) > _MOST_CONTROLS:
         raise SpecificationError(
             f"method='censored' cannot take {len(layout.error_free):,} exact columns on so few "
             "rows: with more than the root of n, a likelihood is biased. Merge a factor's levels."
@@ -56,9 +57,9 @@ def read(options: Options, setting: Setting) -> Options:
                 "error_sd, or leave those out if x is exact."
             )
         options = {**options, "error_sd": 0}
-    errors = read_errors(options, setting)["errors"]
+    errors = read_errors(options, sample, requests)["errors"]
     require_error_bars("censored", errors, "limits hide what those are estimated from")
-    bars = list(setting.requests.values())
+    bars = list(requests.values())
     for option, sign in zip(OPTIONS, (1, -1), strict=True):
         if (given := options.get(option.name)) is None:
             continue
@@ -70,16 +71,16 @@ def read(options: Options, setting: Setting) -> Options:
         for name, value in given.items():
             j = locate(name, names, option.name, "x or y")
             flags[j, sign] = key = f"{option.name}[{names[j]!r}]"
-            setting.requests[key] = Request(value, "flag")
-            _require_values(setting, j, key, bars)
+            requests[key] = Request(value, "flag")
+            _require_values(sample, j, key, requests[key], bars)
     return {"errors": errors, "flags": flags}
 
 
-def _require_values(setting: Setting, j: int, key: str, bars: list[Request]) -> None:
+def _require_values(given: Sample, j: int, key: str, marks: Request, bars: list[Request]) -> None:
     """To drop rows by whether they are limits would bias the line."""
-    sample = setting.sample.in_memory("method='censored'")
+    sample = given.in_memory("method='censored'")
     table, formula, positions = sample.table, sample.recipe.formula, sample.rows.positions
-    flags = as_flags(table.per_row(setting.requests[key].value, key), key)
+    flags = as_flags(table.per_row(marks.value, key), key)
     is_flagged, is_dropped = flags == 1, np.full(len(table), positions is not None)
     is_dropped[slice(0) if positions is None else positions] = False
     if count := np.count_nonzero(np.isnan(flags) & ~is_dropped):
@@ -106,7 +107,7 @@ def _require_values(setting: Setting, j: int, key: str, bars: list[Request]) -> 
         )
 
 
-def signs_of(rows: MemoryRows, flags: Mapping[tuple[int, int], str], names: list[str]) -> Array:
+def signs_of(rows: Rows, flags: Mapping[tuple[int, int], str], names: list[str]) -> Array:
     signs = np.zeros((2, rows.nobs))
     for (j, sign), key in flags.items():
         if count := np.count_nonzero(signs[j] * rows.extras[key]):
@@ -116,3 +117,15 @@ def signs_of(rows: MemoryRows, flags: Mapping[tuple[int, int], str], names: list
             )
         signs[j] += sign * rows.extras[key]
     return signs
+
+
+class Limits(NamedTuple):
+    """The points of a censored fit, and which of their values are limits."""
+
+    points: LinePoints
+    # The names of x and y.
+    names: list[str]
+    # For x and y in each row: 1 for an upper limit, -1 for a lower one, and 0 for a reading.
+    signs: Array
+    # The means of z, z^2, z^3 and z^4 in each row, where z is y's normal score given x.
+    moments: Array

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Passing and Bablok's line, with the counting of pairs that it needs."""

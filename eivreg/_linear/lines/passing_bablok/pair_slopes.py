@@ -9,11 +9,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eivreg._exceptions import EIVError
+from eivreg._statistic import critical_value
 from eivreg._types import Array, Indices
 
 # Values this close, relative to their size, are equal: decimals then behave like whole numbers.
@@ -276,3 +277,17 @@ class PairSlopes:
         if rank < tie.below:
             return within(-math.inf, tie.low)
         return tie if rank < tie.below + tie.inside else within(tie.high, math.inf)
+
+
+class Ranked(NamedTuple):
+    """The points, their pairs, and the sign of the line."""
+
+    x: Array
+    y: Array
+    pairs: PairSlopes
+    sign: int
+
+
+def places_between_limits(count: int, alpha: float) -> int:
+    critical = float(critical_value(alpha, None))
+    return round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))

@@ -1,8 +1,8 @@
 """Passing and Bablok's line: a median of the slopes of all pairs of points."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,31 +11,31 @@ from eivreg._data.algebra.coordinates import Coordinates
 from eivreg._data.algebra.regression import regress
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words, no_influence
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import Estimate, Linear, OwnCovariance, Words, no_influence
 from eivreg._engine.inference.resampling import FromCounts
 from eivreg._engine.method import Method, Option, Options
-from eivreg._engine.options import read_unweighted_line
-from eivreg._engine.parts import Linear, OwnCovariance
 from eivreg._exceptions import EIVError
+from eivreg._linear.lines.passing_bablok.checks import (
+    linearity,
+    related_readings,
+    rounding,
+    slope_near_one,
+)
 from eivreg._linear.lines.passing_bablok.draws import passing_bablok_draws
-from eivreg._linear.lines.passing_bablok.pair_slopes import PairSlopes
+from eivreg._linear.lines.passing_bablok.pair_slopes import (
+    PairSlopes,
+    Ranked,
+    places_between_limits,
+)
+from eivreg._linear.lines.points import read_unweighted_line
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
 
-class Ranked(NamedTuple):
-    """The points, their pairs, and the sign of the line."""
-
-    x: Array
-    y: Array
-    pairs: PairSlopes
-    sign: int
-
-
-def places_between_limits(count: int, alpha: float) -> int:
-    critical = float(critical_value(alpha, None))
-    return round(critical * math.sqrt(count * (count - 1) * (2 * count + 5) / 18))
+@dataclass(frozen=True, kw_only=True)
+class _RankEstimate(Estimate):
+    ranked: Ranked
 
 
 def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
@@ -45,7 +45,8 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
     A vertical pair counts as infinite, and a falling line is fitted to -y.
     """
     regression, layout = regress(problem.rows, problem.layout), problem.layout
-    x, y = problem.rows.in_memory("").raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
+    rows = problem.rows.in_memory("Passing and Bablok's line")
+    x, y = rows.raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
     pairs, sign = PairSlopes.of(x, y, equivariant)
     slope = sign * _shifted_median(pairs, 0)
     if not math.isfinite(slope):
@@ -61,7 +62,9 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
     if not equivariant:
         assumptions += "; a slope near 1 in size, as when both methods share their units"
     form = "equivariant (1988)" if equivariant else "classical (1983)"
-    return Estimate(
+    ranked = Ranked(x, y, pairs, sign)
+    checks = linearity, rounding, related_readings, slope_near_one
+    return _RankEstimate(
         # A round trip through working units would blur a slope of exactly 1.
         Coordinates.plain(problem.rows, regression.names, has_intercept=True),
         params,
@@ -69,8 +72,8 @@ def passing_bablok(problem: Problem, *, equivariant: bool = False) -> Estimate:
         Words(assumptions, details=(("Form", form),)),
         Linear(regression, regression.working(params)),
         own_covariance=OwnCovariance(intervals=("rank", partial(_intervals, pairs, sign, x, y))),
-        evidence=(Ranked(x, y, pairs, sign),),
-    )
+        ranked=ranked,
+    ).checking(*(each.on(ranked) for each in checks))
 
 
 def _shifted_median(pairs: PairSlopes, shift: float) -> float:
@@ -100,9 +103,8 @@ def _intervals(pairs: PairSlopes, sign: int, x: Array, y: Array, alpha: float) -
     return np.array([[intercepts.min(), intercepts.max()], slopes])
 
 
-def _draws(problem: Problem, estimate: Estimate, options: Options) -> FromCounts | None:
-    ranked = estimate.found(Ranked)
-    assert ranked is not None
+def _draws(problem: Problem, estimate: _RankEstimate, options: Options) -> FromCounts | None:
+    ranked = estimate.ranked
     return passing_bablok_draws(ranked.x, ranked.y, ranked.sign, ranked.pairs.absolute)
 
 
@@ -118,7 +120,7 @@ PASSING_BABLOK = Method(
         ),
     ),
     read=partial(read_unweighted_line, "passing-bablok"),
-    covariance=lambda options, setting: "rank",
+    covariance=lambda options, sample: "rank",
     cov_types=("rank", "bootstrap"),
     needs_memory="ranks",
     is_smooth=False,

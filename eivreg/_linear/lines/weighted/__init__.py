@@ -1,1 +1,1 @@
-"""TODO"""
+"""Weighted regression: Deming's, York's and Linnet's lines."""

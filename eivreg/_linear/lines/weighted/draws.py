@@ -21,7 +21,7 @@ def york_draws(estimate: Estimate, errors: ErrorDescription) -> FromCounts | Non
     if errors.is_estimated or errors.variation or regression.nobs > _MOST_POINTS:
         return None
     points = LinePoints.of(regression, linear.errors)
-    given = regression.rows.in_memory("").whole().weighted(np.ones(regression.nobs))
+    given = regression.rows.whole().weighted(np.ones(regression.nobs))
     slopes = np.tan((np.arange(_ANGLES) + 0.5) * np.pi / _ANGLES - np.pi / 2)
     heights = points.y - slopes[:, None] * points.x
     precisions = 1 / np.maximum([points.stated(each) for each in slopes], 1e-100)

@@ -57,7 +57,7 @@ def squared_cvs(description: ErrorDescription) -> Array:
 def settle(regression: Regression, known: KnownErrors) -> tuple[Regression, KnownErrors, Array]:
     """The regression with each row's settled errors as extras, and the line for them."""
     assert known.levels is not None
-    rows, description = regression.rows.in_memory(""), known.description
+    rows, description = regression.rows.in_memory("Linnet's line"), known.description
     values, variances = (
         rows.collect(known.levels) * regression.units[:, None],
         squared_cvs(description),

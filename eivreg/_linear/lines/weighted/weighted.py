@@ -9,23 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from eivreg import _arguments
 from eivreg._data.algebra import partialling
 from eivreg._data.algebra.regression import Regression, direction, regress
 from eivreg._data.rows.blocks import Block, Scorer
 from eivreg._data.rows.layout import ONES, RESPONSE
-from eivreg._data.rows.problem import Problem
-from eivreg._engine.estimate import Estimate, Words
+from eivreg._data.sample.sample import Problem, Requests, Sample
+from eivreg._engine.checks.error_bars import mswd_test
+from eivreg._engine.estimate import Estimate, LeaveOut, Linear, OwnCovariance, Words
 from eivreg._engine.least_squares.ols import least_squares_slopes
-from eivreg._engine.method import Method, Option, Options, Setting
-from eivreg._engine.options import ERRORS, read_errors
-from eivreg._engine.parts import LeaveOut, Linear, OwnCovariance
+from eivreg._engine.method import Method, Options
+from eivreg._engine.options import ABSOLUTE_ERRORS, ERRORS, read_errors
 from eivreg._errors.description import ErrorDescription, equal_errors
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.lines.weighted import linnet, york, york_starts
 from eivreg._linear.lines.weighted.draws import york_draws
-from eivreg._statistic import Statistic
 from eivreg._types import Array
 
 _FEW_ROWS = 250
@@ -108,11 +106,6 @@ def weighted(
         ),
         statistics=own_statistics(regression, coefficients, sums.objective),
     )
-
-
-def mswd_test(objective: float, nobs: int, df: int) -> Statistic:
-    null = "the stated errors, taken as absolute, account for all the scatter"
-    return Statistic("MSWD test", null, objective * nobs, "chi2", df)
 
 
 def own_statistics(
@@ -226,10 +219,10 @@ def _influence(
     return influence, effective
 
 
-def _default_covariance(options: Options, setting: Setting) -> str | None:
+def _default_covariance(options: Options, sample: Sample) -> str | None:
     if options.get("absolute_errors") and not options["errors"].is_estimated:
         return "nonrobust"
-    return "HC3" if setting.rows.nobs <= _FEW_ROWS else None
+    return "HC3" if sample.rows.nobs <= _FEW_ROWS else None
 
 
 def total_least_squares(problem: Problem, *, errors: ErrorDescription) -> Estimate:
@@ -237,22 +230,15 @@ def total_least_squares(problem: Problem, *, errors: ErrorDescription) -> Estima
     return weighted(problem, errors=errors)
 
 
-def _read_equal_errors(options: Options, setting: Setting) -> Options:
-    return {"errors": equal_errors(setting.layout)}
+def _read_equal_errors(options: Options, sample: Sample, requests: Requests) -> Options:
+    return {"errors": equal_errors(sample.layout)}
 
 
 WEIGHTED = Method(
     "weighted",
     "Weighted regression",
     weighted,
-    (
-        *ERRORS,
-        Option(
-            "absolute_errors",
-            "Take the errors' size as known, instead of scaling model-based covariances by MSWD.",
-            _arguments.flag,
-        ),
-    ),
+    (*ERRORS, ABSOLUTE_ERRORS),
     aliases=("pev", "deming", "york"),
     read=read_errors,
     covariance=_default_covariance,

@@ -123,7 +123,7 @@ def with_effects(
     for _ in range(MAX_STEPS):
         params = regression.params(coefficients)
         model = RowModel.at(regression, known, coefficients)
-        weights = regression.rows.in_memory("").collect(model.precisions)
+        weights = regression.rows.collect(model.precisions)
         regression = regress(reweighted(rows, weights), layout)
         known, start = apply_errors(known.description, regression), regression.working(params)
         coefficients, sums = _newton(regression, known, start)
@@ -132,7 +132,7 @@ def with_effects(
     else:
         raise _not_converged()
     # Minimising over the effects flattens the objective by the part of these that they explain.
-    model, demeaned = RowModel.at(regression, known, coefficients), regression.rows.in_memory("")
+    model, demeaned = RowModel.at(regression, known, coefficients), regression.rows
     whole, weights = demeaned.collect(model.slants), demeaned.collect(model.precisions)
     left = whole.copy()
     rows.effects.demean(left, weights)

@@ -1,0 +1,187 @@
+"""Checks of errors whose size is estimated from replicate readings."""
+
+import numpy as np
+import pandas as pd
+
+from eivreg._data.sample.sample import readings_key
+from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.solution import Solution
+from eivreg._exceptions import NotAvailableError
+from eivreg._statistic import ratio, two_sided
+from eivreg._types import Array, Mask
+
+# Degrees of freedom, in all and for each row.
+MIN_REPEATS, MIN_REPEATS_PER_ROW = 30, 0.5
+KURTOSIS_LEVEL = 0.001
+# Non-linear models suffer more, chiefly from the heavy tails that skewed errors give differences.
+HEAVY_TAILS_LEVEL, _HEAVY_KURTOSIS = 0.04, 0.3
+_MIN_DIFFERENCES = 20
+SELECTION_LEVEL, _MIN_GROUP = 0.001, 10
+# The share of the other reading that must lie past the edge of one that is cut off.
+_MIN_SHARE_BEYOND = 0.05
+
+
+@check("use of the replicates", is_guard=True)
+def use_of_replicates(solution: Solution) -> CheckResult | None:
+    """Whether the method uses what the replicates show of the error."""
+    layout, described = solution.problem.layout, solution.estimate.described
+    if not (solution.method.corrects and set(layout.replicated) & set(layout.mismeasured)):
+        return None
+    finding = (
+        f"method={solution.method.label!r} uses only the mean of "
+        f"{layout.names[layout.replicated[0]]} here, and ignores what the replicates show of "
+        "its error, so it rests on stronger assumptions than it need."
+    )
+    is_used = described is not None and described.errors.is_replicated
+    return judge(not is_used, finding, Advice("Use {}.", {"method": "corrected"}))
+
+
+@check("number of replicates", is_guard=True)
+def number_of_replicates(solution: Solution) -> CheckResult | None:
+    """Whether enough rows are replicated for the errors' variance to be near normal.
+
+    If few of many are, that estimate rules the standard errors. With 15 of 600 rows, 95% intervals
+    cover 87%.
+    """
+    if (described := solution.estimate.described) is None or (
+        replicates := described.errors.replicates
+    ) is None:
+        return None
+
+    share, j = min((each.df, i) for (i, j), each in replicates.pooled.items() if i == j)
+    count = round(share * described.regression.nobs)
+    finding = (
+        f"The error of {described.errors.description.names[j]} is estimated from only {count} "
+        "repeated readings, so the intervals are too short."
+    )
+    advice = Advice(f"Read at least {MIN_REPEATS} rows twice, or state the error with error_sd.")
+    return judge(count < MIN_REPEATS and share < MIN_REPEATS_PER_ROW, finding, advice, count)
+
+
+def _differences(readings: Array) -> Array:
+    """Of the first two readings in each row that has two."""
+    ordered = np.take_along_axis(readings, np.argsort(np.isnan(readings), 1, kind="stable"), 1)
+    differences = ordered[:, 0] - ordered[:, 1]
+    return differences[~np.isnan(differences)]
+
+
+@method_check("normality of the replicates")
+def normal_replicates(
+    solution: Solution, is_sensitive: bool, affected: str = "the correction"
+) -> CheckResult | None:
+    """Whether the differences between replicates are normal, for a correction that assumes so.
+
+    With `is_sensitive`, heavy tails fail at a laxer level.
+    """
+    if (described := solution.estimate.described) is None or (
+        replicates := described.errors.replicates
+    ) is None:
+        return None
+    from scipy import stats
+
+    extras, found = solution.problem.rows.in_memory("The test of kurtosis").extras, []
+    for j, key in replicates.keys.items():
+        differences = _differences(without_copies(solution, extras[key]))
+        if (
+            j < described.regression.n_mismeasured
+            and len(differences) >= _MIN_DIFFERENCES
+            and np.ptp(differences)
+        ):
+            # Anscombe and Glynn's test.
+            found.append((stats.kurtosistest(differences).pvalue, stats.kurtosis(differences), j))
+    if not found:
+        raise NotAvailableError(
+            f"It needs {_MIN_DIFFERENCES} rows with two readings of a regressor."
+        )
+    pvalue, kurtosis, j = min(found)
+    is_heavy = (
+        is_sensitive and kurtosis > _HEAVY_KURTOSIS and pvalue * len(found) < HEAVY_TAILS_LEVEL
+    )
+    finding = (
+        f"The errors of {described.errors.description.names[j]} are not normal, or differ in size "
+        "from row to row: the differences between readings have an excess kurtosis of "
+        f"{kurtosis:.2g} (p = {pvalue:.2g}). That biases {affected}."
+    )
+    advice = Advice(
+        "Transform the readings so that their errors are normal, or validate some rows."
+    )
+    return judge(pvalue < KURTOSIS_LEVEL or is_heavy, finding, advice, kurtosis, pvalue)
+
+
+def _pvalue(*samples: Array) -> float:
+    """That one sample has a mean of 0, or two the same, in each row of the arrays."""
+    gaps = samples[0].mean(axis=1) - sum(each.mean(axis=1) for each in samples[1:])
+    variances = sum(each.var(axis=1, ddof=1) / each.shape[1] for each in samples)
+    df = min(each.shape[1] for each in samples) - 1
+    return float(two_sided(ratio(gaps, np.sqrt(variances)), df).min())
+
+
+def _changes(pair: Array) -> Array:
+    """From the first reading to the second: of the value, and of its square about the mean."""
+    return np.diff([pair, (pair - pair.mean(axis=1, keepdims=True)) ** 2], axis=1)[:, 0]
+
+
+def _of_rereading(first: Array, again: Mask, pair: Array) -> float:
+    if (~again).sum() < _MIN_GROUP:
+        return 1.0
+    both = np.array([first, (first - first.mean()) ** 2])
+    return max(_pvalue(both[:, again], both[:, ~again]), _pvalue(_changes(pair)))
+
+
+def _of_enrolment(pair: Array) -> float:
+    """One reading is cut off on the side to which the other falls back, and so spreads less."""
+    cut, other = pair if pair[0].var() < pair[1].var() else pair[::-1]
+    offset = (other - cut).mean()
+    beyond = other - offset < cut.min() if offset < 0 else other - offset > cut.max()
+    return (
+        max(_pvalue(each[None]) for each in _changes(pair))
+        if beyond.mean() > _MIN_SHARE_BEYOND
+        else 1.0
+    )
+
+
+@check("choice of the replicated rows", is_guard=True)
+def choice_of_replicates(solution: Solution) -> CheckResult | None:
+    """Whether rows were enrolled, or read again, because of what their first reading showed.
+
+    The first reading of those rows then holds more than its share of error, and regression to the
+    mean passes for an offset between the readings. A choice by the truth, or by y, does no harm,
+    and it leaves the two readings alike. So the check needs both signs.
+    """
+    if (described := solution.estimate.described) is None or not described.errors.is_replicated:
+        return None
+    if not solution.problem.rows.is_in_memory:
+        return None
+    recipe, extras = solution.sample.recipe, solution.problem.rows.extras
+    for factor in filter(lambda each: each.replicates, recipe.formula.factors):
+        readings = extras[readings_key(factor.name)] + recipe.scope.offsets(factor)
+        readings = without_copies(solution, readings)
+        fullest = int(np.isnan(readings).sum(axis=0).argmin())
+        readings = readings[~np.isnan(readings[:, fullest])]
+        first, others = readings[:, fullest], np.delete(readings, fullest, axis=1)
+        again = np.asarray(~np.isnan(others).all(axis=1))
+        if again.sum() < _MIN_GROUP:
+            continue
+        pair = np.array([first[again], others[again, np.isnan(others[again]).argmin(axis=1)]])
+        if (pvalue := _of_rereading(first, again, pair)) < SELECTION_LEVEL:
+            signs = "the rows that were read again stood out at their first reading"
+            cure = "Use the first reading alone, with an error_sd from rows chosen at random."
+        elif (pvalue := _of_enrolment(pair)) < SELECTION_LEVEL:
+            signs = "one reading is cut off, as if the rows were enrolled by it"
+            cure = "Leave that reading out, and use the later ones."
+        else:
+            continue
+        finding = (
+            f"In {factor.name}, {signs}, and their next one falls back (p = {pvalue:.2g}). If they "
+            "were chosen by that reading, the estimate of the error and the fit are biased."
+        )
+        return judge(True, finding, Advice(cure), pvalue=pvalue)
+    return CheckResult("passed")
+
+
+def without_copies(solution: Solution, readings: Array) -> Array:
+    """Replicates that a cluster's rows share, as a person's periods at risk do, count once."""
+    if (key := solution.choice.cluster) is None:
+        return readings
+    clusters = solution.problem.rows.extras[key]
+    return readings[~pd.DataFrame(readings).assign(cluster=clusters).duplicated().to_numpy()]

@@ -1,0 +1,129 @@
+"""Checks of errors whose size the user stated."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from eivreg._data.rows.blocks import Block, Rows
+from eivreg._data.rows.distinct import count_distinct
+from eivreg._data.rows.layout import Layout
+from eivreg._data.rows.tally import Tally
+from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.solution import Solution
+from eivreg._errors.expansion import ErrorProneVariables
+from eivreg._errors.feasibility import Admissibility
+from eivreg._statistic import two_sided
+from eivreg._types import Array
+
+_NEGATIVE_VARIANCE = "The stated errors leave the equation's error a negative variance"
+WEIGHTS_LEVEL = 0.01
+# A change in a slope that is too small to matter.
+_NEGLIGIBLE_CHANGE = 0.01
+
+
+@method_check("room for the stated errors")
+def admissible_errors(
+    solution: Solution,
+    admissibility: Admissibility,
+    harm: str = "slopes are too steep; see model.sensitivity()",
+) -> CheckResult:
+    """Whether the stated errors leave the equation's own error a variance."""
+    if admissibility.is_within_sampling_error:
+        chance = f"but within chance (p = {admissibility.pvalue:.2g}): y may have no other cause"
+        note = f"{_NEGATIVE_VARIANCE}, {chance}." if admissibility.limits else ""
+        return CheckResult(
+            "passed",
+            note,
+            admissibility.ratio,
+            admissibility.pvalue,
+            could_fail=not admissibility.is_required,
+        )
+    if admissibility.moves_slopes:
+        advice = Advice(f"If they are overstated, the {harm}.")
+    else:
+        advice = Advice("The slopes do not depend on the error of y; check its size and units.")
+    return judge(
+        True,
+        f"{_NEGATIVE_VARIANCE}. {admissibility.limits}",
+        advice,
+        admissibility.ratio,
+        admissibility.pvalue,
+    )
+
+
+@check("reliability of a 0/1 regressor", shares_pass=True, is_guard=True)
+def reliability_of_a_dummy(solution: Solution) -> Tally[CheckResult] | None:
+    """Whether a reliability was stated for a regressor with two values, which it cannot "
+    "describe."""
+    if (described := solution.estimate.described) is None or not described.with_reliability:
+        return None
+    rows, layout = described.regression.rows, described.regression.layout
+    rows.require_rows("Counting a regressor's values")
+    variables = [layout.mismeasured[j] for j in described.with_reliability]
+    harm = ", so its error depends on its true value and a reliability misstates the correction."
+    return fails_if_two_valued(rows, layout, variables, harm)
+
+
+def fails_if_two_valued(
+    rows: Rows, layout: Layout, variables: Sequence[int], harm: str
+) -> Tally[CheckResult]:
+    """`harm` follows the words "takes only two values"."""
+
+    def finish(counts: list[int]) -> CheckResult:
+        finding = f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values{harm}"
+        advice = Advice("Give its error rates with misclassification=, or use validated().")
+        return judge(min(counts) == 2, finding, advice)
+
+    return count_distinct(rows, variables).then(finish)
+
+
+@check("reliability under weights", shares_pass=True)
+def reliability_under_weights(solution: Solution) -> Tally[CheckResult] | None:
+    """Whether it matters that a reliability is applied to the weighted variance, not the plain "
+    "one."""
+    if (described := solution.estimate.described) is None or not described.with_reliability:
+        return None
+    if not described.regression.rows.is_weighted:
+        return None
+    (regression, known), chosen = described, described.with_reliability
+    deviations, weighted, nobs = (
+        regression.deviations(),
+        regression.variances[chosen],
+        regression.nobs,
+    )
+
+    def sums(block: Block) -> Array:
+        values = deviations(block)[chosen]
+        gaps = (values * values - weighted[:, None]) * (1 - block.weighted(np.ones(block.size)))
+        return np.stack([values.sum(axis=1), gaps.sum(axis=1), np.square(gaps).sum(axis=1)])
+
+    def finish(totals: Array) -> CheckResult:
+        mean, gap, squares = totals / nobs
+        gap = gap - mean * mean
+        zvalues = gap / np.sqrt(np.maximum(squares / nobs, 1e-20))
+        shares = np.array([known.shares[j] for j in chosen])
+        is_material = np.abs(shares * gap) > _NEGLIGIBLE_CHANGE * np.abs(1 - shares * weighted)
+        worst = int(np.argmax(np.abs(zvalues) + 1e9 * is_material))
+        pvalue, j = float(two_sided(zvalues[worst], None)), chosen[worst]
+        name, plain = known.description.names[j], weighted[worst] + gap[worst]
+        sds = _as_sds(described, dict(zip(chosen, weighted + gap, strict=True)))
+        finding = (
+            f"The reliability of {name!r} was applied to its weighted variance, and its plain "
+            f"variance is {plain / weighted[worst]:.2f} times that. If it refers to the plain one, "
+            "the slope is wrong."
+        )
+        advice = Advice("Then use {}.", {"error_sd": sds})
+        is_failed = pvalue < WEIGHTS_LEVEL and is_material[worst]
+        return judge(is_failed, finding, advice, plain / weighted[worst], pvalue)
+
+    return Tally(regression.rows, sums, finish)
+
+
+def _as_sds(described: ErrorProneVariables, plain: dict[int, float]) -> dict[str, float]:
+    """Every stated reliability as a standard deviation, from the plain variances that are known."""
+    (regression, known), sds = described, {}
+    for j, reliability in known.description.reliability.items():
+        sd = math.sqrt((1 - reliability) * plain.get(j, regression.variances[j]))
+        sds[known.description.names[j]] = float(f"{sd * regression.units[j]:.4g}")
+    return sds

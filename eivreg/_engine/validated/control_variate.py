@@ -1,0 +1,172 @@
+"""The validation-sample estimator, with the full-sample fit on the proxies as a control variate."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from eivreg._data.algebra.coordinates import Coordinates
+from eivreg._data.rows.blocks import VALIDATED, Block, Scorer, cross_products
+from eivreg._data.rows.tally import Tally
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import CovarianceOf, Details, Estimate, LeaveOut, OwnCovariance, Words
+from eivreg._engine.inference.leave_out import ALONE, Units
+from eivreg._engine.method import Method
+from eivreg._engine.validated import checks, stages
+from eivreg._engine.validated.sample import (
+    PROBABILITIES,
+    VALIDATION_PROB,
+    ValidationSample,
+    read_validated,
+    sampling_probabilities,
+)
+from eivreg._engine.validated.stages import PLAIN, ValidationFit
+from eivreg._types import Array, Indices
+
+
+class _Mix(NamedTuple):
+    # C, and C times a root of E.
+    matrix: Array
+    unseen: Array
+    # Each validated row's leverage in the fit of C.
+    leverage: Array
+
+
+def _mix(first: Array, second: Array, by_all: Array, probabilities: Array) -> _Mix:
+    """From the changes in b1 and b2, and the variance of b2 - b3 as all rows estimate it."""
+    unchosen = second * (1 - probabilities)
+    by_validated = unchosen @ second.T
+    # In these coordinates the two estimates are diagonal, and add up to the identity.
+    sizes = np.sqrt(np.maximum((by_validated + by_all).diagonal(), 1e-300))
+    totals, axes = np.linalg.eigh((by_validated + by_all) / np.outer(sizes, sizes))
+    whiten = (axes[:, totals > 1e-12] / np.sqrt(totals[totals > 1e-12])).T / sizes
+    shares, turn = np.linalg.eigh(whiten @ by_validated @ whiten.T)
+    whiten, excess = turn.T @ whiten, np.maximum(1 - 2 * shares, 0)
+    turned = first @ (whiten @ unchosen).T / (shares + excess)
+    leverage = (1 - probabilities) * (np.square(whiten @ second) / (shares + excess)[:, None]).sum(
+        axis=0
+    )
+    return _Mix(turned @ whiten, turned * np.sqrt(excess), leverage)
+
+
+def combined(
+    problem: Problem,
+    plain: Estimate,
+    validated: ValidationSample,
+    fits: tuple[ValidationFit, ValidationFit],
+    used: Indices,
+    spent: int,
+) -> Estimate:
+    """For any model, from b3, b1 and b2. b1 is of the `used` validated rows."""
+    coordinates, positions, dependence = plain.coordinates, validated.positions, problem.dependence
+    assert positions is not None
+    rows, size, (first, second) = coordinates.rows, len(plain.coefficients), fits
+    # Under absorb() the first coefficient is the constant that stands for the effects.
+    hidden, probabilities = size - len(first.coefficients), sampling_probabilities(rows)
+
+    def of_first(kind: str | None) -> Array:
+        changes = np.zeros((size, len(validated)))
+        changes[hidden:, used] = first.changes(kind, lambda key: rows.extras[key][positions[used]])
+        return changes
+
+    def of_second(kind: str | None) -> Array:
+        return second.changes(kind, lambda key: rows.extras[key][positions])[hidden:]
+
+    def unchosen(block: Block) -> Array:
+        scores = block.weighted(plain.influence(block)[hidden:])
+        return cross_products(scores * np.sqrt(1 / probabilities[block.span] - 1)) / rows.nobs**2
+
+    mix = _mix(of_first(None), of_second(None), rows.sum(unchosen), probabilities[positions])
+    gap = (second.coefficients - plain.coefficients)[hidden:]
+    coefficients = np.pad(first.coefficients, (hidden, 0)) - mix.matrix @ gap
+
+    def scores(kind: str | None) -> Scorer:
+        # Among all rows, one row's leverage counts only beside many error-free columns.
+        is_slight = kind is None and not problem.has_many_controls
+        of_all = stages.scores_of_all(plain, PLAIN if is_slight else kind)
+        changes = of_first(kind) - mix.matrix @ of_second(kind)
+        if kind is None:
+            changes /= np.where(mix.leverage < 1 - ALONE, 1 - mix.leverage, np.inf)
+        return stages.added(
+            rows, lambda block: mix.matrix @ of_all(block)[hidden:], positions, changes
+        )
+
+    cluster = next(iter(dependence.keys), None)
+
+    def dfs(variances: Array) -> Array:
+        return _satterthwaite(coordinates, scores(cluster), cluster, variances)
+
+    def gain(covariance_of: CovarianceOf) -> Tally[Details]:
+        alone = of_first(cluster)
+        return Tally.without_pass(lambda: _gain(plain, alone, covariance_of))
+
+    chosen = (
+        "were chosen with the stated chances"
+        if PROBABILITIES in rows.extras
+        else "are a random sample of all rows"
+    )
+    return Estimate(
+        coordinates,
+        coefficients,
+        scores(PLAIN),
+        Words(
+            f"validated rows that {chosen}, and true values without error",
+            details=validated.describe(),
+            later_details=gain,
+        ),
+        own_covariance=OwnCovariance(
+            {"nonrobust": "the proxies' errors may depend on anything, y included"},
+            external=lambda: mix.unseen,
+            df=stages.df_of_validation(validated, dependence, len(validated) - len(used) + spent),
+            dfs=dfs if len(validated) < rows.nobs else None,
+        ),
+        leave_out=LeaveOut(scores=scores),
+    ).checking(*checks.of_sample(validated))
+
+
+def _satterthwaite(
+    coordinates: Coordinates, scores: Scorer, cluster: str | None, variances: Array
+) -> Array:
+    """2 V^2 / Var(V) for each coefficient, where V varies with the validated rows or clusters."""
+    rows = coordinates.rows
+    changes = rows.collect(lambda block: block.weighted(scores(block)))
+    is_validated = rows.extras[VALIDATED]
+    if cluster is not None:
+        units = Units.of(rows, cluster)
+        changes, is_validated = units.sums(changes), units.sums(is_validated.astype(float)) > 0
+    squares = np.square(coordinates.basis @ changes[:, is_validated] / rows.nobs)
+    shares = squares / np.maximum(variances, 1e-300)[:, None]
+    return np.maximum(2 / np.maximum(shares.var(axis=1) * shares.shape[1], 1e-300), 1)
+
+
+def _gain(plain: Estimate, alone: Array, covariance_of: CovarianceOf) -> Details:
+    coordinates, layout = plain.coordinates, plain.regression.layout
+    chosen = [j for j, v in enumerate(layout.coefficients) if v in layout.validated]
+    chosen = chosen or [j for j, v in enumerate(layout.coefficients) if v] or [0]
+    variances = covariance_of(np.eye(len(coordinates.names))[chosen]).diagonal()
+    of_alone = np.square(coordinates.basis[chosen] @ alone).sum(axis=1)
+    names = [coordinates.names[j] for j in chosen]
+    return (("Gain", gain_in_words(names, variances / np.maximum(of_alone, 1e-300))),)
+
+
+def gain_in_words(names: list[str], ratios: Array) -> str:
+    """From the ratios of variances."""
+    pairs = zip(names[:5], np.sqrt(np.maximum(ratios, 0)), strict=False)
+    shares = "; ".join(f"{name}: {ratio:.2f}" for name, ratio in pairs)
+    return f"standard error over that of the validated rows alone, for {shares}"
+
+
+def validation_method(estimator: Callable[[Problem], Estimate]) -> Method:
+    """The declaration of a family's method "validation"."""
+    return Method(
+        "validation",
+        "Validation sample",
+        estimator,
+        (VALIDATION_PROB,),
+        is_implied=lambda options, sample: bool(sample.layout.validated),
+        read=partial(read_validated, "validation"),
+        covariance=lambda options, sample: "HC3",
+        needs_memory="validated rows",
+        uses_truth=True,
+    )

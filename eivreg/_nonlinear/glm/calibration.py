@@ -1,0 +1,87 @@
+"""Regression calibration of a logit, a probit or a Poisson model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from eivreg._data.rows.blocks import Rows
+from eivreg._data.sample.sample import Problem
+from eivreg._engine.estimate import Estimate
+from eivreg._engine.validated.calibration import require_constant
+from eivreg._engine.validated.sample import ValidationSample
+from eivreg._engine.validated.stages import Stage
+from eivreg._exceptions import InfeasibleError
+from eivreg._nonlinear import stated
+from eivreg._nonlinear.calibration import from_errors, from_validation, method_of, predicted
+from eivreg._nonlinear.equations import OnReadings
+from eivreg._nonlinear.glm import scores
+from eivreg._nonlinear.glm.checks import calibration_bias
+from eivreg._nonlinear.glm.scores import RowWise
+from eivreg._nonlinear.glm.simex import better_than
+from eivreg._nonlinear.outcome import outcome_of, predictor_of
+from eivreg._nonlinear.readings import Predictor, Readings
+from eivreg._types import Array
+
+
+def calibration(
+    problem: Problem,
+    *,
+    errors: stated.Errors | None = None,
+    uncertainty: Mapping[int, float] | None = None,
+    calibration_data: tuple[Array, Array] | None = None,
+) -> Estimate:
+    """The ordinary fit on E[x | w], which is approximate (Carroll, Ruppert, Stefanski and
+    Crainiceanu 2006). From described errors S it is w - S (C + S)^-1 (w - mean), with C the true
+    part of the covariance; from validated rows, their regression of x on w.
+
+    A probit's index is divided by the root of 1 + b' Var(x | w) b. The standard errors stack the
+    calibration.
+    """
+    predictor, name = predictor_of(problem), outcome_of(problem).name
+    require_constant(predictor.regression)
+    if errors is None:
+        rescaling = _rescaled if name == "probit" else None
+        estimate, unexplained = from_validation(problem, predictor, calibration_data, rescaling)
+    else:
+        better = better_than(problem, errors, uncertainty or {})
+        equations = _probit_equations if name == "probit" else None
+        estimate, unexplained = from_errors(
+            problem, predictor, errors, uncertainty or {}, better, equations
+        )
+    if unexplained and name == "logit":
+        return estimate.checking(calibration_bias.on(unexplained))
+    if unexplained and name == "poisson":
+        note = (
+            f"Calibration leaves the intercept about {unexplained.variance / 2:.2g} too high, and "
+            "the log of each prediction with it."
+        )
+        statistics = {**estimate.statistics, "of predictions": note}
+        return replace(estimate.saying(notes=(note,)), statistics=statistics)
+    return estimate
+
+
+def _probit_equations(rows: Rows, readings: Readings) -> OnReadings:
+    return RowWise(rows, readings, scores.rescaled, has_jacobian=False)
+
+
+def _rescaled(
+    predictor: Predictor, validated: ValidationSample, fitted: Array, stage: Stage
+) -> tuple[Array, Array, tuple[Stage, Array]]:
+    """A probit's g / sqrt(1 - g'Vg), with its derivatives in g and in the estimate of g'Vg."""
+    squares = np.square(stage.response - stage.coefficients @ stage.regressors)
+    mean = Stage(np.ones((1, len(validated))), squares, validated.weights)
+    if (left := 1 - float(mean.coefficients[0])) <= 0:
+        raise InfeasibleError(
+            "The proxies leave so much of the true regressors unknown that no probit gives the fit "
+            "on them. Use method='validation'."
+        )
+    pull = np.pad(
+        predicted(predictor, validated).covariance @ fitted[predictor.n_controls :],
+        (predictor.n_controls, 0),
+    )
+    outer = (np.eye(len(fitted)) + np.outer(fitted, pull) / left) / left**0.5
+    return fitted / left**0.5, outer, (mean, fitted[:, None] / (2 * left**1.5))
+
+
+CALIBRATION = method_of(calibration)

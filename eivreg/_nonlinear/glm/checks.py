@@ -1,0 +1,58 @@
+"""The checks of logit, probit and Poisson models."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eivreg._data.rows.blocks import Block
+from eivreg._data.rows.tally import Tally
+from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.solution import Solution, covariance
+from eivreg._nonlinear.checks import Unexplained, judge_approximation, judge_many_dummies
+from eivreg._statistic import ratio
+from eivreg._types import Array
+
+# In standard errors. Beyond it, a 95% interval misses one time in ten.
+MAX_EXTRAPOLATION_BIAS = 0.65
+_OF_GAP = 6
+
+
+@method_check("extrapolation of SIMEX", is_guard=True)
+def simex_extrapolation(solution: Solution, finer: Callable[[], Array]) -> CheckResult:
+    """Whether SIMEX's rational curve holds, where no consistent method can be set beside it.
+
+    The same curve through fits that are half as far apart lands a little nearer the truth. On
+    normal, skewed and two-humped regressors, the bias was about six times the gap between the two.
+    """
+    estimate = solution.estimate
+    coordinates = estimate.coordinates
+    chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
+    bias = _OF_GAP * (estimate.params - finer())[chosen]
+    sizes = np.abs(ratio(bias, solution.get(covariance).stderrs()[chosen]))
+    j = int(sizes.argmax())
+    finding = (
+        f"SIMEX is an approximation, which here moves the slope of {coordinates.slope_names[j]!r} "
+        f"by roughly {bias[j]:+.2g}, or {sizes[j]:.1f} standard errors."
+    )
+    advice = Advice("Use family='logit', whose corrected score needs no extrapolation.")
+    return judge(sizes[j] > MAX_EXTRAPOLATION_BIAS, finding, advice, sizes[j])
+
+
+@check("many dummies", is_guard=True)
+def many_dummies(solution: Solution) -> CheckResult | None:
+    if solution.problem.outcome.is_binary:
+        return judge_many_dummies(solution, True, "Merge levels, or fit the linear model with EIV.")
+    cure = "Put the largest factor in absorb(), and use method='corrected'."
+    return judge_many_dummies(solution, False, cure)
+
+
+@method_check("approximation of the calibration", shares_pass=True, is_guard=True)
+def calibration_bias(solution: Solution, unexplained: Unexplained) -> Tally[CheckResult]:
+    """For a logit, whose factor is the mean of p (1 - p), weighted by itself."""
+
+    def sums(block: Block) -> Array:
+        cases = next(unexplained.readings.cases(block))
+        variances = cases.distribution.slopes(cases.eta(solution.estimate.coefficients))[0]
+        return np.stack([variances, np.ones(block.size)]) @ block.weighted(variances)
+
+    return judge_approximation(solution, unexplained, sums)
