@@ -86,13 +86,35 @@ class Statistic:
         return f"{self.distribution}({', '.join(map(df_in_words, np.atleast_1d(self.df)))})"
 
 
+def whitening(covariance: Array, tolerance: float = 1e-13) -> Array:
+    """L with L C L' = I, for the covariance matrix C.
+
+    A direction whose variance is below `tolerance` times the largest holds only rounding noise. It
+    is left out, so L has as many rows as C has rank.
+    """
+    variances, axes = np.linalg.eigh(covariance)
+    used = variances > max(tolerance * variances[-1], 1e-24)
+    return (axes[:, used] / np.sqrt(variances[used])).T
+
+
+def wald(estimates: Array, whiten: Array, nobs: int = 1) -> Statistic:
+    """Wald's chi-squared statistic n b' C^-1 b, from the `whitening` of C = n Cov(b)."""
+    value = nobs * float(np.square(whiten @ estimates).sum())
+    return Statistic("", "", value, "chi2", max(len(whiten), 1))
+
+
+def satterthwaite_df(variance: Any, its_variance: Any) -> Any:
+    """Satterthwaite's (1946) degrees of freedom of an estimated variance V: 2 V^2 / Var(V)."""
+    return 2 * variance**2 / np.maximum(its_variance, 1e-300)
+
+
 def joint(
-    name: str, null: str, wald: float, count: int, df: float | None, effects: Effects
+    name: str, null: str, value: float, count: int, df: float | None, effects: Effects
 ) -> Statistic:
     """A Wald statistic as F, or as chi-squared when `df` is None."""
     if df is None:
-        return Statistic(name, null, wald, "chi2", count, effects)
-    return Statistic(name, null, wald / count, "F", (count, df), effects)
+        return Statistic(name, null, value, "chi2", count, effects)
+    return Statistic(name, null, value / count, "F", (count, df), effects)
 
 
 def rank_correlation(first: Array, second: Array) -> float:

@@ -116,6 +116,8 @@ class LeaveOut:
     # The regressors that set a row's leverage: what computes them and their mean cross-products.
     # For a linear regression they may be some of its variables, and by default they are [W, X].
     effective: Callable[[], tuple[Scorer, Array]] | Array | None = None
+    # The most that a leverage may count for, if the method bounds it.
+    max_leverage: float | None = None
     # For a method of several stages: its own scores with each row, or each cluster under this key,
     # left out.
     scores: Callable[[str | None], Scorer] | None = None

@@ -11,6 +11,7 @@ from eivreg._data.rows.dependence import Dependence
 from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.known_errors import Entries, KnownErrors
 from eivreg._exceptions import InfeasibleError
+from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array
 
 LEVEL = 0.001
@@ -129,7 +130,7 @@ def _effective_df(
 
     observed = dependence.meat(regression.rows, excess).matrix[0, 0]
     normal = 2 * regression.rows.sum(squares) / regression.nobs
-    return 2 * regression.df_resid / max(observed, normal)
+    return satterthwaite_df(1, max(observed, normal) / regression.df_resid)
 
 
 def limits_in_words(regression: Regression, known: KnownErrors, multiple: float) -> str:

@@ -99,7 +99,7 @@ def errors_related_to_y(solution: Solution, validated: ValidationSample) -> Chec
     scores = both[:, :-1] * both[:, -1:]
     for key in solution.choice.groups[:1]:
         scores = pd.DataFrame(scores).groupby(rows.extras[key]).sum().to_numpy()
-    test = stages.wald(scores.sum(axis=0), scores.T @ scores)
+    test = stages.gap_test(scores.sum(axis=0), scores.T @ scores)
     finding = (
         f"In the validated rows the proxy's errors are related to {layout.names[RESPONSE]!r}, or "
         f"alike within a level (p = {test.pvalue:.2g}). The first biases calibration."

@@ -48,6 +48,11 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
             ""
             ""
             ""
+            ""
+            ""
+            ""
+            ""
+            ""
             f"out.{' Its error rates go in misclassification=.' if sample.outcome.is_binary else ''}"
         )
     if isinstance(errors, Expansion):

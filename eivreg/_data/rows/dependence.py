@@ -10,6 +10,7 @@ from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, cross_prod
 from eivreg._data.rows.group_sums import Groups, KeyedSums, NumberedSums
 from eivreg._data.rows.tally import Tally
 from eivreg._exceptions import EIVError
+from eivreg._statistic import whitening
 from eivreg._types import Array, Indices, Labels
 
 
@@ -184,9 +185,8 @@ def whitener(meat: Meat, what: str, cure: str) -> Array:
     variances = meat.matrix.diagonal()
     if (variances > 0).all():
         scale = 1 / np.sqrt(variances)
-        eigenvalues, vectors = np.linalg.eigh(meat.matrix * scale * scale[:, None])
-        if eigenvalues[0] > 1e-13 * eigenvalues[-1]:
-            return (vectors / np.sqrt(eigenvalues)).T * scale
+        if len(whiten := whitening(meat.matrix * scale * scale[:, None])) == size:
+            return whiten * scale
     raise EIVError(
         f"{what} cannot be computed: the covariance of its moments is not positive definite. "
         "An exact fit, a dummy for a single row, or two-way clustering with few clusters causes "

@@ -12,7 +12,7 @@ from eivreg._arguments import quoted
 from eivreg._data.table.names import comparable, locate, unquote
 from eivreg._engine.inference.covariance import Covariance
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._statistic import Effects, Statistic, joint
+from eivreg._statistic import Effects, Statistic, joint, wald, whitening
 from eivreg._types import Array
 
 
@@ -110,10 +110,8 @@ def wald_test(
         return joint(name, str(restrictions), float(tvalues @ tvalues), count, df, effects)
     if effects.stderrs.all():
         correlation = covariance.of(restrictions.matrix / effects.stderrs[:, None])
-        eigenvalues, vectors = np.linalg.eigh(correlation)
-        if eigenvalues[0] > 1e-13:
-            wald = float(np.square(tvalues @ vectors) @ (1 / eigenvalues))
-            return joint(name, str(restrictions), wald, count, df, effects)
+        if len(whiten := whitening(correlation)) == count:
+            return joint(name, str(restrictions), wald(tvalues, whiten).value, count, df, effects)
     raise EIVError(
         f"These {count} restrictions cannot be tested jointly: some follow from the others, or "
         "the covariance is singular in them, as with too few clusters. Test fewer."

@@ -7,11 +7,12 @@ import numpy as np
 
 from eivreg._data.algebra.regression import Regression
 from eivreg._data.effects.demeaning import LEVERAGE
-from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, cross_products, shared
-from eivreg._data.rows.dependence import Dependence, Meat, require_clusters
+from eivreg._data.rows.blocks import Block, MemoryRows, Rows, Scorer, shared
+from eivreg._data.rows.dependence import Dependence, Independent, Meat, require_clusters
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.estimate import Estimate
 from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array, Indices
 
 # How many of the rows or clusters farthest from the centre are really left out.
@@ -102,17 +103,27 @@ def _times(matrix: Array, scorer: Scorer) -> Scorer:
     return lambda block: matrix @ scorer(block)
 
 
+def row_inflation(leverages: Array) -> Array:
+    """1 / (1 - leverage), by which leaving a row out moves the estimate more than its influence.
+
+    It is 0 for a row that determines a coefficient alone, since no residual shows its error.
+    """
+    left = 1 - leverages
+    return 1 / (left if left.min() > ALONE else np.where(left > ALONE, left, np.inf))
+
+
 def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
-    """1 / (1 - leverage) for each row, or 0 for one that determines a coefficient alone."""
+    """The `row_inflation` of each row's leverage, in all coefficients or in the slopes alone."""
     whitened, is_demeaned = _whitened(estimate)[0], estimate.coordinates.is_demeaned
+    most = estimate.leave_out.max_leverage
     first = estimate.coordinates.n_controls if slopes_only else int(is_demeaned)
 
     def factor(block: Block) -> Array:
         values = whitened(block)[first:]
-        left = 1 - np.einsum("ij,ij->j", values, values)
+        leverages = np.einsum("ij,ij->j", values, values)
         if is_demeaned and not slopes_only:
-            left -= block.extra(LEVERAGE)
-        return 1 / (left if left.min() > ALONE else np.where(left > ALONE, left, np.inf))
+            leverages += block.extra(LEVERAGE)
+        return row_inflation(leverages if most is None else np.minimum(leverages, most))
 
     return factor
 
@@ -143,17 +154,12 @@ def effective_clusters(leverages: Array) -> Array:
 
 def meat(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Meat]:
     rows = estimate.coordinates.rows
-    influence, distances = estimate.influence, estimate.leave_out.distances
+    distances = estimate.leave_out.distances
     key = next(iter(dependence.keys), None)
     if estimate.leave_out.scores:
         return dependence.tally(rows, estimate.leave_out.scores(key))
     if key is None and distances is None:
-        factor = inflation(estimate)
-        return Tally(
-            rows,
-            lambda block: cross_products(block.weighted(influence(block) * factor(block))),
-            lambda total: Meat(total / rows.nobs),
-        )
+        return Independent().tally(rows, left_out_scores(estimate, None))
 
     def in_memory() -> Meat:
         held = rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
@@ -167,25 +173,34 @@ def meat(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Meat
         if distances is not None:
             for unit in farthest(distances, held, units, REFITTED):
                 changes[:, unit] = exact_change(estimate, units, unit, refit, changes[:, unit])
-            df = df if key else _satterthwaite(changes[estimate.coordinates.n_controls :])
+            df = df if key else _least_df(changes[estimate.coordinates.n_controls :])
         return Meat(changes @ changes.T / rows.nobs, (len(units),) if key else (), df)
 
     return Tally.without_pass(in_memory)
 
 
-def _satterthwaite(changes: Array) -> int | None:
-    """2 V^2 / Var(V) for the least precise V, a slope's sum of squared changes."""
+def df_of_squares(squares: Array, variances: Array) -> Array:
+    """The degrees of freedom of each variance, whose random part is the sum of a row of squares."""
+    shares = squares / np.maximum(variances, 1e-300)[:, None]
+    return satterthwaite_df(1, shares.var(axis=1) * shares.shape[1])
+
+
+def _least_df(changes: Array) -> int | None:
+    """Those of the least precise of the slopes' variances."""
     squares = np.square(changes)
-    variances = squares.var(axis=1) * squares.shape[1]
-    return int((2 * squares.sum(axis=1) ** 2 / variances).min()) if variances.all() else None
+    return (
+        int(df_of_squares(squares, squares.sum(axis=1)).min())
+        if squares.var(axis=1).all()
+        else None
+    )
 
 
 def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None) -> Array:
     """n times the change without each unit: (I - its share of the cross-products)^-1 influence."""
     influence = estimate.influence
     if clusters is None:
-        factor = inflation(estimate)
-        return rows.collect(lambda block: block.weighted(influence(block) * factor(block)))
+        scores = left_out_scores(estimate, None)
+        return rows.collect(lambda block: block.weighted(scores(block)))
     whitened, lower = _whitened(estimate)
     influences = clusters.sums(rows.collect(lambda block: block.weighted(influence(block))))
     return without_clusters(rows.collect(whitened), lower, influences, clusters)
@@ -196,8 +211,7 @@ def without_clusters(whitened: Array, lower: Array, influences: Array, clusters:
     changes = influences.T @ lower
     for units, positions in clusters.by_size():
         _, singular, axes = np.linalg.svd(whitened.T[positions], full_matrices=False)
-        left = 1 - singular**2
-        gain = 1 / np.where(left > ALONE, left, np.inf) - 1
+        gain = row_inflation(singular**2) - 1
         along = np.einsum("uak,uk->ua", axes, changes[units])
         changes[units] += np.einsum("ua,uak->uk", gain * along, axes)
     return np.linalg.solve(lower.T, changes.T)
@@ -205,10 +219,10 @@ def without_clusters(whitened: Array, lower: Array, influences: Array, clusters:
 
 def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
     """Scores whose sum over each row or cluster is n times the change without it."""
-    influence, rows = estimate.influence, estimate.coordinates.rows.in_memory("HC3")
     if key is None:
-        factor = inflation(estimate)
+        influence, factor = estimate.influence, inflation(estimate)
         return lambda block: influence(block) * factor(block)
+    rows = estimate.coordinates.rows.in_memory("HC3")
     clusters = Units.of(rows, key)
     scores = clusters.on_first_rows(_linear_changes(estimate, rows, clusters))
     scores /= 1 if rows.weights is None else rows.weights / rows.mean_weight

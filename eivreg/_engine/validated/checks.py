@@ -23,7 +23,6 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
 from eivreg._engine.validated.sample import PROBABILITIES, ValidationSample, sampling_probabilities
-from eivreg._engine.validated.stages import wald
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
@@ -92,7 +91,7 @@ def agreement_with_validation(
         cause += " or too large for its approximation"
 
     def finish(meat: Meat) -> CheckResult:
-        test = stages.wald(gap, meat.matrix / regression.nobs + root @ root.T)
+        test = stages.gap_test(gap, meat.matrix / regression.nobs + root @ root.T)
         finding = (
             "The calibrated slopes differ from those of method='validation' (p = "
             f"{test.pvalue:.2g}), so {cause}, and calibration is biased."
@@ -143,8 +142,8 @@ def representative_sample(
     def finish(totals: tuple[tuple[Array, Array], Meat | None]) -> CheckResult:
         (gap, products), clustered = totals
         # Under a random choice of rows; with clusters the choice may go by cluster.
-        candidates = [wald(gap, products)]
-        candidates += [wald(gap, clustered.matrix * nobs)] if clustered else []
+        candidates = [stages.gap_test(gap, products)]
+        candidates += [stages.gap_test(gap, clustered.matrix * nobs)] if clustered else []
         test = max(candidates, key=lambda each: each.pvalue)
         chosen = "had the stated chances" if is_given else "are a random sample"
         advice = Advice(

@@ -11,7 +11,7 @@ from eivreg._data.rows.blocks import VALIDATED, Block, Scorer, cross_products
 from eivreg._data.rows.tally import Tally
 from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import CovarianceOf, Details, Estimate, LeaveOut, OwnCovariance, Words
-from eivreg._engine.inference.leave_out import ALONE, Units
+from eivreg._engine.inference.leave_out import Units, df_of_squares, row_inflation
 from eivreg._engine.method import Method
 from eivreg._engine.validated import checks, stages
 from eivreg._engine.validated.sample import (
@@ -87,7 +87,7 @@ def combined(
         of_all = stages.scores_of_all(plain, PLAIN if is_slight else kind)
         changes = of_first(kind) - mix.matrix @ of_second(kind)
         if kind is None:
-            changes /= np.where(mix.leverage < 1 - ALONE, 1 - mix.leverage, np.inf)
+            changes *= row_inflation(mix.leverage)
         return stages.added(
             rows, lambda block: mix.matrix @ of_all(block)[hidden:], positions, changes
         )
@@ -95,7 +95,7 @@ def combined(
     cluster = next(iter(dependence.keys), None)
 
     def dfs(variances: Array) -> Array:
-        return _satterthwaite(coordinates, scores(cluster), cluster, variances)
+        return _degrees_of_freedom(coordinates, scores(cluster), cluster, variances)
 
     def gain(covariance_of: CovarianceOf) -> Tally[Details]:
         alone = of_first(cluster)
@@ -125,10 +125,10 @@ def combined(
     ).checking(*checks.of_sample(validated))
 
 
-def _satterthwaite(
+def _degrees_of_freedom(
     coordinates: Coordinates, scores: Scorer, cluster: str | None, variances: Array
 ) -> Array:
-    """2 V^2 / Var(V) for each coefficient, where V varies with the validated rows or clusters."""
+    """Of each coefficient's variance, whose noise comes from the validated rows or clusters."""
     rows = coordinates.rows
     changes = rows.collect(lambda block: block.weighted(scores(block)))
     is_validated = rows.extras[VALIDATED]
@@ -136,8 +136,7 @@ def _satterthwaite(
         units = Units.of(rows, cluster)
         changes, is_validated = units.sums(changes), units.sums(is_validated.astype(float)) > 0
     squares = np.square(coordinates.basis @ changes[:, is_validated] / rows.nobs)
-    shares = squares / np.maximum(variances, 1e-300)[:, None]
-    return np.maximum(2 / np.maximum(shares.var(axis=1) * shares.shape[1], 1e-300), 1)
+    return np.maximum(df_of_squares(squares, variances), 1)
 
 
 def _gain(plain: Estimate, alone: Array, covariance_of: CovarianceOf) -> Details:

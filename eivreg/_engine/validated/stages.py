@@ -12,12 +12,12 @@ from eivreg._data.rows.blocks import Block, Rows, Scorer, shared
 from eivreg._data.rows.dependence import Dependence
 from eivreg._engine.estimate import Estimate, LeaveOut
 from eivreg._engine.inference import leave_out
-from eivreg._engine.inference.leave_out import ALONE, Units
+from eivreg._engine.inference.leave_out import Units, row_inflation
 from eivreg._engine.validated.sample import (
     ValidationSample,
 )
 from eivreg._exceptions import EIVError
-from eivreg._statistic import Statistic
+from eivreg._statistic import Statistic, wald, whitening
 from eivreg._types import Array, Indices
 
 # Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
@@ -41,7 +41,7 @@ class Stage:
     response: Array
     weights: Array
     # Each row's leverage in effects that were swept out.
-    demeaned: Array | float = 0.0
+    absorbed_leverage: Array | float = 0.0
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -81,8 +81,9 @@ class Stage:
             return influences
         whitened, upper = self._factors
         if kind is None:
-            left = 1 - np.square(whitened).sum(axis=0) - self.demeaned
-            return influences / np.where(left > ALONE, left, np.inf)
+            return influences * row_inflation(
+                np.square(whitened).sum(axis=0) + self.absorbed_leverage
+            )
         clusters = Units.by_code(np.unique(labels(kind), return_inverse=True)[1])
         return clusters.on_first_rows(
             leave_out.without_clusters(whitened, upper.T, clusters.sums(influences), clusters)
@@ -128,9 +129,6 @@ def df_of_validation(validated: ValidationSample, dependence: Dependence, spent:
     return max(min([len(validated) - spent, *clusters]), 1)
 
 
-def wald(gap: Array, covariance: Array) -> Statistic:
-    """Directions without any variance hold no information, and are left out."""
-    eigenvalues, vectors = np.linalg.eigh(covariance)
-    used = eigenvalues > max(1e-10 * eigenvalues[-1], 1e-24)
-    value = float(np.square(gap @ vectors[:, used]) @ (1 / eigenvalues[used]))
-    return Statistic("", "", value, "chi2", max(int(used.sum()), 1))
+def gap_test(gap: Array, covariance: Array) -> Statistic:
+    """Wald's test that a difference is zero. Its covariance may be singular, as with dummies."""
+    return wald(gap, whitening(covariance, 1e-10))

@@ -9,7 +9,7 @@ from eivreg._data.rows.dependence import Dependence, Meat, whitener
 from eivreg._data.rows.tally import Tally
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments.system import SPANNED, InstrumentSystem
-from eivreg._statistic import Effects, Statistic, joint
+from eivreg._statistic import Effects, Statistic, joint, wald
 
 
 def ev_test(
@@ -36,12 +36,12 @@ def ev_test(
 
     def finish(meat: Meat) -> Statistic:
         df = min(meat.clusters) - 1 if meat.clusters else nobs - n_params
-        whitened = whitener(meat, "The EV test", "Test fewer variables.") @ coefficients[tested]
+        whiten = whitener(meat, "The EV test", "Test fewer variables.")
         stderrs = np.sqrt(meat.matrix.diagonal() / nobs)
         return joint(
             "Robust EV test" if robust else "EV test",
             f"no measurement error in {', '.join(names)}",
-            nobs * float(whitened @ whitened),
+            wald(coefficients[tested], whiten, nobs).value,
             len(chosen),
             df,
             Effects(names, coefficients[tested] * units, stderrs * units, df),

@@ -16,7 +16,7 @@ from eivreg._linear.instruments import higher_moments
 from eivreg._linear.instruments.conditions import instruments_of
 from eivreg._linear.instruments.higher_moments import POWERS, HigherMoments
 from eivreg._linear.instruments.system import InstrumentSystem
-from eivreg._statistic import Statistic, critical_value
+from eivreg._statistic import critical_value, wald
 from eivreg._types import Array
 
 LEVEL = 0.01
@@ -134,8 +134,8 @@ def _judge_partialled(
     sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
     if sizes.max() < 1e-6:
         return CheckResult("passed", "", 0.0, 1.0, could_fail=False)
-    whitened = whitener(meat, "The comparison with partialled instruments", "") @ gap
-    test = Statistic("", "", regression.nobs * float(whitened @ whitened), "chi2", len(gap))
+    whiten = whitener(meat, "The comparison with partialled instruments", "")
+    test = wald(gap, whiten, regression.nobs)
     j = int(sizes.argmax())
     finding = (
         f"Instruments built from partialled variables move the slope of "
@@ -213,7 +213,7 @@ def symmetric_errors(solution: Solution) -> Tally[CheckResult] | None:
         mix = np.hstack([np.eye(count), -derivatives])
         matrix = mix @ meat.matrix @ mix.T
         whiten = whitener(Meat(matrix, meat.clusters), "The comparison with z2", "")
-        test = Statistic("", "", regression.nobs * np.square(whiten @ gaps).sum(), "chi2", count)
+        test = wald(gaps, whiten, regression.nobs)
         j = int(np.argmax(gaps**2 / matrix.diagonal()))
         to_slopes = np.linalg.pinv(derivatives[:, -count:])
         stderrs = np.sqrt(np.abs((to_slopes @ matrix @ to_slopes.T).diagonal()) / regression.nobs)

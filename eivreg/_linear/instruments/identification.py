@@ -10,7 +10,7 @@ from eivreg._data.rows.tally import Tally
 from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._linear.instruments.conditions import Conditions
 from eivreg._linear.instruments.system import InstrumentSystem
-from eivreg._statistic import Statistic
+from eivreg._statistic import Statistic, wald
 from eivreg._types import Array
 
 _CURE = "Use fewer instruments."
@@ -27,13 +27,13 @@ def weakest(conditions: Conditions) -> tuple[Array, Array]:
 
 def _relevance(means: Array, meat: Meat, nobs: int, null: str) -> Statistic:
     name, count = "Identification test", len(means)
-    wald = nobs * float(np.square(whitener(meat, "The identification test", _CURE) @ means).sum())
+    value = wald(means, whitener(meat, "The identification test", _CURE), nobs).value
     if not meat.clusters:
-        return Statistic(name, null, wald, "chi2", count)
+        return Statistic(name, null, value, "chi2", count)
     # Hotelling's form: with few clusters, chi-squared would find identification too readily.
     clusters = min(meat.clusters)
     return Statistic(
-        name, null, wald * (clusters - count) / (clusters * count), "F", (count, clusters - count)
+        name, null, value * (clusters - count) / (clusters * count), "F", (count, clusters - count)
     )
 
 

@@ -273,15 +273,7 @@ def _estimate(
     unit, count = float(np.median(rows.variances)), int(np.count_nonzero(rows.weights))
     at = Point(np.append(line, scatter / unit) if scatter else line)
     (root,) = stacked([_Bisquare(regression.rows, points, unit)], [at])
-    influence, (effective, gram) = shared(lambda block: root.influence(block)[:2]), root.effective
-    inverse, units = np.linalg.inv(gram * regression.nobs), regression.units[-1]
-
-    def left_out(block: Block) -> Array:
-        values = effective(block)
-        return influence(block) / (
-            1 - np.minimum((inverse @ values * values).sum(axis=0), _MOST_LEVERAGE)
-        )
-
+    influence, units = shared(lambda block: root.influence(block)[:2]), regression.units[-1]
     words = Words(
         "a straight line with normal scatter and errors of the stated size, except for outliers "
         "that are fewer than a quarter of the points",
@@ -306,15 +298,13 @@ def _estimate(
         words,
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
-        leave_out=LeaveOut(lambda: (effective, gram)),
+        leave_out=LeaveOut(lambda: root.effective, max_leverage=_MOST_LEVERAGE),
         outliers=(outliers := _outliers(rows)),
     ).checking(even_scatter.on(outliers))
     if not scatter and points.xx.any():
         estimate = estimate.checking(admissible_errors.on(_admissibility(rows, df)))
 
-    def scores(key: str | None) -> Scorer:
-        return left_out if key is None else leave_out.left_out_scores(estimate, key)
-
+    scores = partial(leave_out.left_out_scores, estimate)
     return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
 
 

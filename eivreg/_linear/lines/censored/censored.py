@@ -30,6 +30,7 @@ from eivreg._linear.lines.censored.checks import (
 from eivreg._linear.lines.censored.likelihood import Likelihood, MixtureParameters
 from eivreg._linear.lines.censored.limits import Limits
 from eivreg._linear.lines.points import LinePoints
+from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array
 
 _MOST_COMPONENTS = 3
@@ -150,7 +151,7 @@ def _linear(
     explained = slope**2 * at.shares @ (centred**2 + np.exp(at.log_variances))
     partialled = regression.total_squares[-1] - 1
     left = variance + known.mean[-1, -1]
-    df = (variance + stated) ** 2 / max(2 * variance * of_scatter, 1e-300)
+    df = satterthwaite_df(variance + stated, 4 * variance * of_scatter)
     return Linear(
         regression,
         at.line,
