@@ -8,20 +8,20 @@ import numpy as np
 from eivreg._curve import fitting, least_squares, options
 from eivreg._curve.equations import CurveEquations, curvature_term
 from eivreg._curve.least_squares import FittedCurve
-from eivreg._curve.nearest import nearest
-from eivreg._curve.points import CurvePoints
+from eivreg._curve.points import CurvePoints, nearest
 from eivreg._data.sample.sample import Problem
 from eivreg._engine.checks.error_bars import mswd_test
 from eivreg._engine.checks.stated_errors import admissible_errors
 from eivreg._engine.estimate import Estimate, OwnCovariance
-from eivreg._engine.least_squares import scatter as equation
+from eivreg._engine.least_squares import intrinsic_scatter
 from eivreg._engine.method import Method
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.feasibility import Admissibility
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-_MOST_ROUNDS, _SETTLED = 25, 1e-7
+_MOST_ROUNDS = 25
+_SETTLED = 1e-7
 # As a share of the residuals' variance, a scatter that only keeps every weight finite.
 _NONE = 1e-9
 
@@ -108,7 +108,11 @@ def _least(fitted: FittedCurve) -> float:
 
 
 def _solved(residuals: Array, stated: Array, df: int) -> float:
-    return float(equation.solve(partial(equation.sums, residuals**2, stated), np.array([df]))[0])
+    return float(
+        intrinsic_scatter.solve(
+            partial(intrinsic_scatter.sums, residuals**2, stated), np.array([df])
+        )[0]
+    )
 
 
 def _with_scatter(points: CurvePoints, start: Array | None) -> FittedCurve:

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from eivreg._curve.least_squares import FittedCurve
-from eivreg._curve.nearest import nearest
+from eivreg._curve.points import nearest
 from eivreg._data.rows.blocks import Block, Rows, Scorer
 from eivreg._engine.equations.equations import STEP, Equations, Point
 from eivreg._engine.equations.stacking import Root, stacked
@@ -19,7 +19,8 @@ from eivreg._types import Array
 # From so many rows, the score is freed from a scatter that is the same in all of them.
 _MANY = 100
 # The scores are themselves differences, so theirs take longer steps than is usual.
-_FINE, _COARSE = 1e-3, 0.2
+_FINE = 1e-3
+_COARSE = 0.2
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from eivreg._data.formula.constants import folded, identifiers
 from eivreg._data.formula.factor import Factor, parse_factor
-from eivreg._data.formula.scope import Scope
+from eivreg._data.formula.scope import Scope, folded, identifiers
 from eivreg._data.table.pickles import Missing
 from eivreg._exceptions import SpecificationError
 from eivreg._types import Array

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 
 from eivreg._arguments import quoted
-from eivreg._curve.nearest import Nearest, nearest
-from eivreg._curve.points import CurvePoints, are_finite
+from eivreg._curve.points import CurvePoints, Nearest, are_finite, nearest
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
 # The rows on which the search begins, and those on which the steps of the differences are chosen.
-PILOT, _FOR_STEPS = 2000, 500
+PILOT = 2000
+_FOR_STEPS = 500
 # The evaluations that a search may take, times its rows; and the least and the most of them.
-_WORK, _FEWEST, _MOST = 4_000_000, 60, 3000
+_WORK = 4_000_000
+_FEWEST = 60
+_MOST = 3000
 # Those of a search with errors in x, which begins near its end.
 _MOST_ACROSS = 300
 # In standard errors: the step that may be left at the minimum, and if a point is on a kink.
-_LEFT, _AT_KINK = 0.1, 1.0
+_LEFT = 0.1
+_AT_KINK = 1.0
 # A singular value below this share of the largest is lost in the noise of the differences.
 _SINGULAR = 1e-8
 # Stands for a distance that is not finite, so that the search turns back.

@@ -27,8 +27,11 @@ from eivreg._statistic import critical_value, is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
 # The grid over the data's range of x; and beyond it, its points and its reach in such ranges.
-_WITHIN, _BEYOND, _REACH = 1000, 300, 1e4
-_BISECTIONS, _AT_ONCE = 55, 2000
+_WITHIN = 1000
+_BEYOND = 300
+_REACH = 1e4
+_BISECTIONS = 55
+_AT_ONCE = 2000
 
 
 def _of_sample(fit: Fit, rows: Rows) -> tuple[CurveInX, Array]:

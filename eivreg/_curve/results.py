@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from eivreg import _arguments
-from eivreg._curve import prediction as curves
+from eivreg._curve import prediction
 from eivreg._engine.estimate import Details
 from eivreg._exceptions import NotAvailableError
 from eivreg._results.prediction import Prediction
@@ -63,7 +63,7 @@ class CurveResults(Results):
 
         They use y, so do not regress on them as if they were data.
         """
-        fitted = curves.at_the_estimate(self._fit)
+        fitted = prediction.at_the_estimate(self._fit)
         column = {fitted.points.path.regressor: fitted.near.true}
         return pd.DataFrame(column, self._fit.sample.labels(), copy=True)
 
@@ -76,14 +76,14 @@ class CurveResults(Results):
             The columns that the curve reads, or x itself if it reads no other. By default the
             rows of the fit.
         """
-        return curves.mean(self._fit, exog)
+        return prediction.mean(self._fit, exog)
 
     def get_prediction(self, exog: Any = None) -> Prediction:
         """`predict`, with standard errors by the delta method, and intervals.
 
         A new observation varies by the scatter, and by the mean of y's error variances.
         """
-        return curves.with_uncertainty(self._fit, exog)
+        return prediction.with_uncertainty(self._fit, exog)
 
     def inverse_predict(
         self, values: Any, error_sd: Any = None, alpha: float = 0.05
@@ -107,4 +107,6 @@ class CurveResults(Results):
         DataFrame
             ``x``, ``stderr``, ``lower`` and ``upper`` for each reading.
         """
-        return curves.inverse(self._fit, values, error_sd, _arguments.probability("alpha", alpha))
+        return prediction.inverse(
+            self._fit, values, error_sd, _arguments.probability("alpha", alpha)
+        )

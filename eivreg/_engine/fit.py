@@ -8,8 +8,7 @@ import numpy as np
 
 from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.sample.sample import Sample
-from eivreg._engine.answer import Answer
-from eivreg._engine.answering import answer_of, plans_of_checks, with_checks
+from eivreg._engine.answer import Answer, answer_of, plans_of_checks, with_checks
 from eivreg._engine.call import Call
 from eivreg._engine.family import Family
 from eivreg._engine.inference.covariance import Covariance

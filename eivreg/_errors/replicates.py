@@ -14,7 +14,7 @@ import numpy as np
 
 from eivreg._data.algebra.moments import Features
 from eivreg._data.algebra.regression import Regression
-from eivreg._data.formula.replicates import solve_offsets, within_rows
+from eivreg._data.formula.readings import solve_offsets, within_rows
 from eivreg._data.rows.blocks import Block, Scorer
 from eivreg._data.sample.sample import readings_key
 from eivreg._exceptions import EIVError

@@ -16,7 +16,7 @@ from eivreg._data.formula.design import Categories, Subterm
 from eivreg._data.formula.expressions import Evaluator
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.parser import parse
-from eivreg._data.formula.replicates import Replicated
+from eivreg._data.formula.readings import Replicated
 from eivreg._data.formula.row_wise import Verdict, are_same, judge, per_row
 from eivreg._data.rows.blocks import Columns
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout

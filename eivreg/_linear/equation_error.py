@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from eivreg._engine.fit import Fit
-from eivreg._engine.least_squares import scatter
-from eivreg._engine.least_squares.figures import LinearStatistics, required
-from eivreg._engine.least_squares.scatter import UncertainScatter
+from eivreg._engine.least_squares import intrinsic_scatter
+from eivreg._engine.least_squares.implied import LinearStatistics, required
+from eivreg._engine.least_squares.intrinsic_scatter import UncertainScatter
 from eivreg._exceptions import NotAvailableError
 from eivreg._types import Array
 
@@ -21,7 +21,7 @@ def variances(fit: Fit, targets: Array) -> Array:
     if figures.stated_variance is None:
         raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
     if figures.is_uneven:
-        return scatter.from_rows(fit.solution.linear, targets)
+        return intrinsic_scatter.from_rows(fit.solution.linear, targets)
     whole = figures.scale / figures.left_by_weights
     return np.maximum(whole * fit.answer.df_resid / targets - figures.stated_variance, 0)
 
@@ -37,7 +37,9 @@ def scatter_df(fit: Fit) -> float:
         or sample.recipe.scope.rough_leverage
     ):
         return fit.answer.df_resid
-    return scatter.df_from_rows(fit.solution.linear, standard_deviations(fit, None)[0] ** 2)
+    return intrinsic_scatter.df_from_rows(
+        fit.solution.linear, standard_deviations(fit, None)[0] ** 2
+    )
 
 
 def of_new_reading(figures: LinearStatistics, means: T) -> T | float:
@@ -52,7 +54,9 @@ def standard_deviations(fit: Fit, alpha: float | None) -> Array:
     """The estimate, or with `alpha` the ends of its interval."""
     figures, df = fit.answer.require_linear(), fit.answer.df_resid
     if alpha is not None:
-        return np.sqrt(variances(fit, scatter.interval_targets(df, scatter_df(fit), alpha)))
+        return np.sqrt(
+            variances(fit, intrinsic_scatter.interval_targets(df, scatter_df(fit), alpha))
+        )
     if figures.is_scatter_solved:
         return np.sqrt([required(figures.equation_variance)])
     return np.sqrt(variances(fit, np.array([df], float)))
@@ -66,8 +70,8 @@ def uncertainty(fit: Fit) -> UncertainScatter | None:
         return None
     if figures.uncertainty is not None or figures.response_cv:
         return figures.uncertainty
-    shares, weights = scatter.nodes()
-    targets = scatter.quantiles(df, shares)
+    shares, weights = intrinsic_scatter.nodes()
+    targets = intrinsic_scatter.quantiles(df, shares)
     of_equation = max(required(figures.equation_variance), 0.0)
     of_response = required(figures.scatter_about_truth) - of_equation
     return variances(fit, targets) + of_response, df / targets, weights

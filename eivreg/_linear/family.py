@@ -11,16 +11,10 @@ from eivreg._engine.validated import checks as validation_checks
 from eivreg._linear import checks, validated
 from eivreg._linear.corrected.corrected import CORRECTED
 from eivreg._linear.instruments import checks as moment_checks
-from eivreg._linear.instruments import (
-    feldstein,
-    gmm,
-    griliches_hausman,
-    grouping,
-    hausman_checks,
-    pretest,
-)
+from eivreg._linear.instruments import gmm, griliches_hausman, grouping, hausman_checks
 from eivreg._linear.instruments.cumulant.cumulant import CUMULANT
-from eivreg._linear.instruments.kclass import kclass
+from eivreg._linear.instruments.kclass import FULLER, LIML, TWO_STAGE
+from eivreg._linear.instruments.ols_or_iv import FELDSTEIN, PRETEST
 from eivreg._linear.instruments.tests import TESTS
 from eivreg._linear.lines import checks as line_checks
 from eivreg._linear.lines import resistant, scatter, sma
@@ -44,9 +38,9 @@ LINEAR = Family(
     Outcome,
     methods=(
         OLS,
-        kclass.FULLER,
-        kclass.LIML,
-        kclass.TWO_STAGE,
+        FULLER,
+        LIML,
+        TWO_STAGE,
         gmm.GMM,
         gmm.CUE,
         CUMULANT,
@@ -65,8 +59,8 @@ LINEAR = Family(
         grouping.WALD,
         grouping.BARTLETT,
         grouping.RANK,
-        feldstein.FELDSTEIN,
-        pretest.PRETEST,
+        FELDSTEIN,
+        PRETEST,
     ),
     default="fuller",
     checks=(

@@ -21,8 +21,7 @@ from eivreg._data.sample.published import SecondMoments, stored_moments
 from eivreg._data.sample.sample import stored_columns
 from eivreg._data.table.pickles import Missing, Reader
 from eivreg._data.table.plain import to_plain
-from eivreg._engine.answer import Answer
-from eivreg._engine.answering import answer_of
+from eivreg._engine.answer import Answer, answer_of
 from eivreg._engine.call import Call
 from eivreg._engine.estimate import Estimate, Linear, Words, no_influence
 from eivreg._engine.fit import Fit
@@ -31,7 +30,7 @@ from eivreg._engine.least_squares.ols import adjusted_rsquared
 from eivreg._linear.family import LINEAR
 from eivreg._linear.lines.weighted.weighted import own_statistics
 from eivreg._linear.model import EIV
-from eivreg._results.storage import sample as stored
+from eivreg._results.storage import stored_sample
 
 _REGRESSION = ("root", "variables", "factor", "units", "basis", "offset", "constant", "is_exact")
 
@@ -116,14 +115,14 @@ def read_results(payload: bytes) -> Any:
     return EIVResults(model, Fit(LINEAR, sample, call, _answer(old, call)))
 
 
-def _sample(old: Any) -> stored.StoredSample:
+def _sample(old: Any) -> stored_sample.StoredSample:
     recipe, design = old.recipe, old.design
     vars(recipe.scope).update(joined=(), format_1=True, constants={})
-    for role in set(stored.ROLES) - vars(recipe.formula).keys():
+    for role in set(stored_sample.ROLES) - vars(recipe.formula).keys():
         setattr(recipe.formula, role, ())
-    return stored.from_record(
+    return stored_sample.from_record(
         {
-            **stored.describe(recipe, _shapes(design)),
+            **stored_sample.describe(recipe, _shapes(design)),
             "nobs": old.rows.nobs,
             "rows_given": old.rows_given,
             "dropped": dict(old.dropped),
@@ -137,13 +136,15 @@ def _shapes(design: Any) -> dict[Any, Any]:
     """Each factor's levels or width. Format 1 has the contrast matrices, not the contrasts."""
     import patsy
 
-    levels = {stored.factor_record(factor): listed for factor, listed in design.levels.items()}
+    levels = {
+        stored_sample.factor_record(factor): listed for factor, listed in design.levels.items()
+    }
     factors = {}
     shapes: dict[Any, Any] = {}
     codings: dict[Any, dict[bool, Any]] = {}
     for term in (design.response, *design.regressors, *design.instruments):
         for factor, matrix in zip(term.factors, term.contrasts, strict=True):
-            key = stored.factor_record(factor)
+            key = stored_sample.factor_record(factor)
             factors[key], suffixes = factor, _suffixes(term, factor)
             if matrix is None:
                 shapes[key] = len(suffixes)

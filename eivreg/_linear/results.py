@@ -14,14 +14,16 @@ from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.table.names import locate_all
 from eivreg._engine.answer import Answer
 from eivreg._engine.least_squares import implied
-from eivreg._engine.least_squares.figures import required
+from eivreg._engine.least_squares.implied import required
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._linear import absorbed_effects as effects
-from eivreg._linear import equation_error as scatter
+from eivreg._linear import equation_error
+from eivreg._linear.absorbed_effects import absorbed_effects
 from eivreg._linear.family import LINEAR
-from eivreg._linear.instruments import identification, tests
+from eivreg._linear.instruments import tests
 from eivreg._linear.instruments.anderson_rubin import ConfidenceSet, anderson_rubin, with_caution
-from eivreg._linear.lines import agreement, bias, inverse
+from eivreg._linear.instruments.moment_tests import first_stage_table
+from eivreg._linear.lines import inverse
+from eivreg._linear.lines.method_comparison import agreement_of, bias_at
 from eivreg._linear.lines.resistant import ResistantEstimate
 from eivreg._results.new_data import Regressors, regressors, warn_of_unused_truth
 from eivreg._results.prediction import Prediction
@@ -98,7 +100,7 @@ class EIVResults(Results):
         They are the least-squares coefficients of y - X b on the dummies. The first term holds the
         intercept. In each later one the first level is 0, once for each connected set of levels.
         """
-        return effects.absorbed_effects(self._fit)
+        return absorbed_effects(self._fit)
 
     def ev_test(
         self, variables: str | Sequence[str] | None = None, robust: bool = False
@@ -154,7 +156,7 @@ class EIVResults(Results):
         from the regressor itself, F only describes; ``robust_pvalue`` is the valid test.
         """
         system = tests.instruments_for("The first stage", self._fit.solution)
-        return identification.first_stage(system, self._fit.solution.problem.dependence)
+        return first_stage_table(system, self._fit.solution.problem.dependence)
 
     def anderson_rubin(self, alpha: float = 0.05) -> ConfidenceSet:
         """A confidence set for one mismeasured regressor that is valid under weak identification.
@@ -192,14 +194,16 @@ class EIVResults(Results):
         For ``scatter`` and ``corrected`` it solves sum(resid^2 / (s^2 + a' Omega a)) = n - k, or
         is 0.
         """
-        return float(scatter.standard_deviations(self._fit, None)[0])
+        return float(equation_error.standard_deviations(self._fit, None)[0])
 
     def scatter_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The interval for `scatter`: the same sum solved at two quantiles of chi-squared.
 
         Heavy-tailed residuals lower its degrees of freedom, to `df_resid` / (1 + excess kurtosis).
         """
-        low, high = scatter.standard_deviations(self._fit, _arguments.probability("alpha", alpha))
+        low, high = equation_error.standard_deviations(
+            self._fit, _arguments.probability("alpha", alpha)
+        )
         return float(low), float(high)
 
     def bias_at(self, levels: Any, alpha: float = 0.05, relative: bool = False) -> pd.DataFrame:
@@ -222,7 +226,7 @@ class EIVResults(Results):
         """
         alpha = _arguments.probability("alpha", alpha)
         relative = _arguments.flag("relative", relative)
-        return bias.bias_at(self._fit, levels, alpha, relative)
+        return bias_at(self._fit, levels, alpha, relative)
 
     def agreement(self, percent: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """How far single readings of y and of the one mismeasured regressor agree.
@@ -248,7 +252,7 @@ class EIVResults(Results):
             ``estimate``, ``lower`` and ``upper``.
         """
         percent, alpha = _arguments.flag("percent", percent), _arguments.probability("alpha", alpha)
-        return agreement.of_fit(self._fit, percent, alpha)
+        return agreement_of(self._fit, percent, alpha)
 
     def inverse_predict(
         self, values: Any, error_sd: Any = None, alpha: float = 0.05
@@ -352,9 +356,9 @@ class EIVResults(Results):
         return Prediction(
             means,
             new.stderrs(answer.covariance, answer.require_linear().scale),
-            scatter.of_new_reading(answer.require_linear(), means),
+            equation_error.of_new_reading(answer.require_linear(), means),
             answer.df_t(),
-            scatter.uncertainty(self._fit) if regressors == "true" else None,
+            equation_error.uncertainty(self._fit) if regressors == "true" else None,
         )
 
     def _comparison_rows(self) -> dict[tuple[str, str], float]:
@@ -370,9 +374,9 @@ class EIVResults(Results):
     def _without_rows(self) -> dict[str, Answer]:
         fit, answers = self._fit, {}
         if fit.answer.linear:
-            linear = replace(fit.answer.linear, uncertainty=scatter.uncertainty(fit))
+            linear = replace(fit.answer.linear, uncertainty=equation_error.uncertainty(fit))
             with suppress(EIVError):
-                linear = replace(linear, scatter_df=scatter.scatter_df(fit))
+                linear = replace(linear, scatter_df=equation_error.scatter_df(fit))
             answers["answer"] = replace(fit.checked, linear=linear)
             with suppress(EIVError):
                 answers["least_squares"] = fit.naive

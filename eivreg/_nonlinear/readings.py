@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 OFFSET = "the offset"
 
 # Extras of validated rows: what the truth adds to the working regressors, and the true y.
-GAPS, TRUE_Y = "the truth less the proxies", "the true outcome"
+GAPS = "the truth less the proxies"
+TRUE_Y = "the true outcome"
 
 
 _response = shared(Block.response)

@@ -8,10 +8,16 @@ from typing import TypeAlias
 from eivreg import _limits
 from eivreg._data.rows.layout import RESPONSE, Layout
 from eivreg._data.sample.sample import Problem, Requests, Sample
-from eivreg._engine import options as shared
 from eivreg._engine.checks.replicates import normal_replicates
 from eivreg._engine.estimate import Estimate, Words
 from eivreg._engine.method import Method, Options
+from eivreg._engine.options import (
+    ERRORS,
+    MISCLASSIFICATION,
+    UNCERTAINTY,
+    is_described,
+    read_described,
+)
 from eivreg._errors.description import DESCRIPTIONS, ErrorDescription
 from eivreg._errors.expansion import ErrorProneVariables, Expansion
 from eivreg._exceptions import EIVError, SpecificationError
@@ -23,7 +29,7 @@ from eivreg._nonlinear.outcome import outcome_of
 from eivreg._types import Array
 
 Errors: TypeAlias = ErrorDescription | Expansion
-SIZES = (*shared.ERRORS, shared.UNCERTAINTY)
+SIZES = (*ERRORS, UNCERTAINTY)
 NO_MODEL = "the correction changes the variance of the scores"
 
 
@@ -37,10 +43,11 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
             "Errors in proportion to the true value are not normal with a known variance, as this "
             "model needs. Use np.log(x) in the formula, and give the CV as its error_sd."
         )
-    found = shared.read_described(options, sample, requests)
+    found = read_described(options, sample, requests)
     errors, layout = found["errors"], sample.layout
     stated = errors.errors if isinstance(errors, Expansion) else errors
     if stated.names_response:
+        hint = " Its error rates go in misclassification=." if sample.outcome.is_binary else ""
         raise SpecificationError(
             f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
             ""
@@ -53,11 +60,11 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
             ""
             ""
             ""
-            f"out.{' Its error rates go in misclassification=.' if sample.outcome.is_binary else ''}"
+            f"out.{hint}"
         )
     if isinstance(errors, Expansion):
         _check_expansion(errors, sample)
-    described = [option.name for option in (*SIZES, shared.MISCLASSIFICATION)]
+    described = [option.name for option in (*SIZES, MISCLASSIFICATION)]
     return {name: value for name, value in options.items() if name not in described} | found
 
 
@@ -138,9 +145,9 @@ def corrected_method(estimator: Callable[..., Estimate]) -> Method:
         "corrected",
         "Corrected score",
         estimator,
-        (*SIZES, shared.MISCLASSIFICATION),
+        (*SIZES, MISCLASSIFICATION),
         is_implied=lambda options, sample: (
-            shared.is_described(options, sample) or bool(sample.layout.replicated)
+            is_described(options, sample) or bool(sample.layout.replicated)
         ),
         read=read,
     )

@@ -7,16 +7,20 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
 import pandas as pd
 
+from eivreg import _arguments
+from eivreg._data.formula.parser import enclosing, term_name
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.sample.sample import Sample
+from eivreg._data.table.names import locate
 from eivreg._engine.call import Call
 from eivreg._engine.family import Family
 from eivreg._engine.fit import Fit, fit
-from eivreg._exceptions import SpecificationError, warn
-from eivreg._results import sensitivity
-from eivreg._results.storage import files as storage
+from eivreg._errors.description import check_reliability
+from eivreg._exceptions import InfeasibleError, SpecificationError, warn
+from eivreg._results.storage import files
 
 CovType = Literal[
     "robust",
@@ -61,10 +65,10 @@ class Model:
         return self._of(sample, self._formula)
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.pack(type(self), self._formula, self._sample)
+        return files.pack(type(self), self._formula, self._sample)
 
     def __setstate__(self, state: Any) -> None:
-        vars(self).update(vars(storage.unpack(state)[0]))
+        vars(self).update(vars(files.unpack(state)[0]))
 
     @property
     def formula(self) -> str | None:
@@ -136,7 +140,7 @@ class RegressionModel(Model):
             Indexed by reliability, with ``estimate``, ``stderr``, ``lower``, ``upper`` and
             ``feasible``. Where the data contradict the reliability, the numbers are NaN.
         """
-        return sensitivity.sensitivity(
+        return sensitivity_table(
             self._family,
             self._sample,
             variable,
@@ -165,3 +169,56 @@ def list_methods(fit: Callable[..., object], family: Family) -> None:
     entries = [f"{name}\n{wrapped(text, '    ', '    ')}" for name, text in options.items()]
     text = inspect.cleandoc(fit.__doc__ or "").replace("{methods}", "\n".join(methods))
     fit.__doc__ = text.replace("{options}", "\n".join(entries))
+
+
+def sensitivity_table(
+    family: Family,
+    sample: Sample,
+    variable: str,
+    grid: Any,
+    term: str | None,
+    others: Mapping[str, float] | None,
+    alpha: float,
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any] | None,
+) -> pd.DataFrame:
+    layout = sample.layout
+    names = layout.named(layout.mismeasured)
+    if layout.nonlinear:
+        # The errors belong to the variables, and not to the terms that are built from them.
+        terms = sample.recipe.formula.mismeasured
+        built = {outer for _, outer in enclosing(terms, terms)}
+        names = [
+            term_name(term) for term in terms if term not in built and term_name(term) in names
+        ]
+    variable = names[locate(variable, names, "sensitivity", "a mismeasured regressor")]
+    coefficients = layout.named(layout.coefficients)
+    position = locate(term or variable, coefficients, "term", "a coefficient")
+    fixed = {name: 1.0 for name in names if name not in layout.named(layout.replicated)}
+    for name, value in (others or {}).items():
+        fixed[names[locate(name, names, "others", "a mismeasured regressor")]] = value
+    values = np.linspace(0.5, 1, 11).round(2) if grid is None else np.ravel(grid)
+    shares = [check_reliability(value, "reliability") for value in values.tolist()]
+    if not shares:
+        raise SpecificationError("reliability is empty. Give values such as [0.7, 0.8, 0.9].")
+    alpha = _arguments.probability("alpha", alpha)
+
+    rows = []
+    for share in shares:
+        options: dict[str, Any] = {"reliability": {**fixed, variable: share}}
+        if "strict" in family.by_name["corrected"].option_names:
+            options["strict"] = True
+        try:
+            call = Call(None, cov_type, cov_kwds, None, options)
+            result = fit(family, sample, call, check=False).answer
+        except InfeasibleError:
+            rows.append([np.nan] * 4 + [False])
+            continue
+        for message in result.covariance.warnings:
+            warn(f"At reliability {share:g}: {message}")
+        interval = result.intervals(alpha)[position]
+        rows.append([result.params[position], result.stderrs[position], *interval, True])
+    columns = ["estimate", "stderr", "lower", "upper", "feasible"]
+    table = pd.DataFrame(rows, pd.Index(shares, name="reliability"), columns)
+    table.attrs = {"variable": variable, "term": coefficients[position], "alpha": alpha}
+    return table

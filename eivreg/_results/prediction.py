@@ -9,7 +9,7 @@ import pandas as pd
 from eivreg import _arguments
 from eivreg._data.table.dtypes import as_numbers, require_numbers
 from eivreg._data.table.table import Table, index_of
-from eivreg._engine.least_squares.scatter import UncertainScatter, mixture_quantile
+from eivreg._engine.least_squares.intrinsic_scatter import UncertainScatter, mixture_quantile
 from eivreg._exceptions import EIVError, SpecificationError, warn
 from eivreg._statistic import critical_value
 from eivreg._types import Array

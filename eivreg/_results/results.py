@@ -16,7 +16,7 @@ from eivreg._engine.inference import hypotheses
 from eivreg._exceptions import NotAvailableError, SpecificationError
 from eivreg._results.report.document import Document, TextTable
 from eivreg._results.report.summary import roles, summarise
-from eivreg._results.storage import files as storage
+from eivreg._results.storage import files
 from eivreg._statistic import Statistic
 from eivreg._types import Array
 
@@ -53,10 +53,10 @@ class Results(ResultsWrapper):
         raise AttributeError(f"Results are immutable, so {name!r} cannot be deleted.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.pack(type(self._model), self._model.formula, self._fit.sample, self._fit)
+        return files.pack(type(self._model), self._model.formula, self._fit.sample, self._fit)
 
     def __setstate__(self, state: Any) -> None:
-        for name, value in zip(("_model", "_fit"), storage.unpack(state), strict=True):
+        for name, value in zip(("_model", "_fit"), files.unpack(state), strict=True):
             object.__setattr__(self, name, value)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -72,13 +72,13 @@ class Results(ResultsWrapper):
         """
         model, fit = self._model, self._fit
         answers = self._without_rows() if _arguments.flag("remove_data", remove_data) else None
-        state = storage.pack(type(model), model.formula, fit.sample, fit, answers)
-        storage.write(fname, type(self), state)
+        state = files.pack(type(model), model.formula, fit.sample, fit, answers)
+        files.write(fname, type(self), state)
 
     @classmethod
     def load(cls, fname: Any) -> Self:
         """Read what `save` or ``pickle`` wrote. A file can run code, so load only trusted ones."""
-        return storage.read(fname, Results)
+        return files.read(fname, Results)
 
     def __repr__(self) -> str:
         return (

@@ -19,8 +19,11 @@ from eivreg._errors.misclassification import Confusion
 from eivreg._exceptions import SpecificationError
 from eivreg._types import Array
 
-RESPONSE, TRUE_SUFFIX, CHECKED_SUFFIX = "y", "_true", "_checked"
-_PILOT_ROWS, _PILOT_CALLS = 200_000, 2000
+RESPONSE = "y"
+TRUE_SUFFIX = "_true"
+CHECKED_SUFFIX = "_checked"
+_PILOT_ROWS = 200_000
+_PILOT_CALLS = 2000
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from eivreg._curve import prediction as curves
+from eivreg._curve import prediction
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.table.names import locate
 from eivreg._engine.fit import Fit
@@ -30,7 +30,7 @@ def _typical(values: Any, count: int) -> Any:
 def fit(
     fitted: Fit, variable: str | None, alpha: float, identity: bool, ax: "Axes | None"
 ) -> "Axes":
-    at, answer = curves.at_the_estimate(fitted), fitted.answer
+    at, answer = prediction.at_the_estimate(fitted), fitted.answer
     path, chosen = at.points.path, spread_over(len(at.points), MOST_POINTS)
     locate(variable or path.regressor, [path.regressor], "variable", "the mismeasured regressor")
     points, true = at.points.part(chosen), at.near.true[chosen]
@@ -52,7 +52,7 @@ def fit(
     if identity:
         ax.plot(grid, grid, ":", color="black", linewidth=1, label="y = x")
     ax.plot(grid, centre, color="C0", label=answer.title)
-    half = critical_value(alpha, answer.df_t()) * curves.stderrs(fitted, along, grid)
+    half = critical_value(alpha, answer.df_t()) * prediction.stderrs(fitted, along, grid)
     band = f"{100 * (1 - alpha):g}% band"
     ax.fill_between(grid, centre - half, centre + half, alpha=0.2, linewidth=0, label=band)
     settings = "".join(
@@ -67,7 +67,7 @@ def fit(
 
 
 def residuals(fitted: Fit, ax: "Axes | None") -> "Axes":
-    at, ax = curves.at_the_estimate(fitted), axes(ax)
+    at, ax = prediction.at_the_estimate(fitted), axes(ax)
     has_error_bars = fitted.answer.statistics.keys() & {"mswd", "scatter"}
     draw_points(ax, at.near.true, at.near.distances)
     ax.axhline(0, color="C0", linewidth=1.2)

@@ -14,8 +14,8 @@ from eivreg._data.table.names import locate
 from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares import implied
 from eivreg._exceptions import NotAvailableError, SpecificationError
-from eivreg._linear.lines import agreement
 from eivreg._linear.lines.censored.censored import CensoredEstimate
+from eivreg._linear.lines.method_comparison import readings, scales
 from eivreg._linear.lines.resistant import ResistantEstimate
 from eivreg._linear.results import EIVResults
 from eivreg._nonlinear.glm.results import GLMResults
@@ -191,9 +191,9 @@ def difference(
     ax : Axes, optional
     """
     sample = _fit_of(results, "difference").sample
-    table, (x, y) = results.agreement(percent, alpha), agreement.readings(results._fit)
+    table, (x, y) = results.agreement(percent, alpha), readings(results._fit)
     ax = axes(ax)
-    draw_points(ax, (x.means + y.means) / 2, (y.means - x.means) * agreement.scales(x, y, percent))
+    draw_points(ax, (x.means + y.means) / 2, (y.means - x.means) * scales(x, y, percent))
     mean, *limits = table.estimate[:3]
     labels = f"mean {mean:.3g}", f"limits of agreement {limits[0]:.3g} and {limits[1]:.3g}", None
     for row, style, label in zip(table.itertuples(), ("-", "--", "--"), labels, strict=False):

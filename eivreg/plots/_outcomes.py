@@ -17,7 +17,9 @@ from eivreg.plots._axes import axes, legend_above, text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS, _FEWEST_IN_BIN, _MOST_ROWS = 20, 30, 200_000
+_MOST_BINS = 20
+_FEWEST_IN_BIN = 30
+_MOST_ROWS = 200_000
 
 
 def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") -> "Axes":

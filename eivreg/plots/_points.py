@@ -9,7 +9,8 @@ from eivreg._types import Array, Indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_POINTS, _MOST_BARS = 5000, 100
+MOST_POINTS = 5000
+_MOST_BARS = 100
 
 
 def spread_over(count: int, most: int) -> Indices:

@@ -14,7 +14,8 @@ from eivreg._linear.results import EIVResults
 from eivreg._statistic import Statistic
 from eivreg.replicate._entries import Entry, Section, to_last_digit, within
 
-INVEST, GROWTH = "np.log(invest / 100)", "np.log(popgrowth / 100 + 0.05)"
+INVEST = "np.log(invest / 100)"
+GROWTH = "np.log(popgrowth / 100 + 0.05)"
 SCHOOL = "np.log(school / 100)"
 TERMS = {"Intercept": "constant", INVEST: "ln(I/GDP)", GROWTH: "ln(n+g+d)", SCHOOL: "ln(school)"}
 PANELS = {

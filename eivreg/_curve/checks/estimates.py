@@ -19,17 +19,24 @@ from eivreg._types import Array
 
 # The sharpness that is allowed, and its product with ODR's bias in standard errors.
 # About a third of that product is left after the correction.
-MAX_SHARPNESS, MAX_REMAINING_BIAS = 0.5, 1.4
-_GRID, _SETTINGS = 400, 10
+MAX_SHARPNESS = 0.5
+MAX_REMAINING_BIAS = 1.4
+_GRID = 400
+_SETTINGS = 10
 # In standard errors.
 MAX_ODR_BIAS = 0.5
 # The root of the rise, over 2, must not be less than this. With a straight path it is near 1.
-MIN_PROFILE_RATIO, _STRAIGHT, _NEAR = 0.62, 0.2, 0.5
+MIN_PROFILE_RATIO = 0.62
+_STRAIGHT = 0.2
+_NEAR = 0.5
 _PROFILE_ROWS = 2000
 # The share of y's variance that must be left, the points searched on, and the most parameters.
-MIN_UNEXPLAINED_SHARE, SEARCH_POINTS, MAX_PARAMS = 0.15, 300, 8
+MIN_UNEXPLAINED_SHARE = 0.15
+SEARCH_POINTS = 300
+MAX_PARAMS = 8
 # The other minimum must have this share of the squares at most, and gain so much log-likelihood.
-MAX_SHARE_OF_SQUARES, MIN_LIKELIHOOD_GAIN = 0.7, 6.0
+MAX_SHARE_OF_SQUARES = 0.7
+MIN_LIKELIHOOD_GAIN = 6.0
 
 
 def has_error_in_x(fitted: FittedCurve) -> bool:

@@ -20,15 +20,22 @@ from eivreg._statistic import two_sided
 
 # For the farthest of all sets of points; and the move that matters, in standard errors without
 # them.
-OUTLIER_LEVEL, _MATERIAL_MOVE = 0.005, 2.0
+OUTLIER_LEVEL = 0.005
+_MATERIAL_MOVE = 2.0
 # The most points, the share of chi-squared that they may hold, and a leverage that is all but 1.
-_MAX_OUTLIERS, _MAX_OUTLIERS_SHARE, _FULL_LEVERAGE = 3, 0.6, 0.999
+_MAX_OUTLIERS = 3
+_MAX_OUTLIERS_SHARE = 0.6
+_FULL_LEVERAGE = 0.999
 # The one-sided p-value, and the correlation below which the misfit is slight.
-AUTOCORRELATION_LEVEL, _NEGLIGIBLE_AUTOCORRELATION, _MIN_DF = 0.002, 0.15, 10
+AUTOCORRELATION_LEVEL = 0.002
+_NEGLIGIBLE_AUTOCORRELATION = 0.15
+_MIN_DF = 10
 # The rows for each value, and the usual gap between values in standard deviations of the error.
-_ROWS_PER_VALUE, _GAP_IN_SDS = 2, 3
+_ROWS_PER_VALUE = 2
+_GAP_IN_SDS = 3
 # The least F is that at which the intervals are a quarter too short.
-STANDARDS_LEVEL, _MIN_F = 0.01, 1.8
+STANDARDS_LEVEL = 0.01
+_MIN_F = 1.8
 
 
 @method_check("influential rows")

@@ -8,7 +8,8 @@ from eivreg._data.rows.blocks import AbsorbedEffects, Columns, MemoryRows, Origi
 from eivreg._types import Array
 
 # Extras of swept rows.
-LEVERAGE, ERROR_LEFT = "leverage in the effects", "share of the error left"
+LEVERAGE = "leverage in the effects"
+ERROR_LEFT = "share of the error left"
 # The level of the first absorbed factor, which is also the default cluster.
 UNIT = "the first absorbed factor"
 # A variable that keeps less than this share of its size is absorbed.

@@ -18,7 +18,9 @@ from eivreg._data.rows.blocks import PerRowValues
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Labels, Mask
 
-_RUN, _FEW, _ROUNDS = 8192, 500, 20
+_RUN = 8192
+_FEW = 500
+_ROUNDS = 20
 
 
 def renumber(codes: Indices) -> Indices:

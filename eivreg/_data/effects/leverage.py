@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # Up to this many levels in all factors but the largest, G is written out.
 MOST_EXACT = 1000
-_PROBES, _AT_ONCE = 32, 8
+_PROBES = 32
+_AT_ONCE = 8
 _CHUNK_VALUES = 1_000_000
 
 

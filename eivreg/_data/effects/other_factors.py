@@ -14,7 +14,8 @@ from eivreg._types import Array, Indices
 
 MAX_STEPS = 20_000
 # A well-connected panel needs fewer steps than this. For the others a factorisation may pay.
-_QUICK_STEPS, _MOST_WORK = 100, 2e10
+_QUICK_STEPS = 100
+_MOST_WORK = 2e10
 # The error that is left in a swept variable, relative to its size.
 _TOLERANCE = 1e-9
 # For each link, a dense product does this many multiplications in the time of a dozen steps.

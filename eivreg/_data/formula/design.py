@@ -16,9 +16,8 @@ from eivreg._arguments import quoted
 from eivreg._data.formula.expressions import Value
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.parser import Formula, Term, enclosing, term_name
-from eivreg._data.formula.replicates import Replicated
+from eivreg._data.formula.readings import Replicated, Validated
 from eivreg._data.formula.scope import Scope
-from eivreg._data.formula.validated import Validated
 from eivreg._data.rows.blocks import Columns
 from eivreg._data.rows.layout import ONES, RESPONSE, Layout
 from eivreg._data.table.dtypes import Levels

@@ -7,12 +7,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eivreg._data.formula.constants import folded, identifiers
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.integers import HELPERS, guarded
-from eivreg._data.formula.replicates import Replicated
-from eivreg._data.formula.scope import Declared, Portable, Scope, has_value_per_row
-from eivreg._data.formula.validated import Validated, has_value
+from eivreg._data.formula.readings import Replicated, Validated, has_value
+from eivreg._data.formula.scope import (
+    Declared,
+    Portable,
+    Scope,
+    folded,
+    has_value_per_row,
+    identifiers,
+)
 from eivreg._data.table.dtypes import (
     Levels,
     as_integers,

@@ -13,12 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._data.formula.constants import folded
 from eivreg._data.formula.expressions import Evaluator, Value
 from eivreg._data.formula.factor import Factor
-from eivreg._data.formula.replicates import Replicated
-from eivreg._data.formula.scope import BUILTINS, Declared, Scope
-from eivreg._data.formula.validated import Validated
+from eivreg._data.formula.readings import Replicated, Validated
+from eivreg._data.formula.scope import BUILTINS, Declared, Scope, folded
 from eivreg._data.table.dtypes import Levels, as_numbers
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError

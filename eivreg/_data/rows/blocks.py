@@ -25,8 +25,10 @@ _EACH_ROW = "A value for each row"
 _PILOT_ROWS = 2048
 # Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
 # such small products in one thread, which a busy machine cannot hold up.
-_BLOCK_VALUES, _LONGEST = 115_000, 5120
-_FEW_VARIABLES, _LONG = 16, 1000
+_BLOCK_VALUES = 115_000
+_LONGEST = 5120
+_FEW_VARIABLES = 16
+_LONG = 1000
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 from eivreg._exceptions import SpecificationError
 
-ONES, RESPONSE = 0, 1
+ONES = 0
+RESPONSE = 1
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,8 @@ from eivreg._data.effects.fixed_effects import FixedEffects
 from eivreg._data.formula.design import Design, build_design, shape_of
 from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.parser import Formula, term_name
-from eivreg._data.formula.replicates import Replicated
+from eivreg._data.formula.readings import Replicated, Validated
 from eivreg._data.formula.scope import capture
-from eivreg._data.formula.validated import Validated
 from eivreg._data.rows.blocks import VALIDATED, Columns, MemoryRows, Origin, Rows
 from eivreg._data.rows.dependence import Dependence
 from eivreg._data.rows.layout import Layout

@@ -11,15 +11,15 @@ from eivreg._data.formula.expressions import Evaluator, Value
 from eivreg._data.formula.factor import Factor, centred_degree, has_caret
 from eivreg._data.formula.outcome import Outcome
 from eivreg._data.formula.parser import Formula, Term, term_name
-from eivreg._data.formula.replicates import Replicated, solve_offsets
+from eivreg._data.formula.readings import Replicated, Validated, solve_offsets
 from eivreg._data.formula.scope import Scope
-from eivreg._data.formula.validated import Validated
 from eivreg._data.table.dtypes import Levels, is_missing, require_numbers
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Mask
 
-ZERO_WEIGHT, SINGLETON = "zero weight", "singleton groups"
+ZERO_WEIGHT = "zero weight"
+SINGLETON = "singleton groups"
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Labels
 
 _DAY = 86_400
-_MONTH, _WEEK = 365.25 / 12 * _DAY, 7 * _DAY
+_MONTH = 365.25 / 12 * _DAY
+_WEEK = 7 * _DAY
 
 
 def as_periods(values: Any, name: str, units: Labels) -> Array:

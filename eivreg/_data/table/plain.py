@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eivreg._data.table import plain_scalars
 from eivreg._data.table.frames import (
     foreign_column,
     foreign_columns,
@@ -28,6 +27,17 @@ _PYTHON = "{}.{}".format(*sys.version_info)
 _STANDARD = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
 # Before pandas 3, "str" would turn a missing value into text.
 _HAS_STR = int(pd.__version__.partition(".")[0]) >= 3
+SCALAR_KINDS = (
+    "NaT",
+    "NA",
+    "moment",
+    "duration",
+    "period",
+    "interval",
+    "offset",
+    "zone",
+    "categories",
+)
 
 
 def to_plain(value: Any) -> Any:
@@ -39,7 +49,7 @@ def to_plain(value: Any) -> Any:
         items = list(map(to_plain, value))
         is_set = isinstance(value, set | frozenset)
         return {"type": type(value).__name__, "items": items} if is_set else type(value)(items)
-    if record := plain_scalars.to_record(value):
+    if record := scalar_to_record(value):
         return {key: to_plain(each) for key, each in record.items()}
     if type(value) in _STANDARD:
         return value
@@ -126,8 +136,8 @@ def from_plain(value: Any) -> Any:
         return type(value)(map(from_plain, value))
     if not isinstance(value, dict):
         return value
-    if value["type"] in plain_scalars.KINDS:
-        return plain_scalars.from_record({key: from_plain(each) for key, each in value.items()})
+    if value["type"] in SCALAR_KINDS:
+        return scalar_from_record({key: from_plain(each) for key, each in value.items()})
     match value["type"]:
         case "set":
             return set(from_plain(value["items"]))
@@ -206,3 +216,64 @@ def _restore_object(stored: Mapping[str, Any]) -> Any:
         return Apart(stored["bytes"], from_plain(stored.get("held", []))).together()
     except Exception as error:
         return Missing(f"{type(error).__name__}: {error}", stored)
+
+
+def scalar_to_record(value: Any) -> dict[str, Any] | None:
+    """With parts that may need the same again, or None if it is none of these."""
+    if value is pd.NaT or value is pd.NA:
+        return {"type": "NaT" if value is pd.NaT else "NA"}
+    match value:
+        case pd.Timestamp():
+            return {"type": "moment", "utc": value.asm8, "zone": value.tzinfo, "is_pandas": True}
+        case datetime.datetime() if value.tzinfo:
+            utc = pd.Timestamp(value).asm8
+            return {"type": "moment", "utc": utc, "zone": value.tzinfo, "is_pandas": False}
+        case pd.Timedelta():
+            return {"type": "duration", "value": value.asm8}
+        case pd.Period():
+            return {"type": "period", "ordinal": value.ordinal, "freq": value.freqstr}
+        case pd.Interval():
+            return {"type": "interval", "ends": (value.left, value.right), "closed": value.closed}
+        case pd.offsets.BaseOffset():
+            options = {"n": value.n, "normalize": value.normalize, **value.kwds}
+            options.pop("calendar", None)
+            return {"type": "offset", "name": type(value).__name__, "options": options}
+        case pd.CategoricalDtype():
+            return {"type": "categories", "levels": value.categories, "ordered": value.ordered}
+        case datetime.tzinfo():
+            return _zone(value)
+    return None
+
+
+def _zone(zone: datetime.tzinfo) -> dict[str, Any] | None:
+    # The name as zoneinfo, pytz and dateutil keep it.
+    path = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or path:
+        return {"type": "zone", "name": name} if not name.startswith("/") else None
+    offset = zone.utcoffset(None)
+    return None if offset is None else {"type": "zone", "seconds": offset.total_seconds()}
+
+
+def scalar_from_record(record: Mapping[str, Any]) -> Any:
+    match record["type"]:
+        case "moment":
+            moment = pd.Timestamp(record["utc"])
+            if record["zone"] is not None:
+                moment = moment.tz_localize("UTC").tz_convert(record["zone"])
+            return moment if record["is_pandas"] else moment.to_pydatetime()
+        case "duration":
+            return pd.Timedelta(record["value"])
+        case "period":
+            return pd.Period(ordinal=record["ordinal"], freq=record["freq"])
+        case "interval":
+            return pd.Interval(*record["ends"], record["closed"])
+        case "categories":
+            return pd.CategoricalDtype(record["levels"], record["ordered"])
+        case "offset":
+            return getattr(pd.offsets, record["name"])(**record["options"])
+        case "zone" if "seconds" in record:
+            return datetime.timezone(datetime.timedelta(seconds=record["seconds"]))
+        case "zone":
+            # As this pandas reads the name, so that the dtype equals that of the user's own data.
+            return pd.DatetimeTZDtype(tz=record["name"]).tz
+    return getattr(pd, record["type"])

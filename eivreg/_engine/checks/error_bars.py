@@ -13,7 +13,9 @@ from eivreg._types import Array
 
 MSWD_LEVEL = 0.01
 # Against the residuals: the fewest rows, the z value, and the bias in standard errors.
-_MIN_POINTS, _CLEAR, _MATERIAL = 30, 3.5, 0.7
+_MIN_POINTS = 30
+_CLEAR = 3.5
+_MATERIAL = 0.7
 
 
 def judge_mswd(solution: Solution, method: str) -> CheckResult:

@@ -22,12 +22,16 @@ MAX_WIDENING = 1.25
 _REFITTED_ROWS = 3
 # A cluster rules a slope with this share of its sum of squares, if it is so many times the mean
 # size; or with the last share, whatever its size.
-_DOMINANT_SHARE, _LARGE_CLUSTER, _SOLE_SHARE = 0.25, 3, 0.8
+_DOMINANT_SHARE = 0.25
+_LARGE_CLUSTER = 3
+_SOLE_SHARE = 0.8
 # Below this leverage in the instruments, leaving a row out barely moves a weight matrix.
 _MIN_LEVERAGE = 0.05
 # The fewest clusters that may rule where there are three times as many, and the share of one.
-MIN_CLUSTERS, MAX_CLUSTER_SHARE = 4, 0.6
-CLUSTERS_LEVEL, MAX_UNDERSTATEMENT = 0.005, 1.15
+MIN_CLUSTERS = 4
+MAX_CLUSTER_SHARE = 0.6
+CLUSTERS_LEVEL = 0.005
+MAX_UNDERSTATEMENT = 1.15
 
 
 def is_sandwich(solution: Solution) -> bool:

@@ -15,7 +15,8 @@ from eivreg._types import Array, Indices
 
 # The bias over the standard error is about the root of units / periods. Below this it is slight.
 _NEGLIGIBLE_UNITS_PER_PERIOD = 0.1
-_SCREENED_ROWS, _SCREENED_UNITS = 20_000, 4
+_SCREENED_ROWS = 20_000
+_SCREENED_UNITS = 4
 
 
 @method_check("lagged y", is_guard=True)

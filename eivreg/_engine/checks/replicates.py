@@ -11,12 +11,15 @@ from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array, Mask
 
 # Degrees of freedom, in all and for each row.
-MIN_REPEATS, MIN_REPEATS_PER_ROW = 30, 0.5
+MIN_REPEATS = 30
+MIN_REPEATS_PER_ROW = 0.5
 KURTOSIS_LEVEL = 0.001
 # Non-linear models suffer more, chiefly from the heavy tails that skewed errors give differences.
-HEAVY_TAILS_LEVEL, _HEAVY_KURTOSIS = 0.04, 0.3
+HEAVY_TAILS_LEVEL = 0.04
+_HEAVY_KURTOSIS = 0.3
 _MIN_DIFFERENCES = 20
-SELECTION_LEVEL, _MIN_GROUP = 0.001, 10
+SELECTION_LEVEL = 0.001
+_MIN_GROUP = 10
 # The share of the other reading that must lie past the edge of one that is cut off.
 _MIN_SHARE_BEYOND = 0.05
 

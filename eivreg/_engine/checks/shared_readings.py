@@ -12,7 +12,8 @@ from eivreg._errors.expansion import Expansion
 from eivreg._types import Array, Indices
 
 # The fewest distinct values, and the fewest others with its value that a row has on average.
-_FEWEST, _COMPANIONS = 10, 0.3
+_FEWEST = 10
+_COMPANIONS = 0.3
 # In standard errors.
 _CLEAR = 4.5
 

@@ -10,19 +10,23 @@ from contextlib import suppress
 
 import numpy as np
 
-from eivreg._data.rows.pilot import pilot
+from eivreg._data.rows.blocks import Block, Columns, MemoryRows, Rows, all_at_once
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.equations.equations import Equations, Point
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
 # The error that a root may have, and one on the way to it.
-_EXACT, _ROUGH = 1e-9, 1e-5
+_EXACT = 1e-9
+_ROUGH = 1e-5
 # A step this short that does not shrink is rounding noise.
 _NOISE = 1e-7
-_NEWTON_STEPS, _CLIMBING_STEPS, _SHORTEST_STRIDE = 12, 60, 1 / 256
+_NEWTON_STEPS = 12
+_CLIMBING_STEPS = 60
+_SHORTEST_STRIDE = 1 / 256
 # The rows of a pilot: at least so many, and so many for each coefficient.
-_PILOT, _PILOT_EACH = 8000, 100
+_PILOT = 8000
+_PILOT_EACH = 100
 
 
 class NoMaximumError(EIVError):
@@ -128,3 +132,26 @@ def _newton(
         if not previous:
             return points
     return None
+
+
+def pilot(rows: Rows, size: int) -> MemoryRows:
+    """About `size` rows in one place. On Dask each partition gives its share, in one pass."""
+    share = size / rows.nobs
+
+    def some(part: MemoryRows) -> list[tuple[Array, Array | None, dict[str, Array]]]:
+        chosen = part.thinned(math.ceil(share * part.nobs))
+        return [(chosen.raw().collect(Block.values)[1:], chosen.weights, dict(chosen.extras))]
+
+    parts = rows.sum(all_at_once(some))
+    assert parts is not None
+    values, weights, extras = zip(*parts, strict=True)
+    joined = np.hstack(values)
+    own = np.concatenate(weights) if rows.is_weighted else None
+    return MemoryRows(
+        (Columns.of(joined),),
+        rows.origin,
+        joined.shape[1],
+        weights=own,
+        mean_weight=1.0 if own is None else float(own.mean()),
+        extras={key: np.concatenate([each[key] for each in extras]) for key in extras[0]},
+    )

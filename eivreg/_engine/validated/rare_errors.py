@@ -14,7 +14,8 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.validated.sample import ValidationSample, sampling_probabilities
 from eivreg._types import Array
 
-FEW, ADDED = 5, 2
+FEW = 5
+ADDED = 2
 
 
 def _with_one_more(

@@ -16,7 +16,7 @@ from eivreg._exceptions import EIVError
 from eivreg._linear.instruments import tests
 from eivreg._linear.instruments.conditions import Conditions, instruments_of, moments_of
 from eivreg._linear.instruments.higher_moments import PRESETS
-from eivreg._linear.instruments.identification import weakest
+from eivreg._linear.instruments.moment_tests import weakest
 from eivreg._statistic import Statistic, ratio, two_sided
 from eivreg._types import Array, Mask
 
@@ -26,7 +26,8 @@ IDENTIFICATION_LEVEL = 0.001
 OVERIDENTIFICATION_LEVEL = 0.001
 RELIABILITY_LEVEL = 0.01
 # A reliability beyond this fails even within sampling error, if OLS finds the regressor to matter.
-MAX_RELIABILITY, _CLEAR_T = 1.2, 4.0
+MAX_RELIABILITY = 1.2
+_CLEAR_T = 4.0
 
 
 @check(IDENTIFICATION)

@@ -12,7 +12,7 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Method
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments.conditions import InstrumentedEstimate, Moments
-from eivreg._linear.instruments.kclass.kclass import instrumented, k_class
+from eivreg._linear.instruments.kclass import instrumented, k_class
 from eivreg._linear.instruments.options import INSTRUMENTS, STEPS, read_instruments
 from eivreg._linear.instruments.system import InstrumentChoice, InstrumentSystem, instrument
 from eivreg._types import Array

@@ -16,7 +16,7 @@ from eivreg._data.table.table import as_columns
 from eivreg._engine.estimate import Estimate, Linear, Words
 from eivreg._engine.method import Method, Option, Options
 from eivreg._exceptions import EIVError, SpecificationError
-from eivreg._linear.instruments.kclass.kclass import k_class
+from eivreg._linear.instruments.kclass import k_class
 from eivreg._linear.instruments.system import first_stage, require_rows_for
 from eivreg._types import Array
 

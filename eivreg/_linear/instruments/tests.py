@@ -7,8 +7,7 @@ from eivreg._engine.inference.covariance import MODEL_BASED
 from eivreg._engine.solution import Plan, Solution
 from eivreg._exceptions import NotAvailableError
 from eivreg._linear.instruments.conditions import Moments, instruments_of, moments_of
-from eivreg._linear.instruments.ev import ev_test
-from eivreg._linear.instruments.identification import identification_test, overid_test
+from eivreg._linear.instruments.moment_tests import ev_test, identification_test, overid_test
 from eivreg._linear.instruments.system import InstrumentSystem
 from eivreg._statistic import Statistic
 

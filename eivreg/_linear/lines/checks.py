@@ -20,7 +20,8 @@ from eivreg._linear.lines.weighted import linnet
 from eivreg._types import Array, Mask
 
 # The spread of bar / reading, against its mean and against that of the bars themselves.
-_STEADY, _STEADIER = 0.02, 0.2
+_STEADY = 0.02
+_STEADIER = 0.2
 # The bias that is allowed, in standard errors.
 _SLIGHT = 0.3
 # Of the resistant line's steps, in standard errors.

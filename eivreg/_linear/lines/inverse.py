@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from eivreg._engine.fit import Fit
-from eivreg._engine.least_squares.figures import required
-from eivreg._engine.least_squares.scatter import UncertainScatter, mixture_quantile
+from eivreg._engine.least_squares.implied import required
+from eivreg._engine.least_squares.intrinsic_scatter import UncertainScatter, mixture_quantile
 from eivreg._exceptions import EIVError, NotAvailableError
-from eivreg._linear import equation_error as scatter
-from eivreg._linear.lines.bias import require_one_regressor
+from eivreg._linear import equation_error
+from eivreg._linear.lines.method_comparison import require_one_regressor
 from eivreg._results.prediction import (
     INVERSE_COLUMNS,
     new_readings,
@@ -46,7 +46,7 @@ def _possible_scatters(fit: Fit) -> UncertainScatter | None:
     figures, answer = fit.answer.require_linear(), fit.answer
     own = figures.equation_variance
     if figures.stated_variance is not None or isinstance(own, str) or not own:
-        return scatter.uncertainty(fit)
+        return equation_error.uncertainty(fit)
     # With no stated error it is var(y) - b cov(x, y), which moves with the slope.
     explained = figures.scale / (1 - figures.rsquared) - own
     points, weights = np.polynomial.hermite_e.hermegauss(12)
@@ -62,7 +62,7 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         raise NotAvailableError(answer.covariance.lacking)
     index, readings, stated = new_readings(values, error_sd)
     if stated is None:
-        variances = scatter.of_new_reading(figures, readings) + figures.averaged_out
+        variances = equation_error.of_new_reading(figures, readings) + figures.averaged_out
         with suppress(EIVError):
             _look_at_the_errors(fit)
     else:

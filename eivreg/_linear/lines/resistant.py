@@ -15,7 +15,7 @@ from eivreg._engine.equations.equations import Equations, Point
 from eivreg._engine.equations.stacking import stacked
 from eivreg._engine.estimate import Estimate, LeaveOut, Linear, OwnCovariance, Words
 from eivreg._engine.inference import leave_out
-from eivreg._engine.least_squares import scatter as equation
+from eivreg._engine.least_squares import intrinsic_scatter
 from eivreg._engine.method import Method, Options
 from eivreg._engine.options import ERRORS, read_errors
 from eivreg._engine.solution import Solution
@@ -28,7 +28,8 @@ from eivreg._statistic import is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
 # The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
-CUT, _KAPPA = 4.685, 0.828073
+CUT = 4.685
+_KAPPA = 0.828073
 # The precision of the scatter under normal errors, against that of least squares.
 _EFFICIENCY = 0.7
 # The lines tried for a start, and the points on which.
@@ -36,10 +37,15 @@ _STARTS = 500
 # An x is far beyond so many robust standard deviations; and lines disagree by so many standard
 # errors.
 # Since leaving out high readings of x biases a slope a little, they must differ by this share too.
-_FAR_X, _DISAGREES, _SHARE = 3.5, 2.8, 0.25
-FEWEST, _MAX_STEPS, _MOST_LEVERAGE = 5, 1000, 0.99
+_FAR_X = 3.5
+_DISAGREES = 2.8
+_SHARE = 0.25
+FEWEST = 5
+_MAX_STEPS = 1000
+_MOST_LEVERAGE = 0.99
 # In working units: the least variance of a residual, and what rounding does to one.
-_TINY, _ROUNDING = 1e-20, 1e-14
+_TINY = 1e-20
+_ROUNDING = 1e-14
 TRANSFORM = Advice("Transform the variables so that it is even, as logarithms often do.")
 
 
@@ -91,8 +97,8 @@ class _WeightedPoints(NamedTuple):
     def scatter(self, shares: Array) -> Array:
         """The variance at which the weighted squares are these multiples of what they should be."""
         targets = shares * _KAPPA * max(self.weights.sum() - 2, 0.5)
-        return equation.solve(
-            partial(equation.sums, self.weights * self.residuals**2, self.stated), targets
+        return intrinsic_scatter.solve(
+            partial(intrinsic_scatter.sums, self.weights * self.residuals**2, self.stated), targets
         )
 
 

@@ -12,7 +12,7 @@ from eivreg._data.effects.demeaning import with_weights
 from eivreg._data.rows.blocks import Block
 from eivreg._data.sample.sample import Problem, Sample
 from eivreg._engine.estimate import Estimate, Linear, OwnCovariance
-from eivreg._engine.least_squares import scatter as equation
+from eivreg._engine.least_squares import intrinsic_scatter
 from eivreg._engine.least_squares.ols import least_squares_slopes
 from eivreg._engine.method import Method, Options
 from eivreg._engine.options import ERRORS, read_errors
@@ -52,7 +52,9 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
             rows = rows.with_extras(extras)
         else:
             stated = _stated(plain, known, slopes)
-        variance_at = partial(equation.solve, partial(equation.sums, given * residuals**2, stated))
+        variance_at = partial(
+            intrinsic_scatter.solve, partial(intrinsic_scatter.sums, given * residuals**2, stated)
+        )
         previous, variance = variance, float(variance_at(target)[0])
         total = np.maximum(variance + stated, 1e-12 * (variance + stated.mean()) + 1e-150)
         weighted = replace(problem, rows=with_weights(rows, given / total))
@@ -77,8 +79,12 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
     with suppress(InfeasibleError):
         step = corrected(weighted, errors=errors, ddof=ddof, strict=strict)
     squares, unit = given * residuals**2 / total, plain.units[-1]
-    df = equation.effective_df(plain.df_resid, plain.nobs, squares.sum(), squares @ squares)
-    low, high = np.sqrt(variance_at(equation.interval_targets(plain.df_resid, df, 0.05))) * unit
+    df = intrinsic_scatter.effective_df(
+        plain.df_resid, plain.nobs, squares.sum(), squares @ squares
+    )
+    low, high = (
+        np.sqrt(variance_at(intrinsic_scatter.interval_targets(plain.df_resid, df, 0.05))) * unit
+    )
     shown = f"{np.sqrt(variance) * unit:.4g}, 95% interval {low:.4g} to {high:.4g}"
     details = ("Errors", known.in_words()), *step.words.details[1:], ("Intrinsic scatter", shown)
     return replace(

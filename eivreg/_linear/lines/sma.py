@@ -19,7 +19,9 @@ from eivreg._statistic import critical_value
 from eivreg._types import Array
 
 # The ratio of the widths may reach the limit, or 1 + _CHANCE / sqrt(n) if that is more.
-MAX_WIDTH_RATIO, _SAMPLING_ALLOWANCE, MIN_POINTS = 1.4, 3.5, 20
+MAX_WIDTH_RATIO = 1.4
+_SAMPLING_ALLOWANCE = 3.5
+MIN_POINTS = 20
 
 
 def standard_major_axis(problem: Problem) -> Estimate:

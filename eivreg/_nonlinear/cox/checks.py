@@ -19,7 +19,8 @@ MAX_BIAS_FROM_TIES = 0.65
 # The bias that is allowed, in standard errors.
 MAX_BIAS_FROM_SAMPLING = 0.4
 # With a partial correlation r the bias is up to r^2 of the slope. This many standard errors matter.
-ENTRY_LEVEL, _MATERIAL = 0.001, 0.5
+ENTRY_LEVEL = 0.001
+_MATERIAL = 0.5
 
 
 @check("heavy ties", is_guard=True)

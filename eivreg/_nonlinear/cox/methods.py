@@ -4,21 +4,29 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from eivreg._data.sample.sample import Problem
 from eivreg._engine.estimate import Estimate
-from eivreg._exceptions import InfeasibleError
+from eivreg._exceptions import EIVError, InfeasibleError
 from eivreg._nonlinear import fitting, stated
 from eivreg._nonlinear.calibration import from_errors, from_validation, method_of
 from eivreg._nonlinear.checks import Approximate, sizes_related_to_outcome
 from eivreg._nonlinear.cox.checks import calibration_bias, entry_in_calibration
 from eivreg._nonlinear.cox.outcome import survival_of
-from eivreg._nonlinear.cox.small_risk_sets import without_small_sets
-from eivreg._nonlinear.described import describe
+from eivreg._nonlinear.cox.partial_likelihood import PartialLikelihood
+from eivreg._nonlinear.cox.risk_sets import STATUS
+from eivreg._nonlinear.described import Described, describe
 from eivreg._nonlinear.outcome import predictor_of
 from eivreg._types import Array
 
 # The shares of the events, in the smallest risk sets, that are left out in turn to find a root.
 _SHARES_LEFT_OUT = (0.0, 0.1, 0.2)
+# The sum of v/m that is allowed, over the root of the events. It is a fifth of a standard error.
+_BIAS = 0.15
+# The rows at risk, over v squared, that keep a sum clear of zero; and the share that may go.
+_SAFE = 16
+_MOST = 0.9
 
 
 def corrected(
@@ -83,5 +91,49 @@ def calibration(
     return estimate.checking(calibration_bias.on(unexplained), entry_in_calibration.on(unexplained))
 
 
+def _relative_variance(cox: PartialLikelihood, readings: Described, naive: Array) -> float:
+    """Of a row's corrected risk, against that of its safest class, which survives longest."""
+    # The naive slopes are too flat by about the least eigenvalue of the rates.
+    attenuation = min(np.abs(np.linalg.eigvals(each.rates)).min() for each in readings.confusions)
+    every = list(readings.cases(cox.whole))
+    etas = np.array([cases.eta(naive / attenuation) for cases in every])
+    risks, shares = np.exp(etas - etas.min(axis=0)), np.array([cases.share for cases in every])
+    return float(np.mean((shares * risks).sum(axis=0) ** 2 - (shares * risks**2).sum(axis=0)))
+
+
+def without_small_sets(
+    cox: PartialLikelihood, readings: Described, naive: Array, least: float
+) -> tuple[PartialLikelihood, str]:
+    """The equations without those events, or at least that share, and a note if there are any."""
+    sizes = cox.sets.at_risk(np.ones(cox.whole.size))
+    ordered = -np.sort(-sizes)
+    variance, allowed = (
+        _relative_variance(cox, readings, naive),
+        np.arange(1, len(sizes) + 1) ** 0.5,
+    )
+    is_biased = variance * np.cumsum(1 / ordered) > _BIAS * allowed
+    is_biased[len(sizes) - int(least * len(sizes)) :] = True
+    (too_many,) = np.nonzero(is_biased | (ordered < _SAFE * variance**2))
+    if not len(too_many):
+        return cox, ""
+    is_left_out = sizes <= ordered[too_many[0]]
+    if is_left_out.mean() > _MOST:
+        raise EIVError(
+            "Too few rows are at risk at most events to undo so much misclassification: the "
+            "estimate would be biased. Use fewer and larger strata, or validate some rows."
+        )
+    rows = cox.rows
+    status = rows.extras[STATUS].copy()
+    status[cox.sets.order[cox.sets.events[is_left_out]]] = False
+    note = (
+        f"The {np.count_nonzero(is_left_out):,} event(s) with {ordered[too_many[0]]:,.0f} or fewer "
+        "rows at risk count as censored, since so few cannot undo the misclassification."
+    )
+    equations = PartialLikelihood.of(rows.with_extras({STATUS: status}), readings, cox.is_efron)
+    return replace(equations, rows=rows), note
+
+
 CORRECTED = stated.corrected_method(corrected)
+
+
 CALIBRATION = method_of(calibration)

@@ -16,9 +16,12 @@ from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices
 
 # The extras that hold each row's time, its status (True for an event) and its time of entry.
-TIME, STATUS, ENTRY = "the time", "the status", "the entry"
+TIME = "the time"
+STATUS = "the status"
+ENTRY = "the entry"
 # Those that hold its stratum, numbered from 0, and the key of that stratum's labels.
-STRATUM, STRATUM_KEY = "the strata", "the key of the stratum"
+STRATUM = "the strata"
+STRATUM_KEY = "the key of the stratum"
 
 
 @dataclass(frozen=True)

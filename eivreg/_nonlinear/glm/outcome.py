@@ -9,8 +9,8 @@ from eivreg._data.algebra.regression import regress
 from eivreg._data.formula.expressions import Value
 from eivreg._data.formula.outcome import Input
 from eivreg._data.formula.parser import Formula
+from eivreg._data.formula.readings import Validated
 from eivreg._data.formula.scope import Scope
-from eivreg._data.formula.validated import Validated
 from eivreg._data.rows.blocks import Rows
 from eivreg._data.rows.layout import RESPONSE, Layout
 from eivreg._data.rows.tally import Tally

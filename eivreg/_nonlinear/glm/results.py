@@ -7,7 +7,7 @@ import pandas as pd
 from eivreg import _arguments
 from eivreg._engine.answer import Answer
 from eivreg._exceptions import EIVError
-from eivreg._nonlinear.glm import prediction as means
+from eivreg._nonlinear.glm import prediction
 from eivreg._nonlinear.glm.marginal_effects import MarginalEffects, marginal_effects
 from eivreg._nonlinear.outcome import outcome_of
 from eivreg._nonlinear.results import RatioResults
@@ -66,7 +66,7 @@ class GLMResults(RatioResults):
             Of the new data. If the model has one, it is by default the column of the same name.
         """
         given = {"offset": offset, "exposure": exposure}
-        return means.mean(self._fit.sample, self._predictor(regressors), exog, given)
+        return prediction.mean(self._fit.sample, self._predictor(regressors), exog, given)
 
     def get_prediction(
         self,
@@ -78,7 +78,9 @@ class GLMResults(RatioResults):
     ) -> Prediction:
         """`predict`, with standard errors, and intervals that transform those of x'b."""
         given = {"offset": offset, "exposure": exposure}
-        return means.with_uncertainty(self._fit.sample, self._predictor(regressors), exog, given)
+        return prediction.with_uncertainty(
+            self._fit.sample, self._predictor(regressors), exog, given
+        )
 
     def get_margeff(self) -> MarginalEffects:
         """The average marginal effect of each true regressor: b times the mean of F'(x'b).

@@ -16,12 +16,11 @@ import numpy as np
 import pandas as pd
 
 from eivreg._arguments import quoted
-from eivreg._data.formula.constants import folded, identifiers, text_of
 from eivreg._data.formula.factor import Factor
 from eivreg._data.formula.outcome import EVALUATED
+from eivreg._data.formula.readings import Validated
 from eivreg._data.formula.row_wise import are_same, per_row
-from eivreg._data.formula.scope import BUILTINS, Portable, Scope
-from eivreg._data.formula.validated import Validated
+from eivreg._data.formula.scope import BUILTINS, Portable, Scope, folded, identifiers, text_of
 from eivreg._data.sample.screening import Recipe, screen
 from eivreg._data.table.pickles import (
     Apart,

@@ -21,10 +21,9 @@ from eivreg._engine.call import Call
 from eivreg._engine.checks.check import Advice, CheckResult
 from eivreg._engine.fit import Fit
 from eivreg._engine.inference.covariance import Covariance
-from eivreg._engine.least_squares.figures import LinearStatistics
+from eivreg._engine.least_squares.implied import LinearStatistics
 from eivreg._exceptions import EIVError
-from eivreg._results.storage import format2
-from eivreg._results.storage import sample as stored
+from eivreg._results.storage import format2, stored_sample
 from eivreg._statistic import Statistic
 
 FORMAT = 3
@@ -41,11 +40,11 @@ def pack(
 
     If the rows are to be left out, `without_rows` holds the answers that must do instead.
     """
-    if isinstance(sample, stored.StoredSample) and sample.recipe.scope.rough_leverage:
+    if isinstance(sample, stored_sample.StoredSample) and sample.recipe.scope.rough_leverage:
         # The older formats held more than the fit uses.
         with suppress(EIVError, OSError):
             sample = sample.rebuilt() if fit is None else fit.solution.sample
-    record = {"formula": formula, "sample": stored.to_record(sample, without_rows is None)}
+    record = {"formula": formula, "sample": stored_sample.to_record(sample, without_rows is None)}
     if fit is not None:
         record["fit"] = to_plain(_fit_record(fit, without_rows))
     body = pickle.dumps(record, protocol=4)
@@ -81,7 +80,7 @@ def unpack(state: Any) -> tuple[Any, Fit | None]:
             f"to {FORMAT}. Upgrade eivreg."
         )
     record, family = Reader(io.BytesIO(state["record"])).load(), state["model"]._family
-    sample = stored.from_record(record["sample"], family.outcome)
+    sample = stored_sample.from_record(record["sample"], family.outcome)
     model = state["model"]._of(sample.by_present_rules(), record["formula"])
     if "fit" not in record:
         return model, None

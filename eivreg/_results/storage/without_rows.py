@@ -7,9 +7,8 @@ the data's columns. Its length alone says nothing: a lookup table may have any.
 from dataclasses import replace
 from typing import Any
 
-from eivreg._data.formula.constants import folded
 from eivreg._data.formula.row_wise import needs_the_old_rows
-from eivreg._data.formula.scope import Scope, has_value_per_row
+from eivreg._data.formula.scope import Scope, folded, has_value_per_row
 from eivreg._data.table.pickles import (
     Apart,
     Missing,

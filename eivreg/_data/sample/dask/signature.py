@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivreg._data.formula.replicates import Replicated
+from eivreg._data.formula.readings import Replicated
 from eivreg._data.sample.absorbing import kept
 from eivreg._data.sample.screening import Recipe, Screened
 from eivreg._data.table import levels

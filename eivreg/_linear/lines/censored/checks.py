@@ -10,7 +10,8 @@ from eivreg._linear.lines.censored.limits import Limits
 from eivreg._statistic import two_sided
 
 # Limits that all but this share of the readings satisfy say next to nothing.
-_FEW, _FEWEST = 0.1, 3
+_FEW = 0.1
+_FEWEST = 3
 _SIDES = (1, "upper", "lower", "above"), (-1, "lower", "upper", "below")
 LEVEL = 0.01
 # The largest share of x's variance in a bar that is too small to matter.

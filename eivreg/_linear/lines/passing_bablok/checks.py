@@ -22,7 +22,8 @@ _OUTLYING = 6
 # Of the places between the limits of the 95% interval.
 MAX_TIED_SHARE = 0.25
 # A rank correlation is too weak if it is below both: its size, and its z value.
-_WEAK_CORRELATION, _UNCLEAR_Z = 0.5, 3.0
+_WEAK_CORRELATION = 0.5
+_UNCLEAR_Z = 3.0
 # The bias that is allowed, in standard errors.
 MAX_BIAS = 0.5
 # With a larger share of the pairs below -b the line is nearly flat, and neither form is better.

@@ -22,7 +22,9 @@ TOLERANCE = 1e-12
 # Slopes this close count as tied, if there are too many of them to list.
 _TIED = 1e-9
 # Pairs for each point, and the fewest points that are reckoned with.
-_SAMPLED, _LISTED, _FEWEST = 3, 8, 5000
+_SAMPLED = 3
+_LISTED = 8
+_FEWEST = 5000
 _MAX_STEPS = 200
 # Groups of this size are finished one by one, since each fits in the cache.
 _CACHED = 2**15

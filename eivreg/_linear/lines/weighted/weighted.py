@@ -23,7 +23,7 @@ from eivreg._errors.description import ErrorDescription, equal_errors
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.lines.weighted import linnet, york, york_starts
-from eivreg._linear.lines.weighted.draws import york_draws
+from eivreg._linear.lines.weighted.york import york_draws
 from eivreg._types import Array
 
 _FEW_ROWS = 250

@@ -14,8 +14,11 @@ from eivreg._data.rows.blocks import Block
 from eivreg._errors.known_errors import KnownErrors
 from eivreg._types import Array
 
-_ROWS, _ROWS_OF_MANY, _MANY = 2000, 400, 20_000
-_STEPS, _MOST_STARTS = 6, 4
+_ROWS = 2000
+_ROWS_OF_MANY = 400
+_MANY = 20_000
+_STEPS = 6
+_MOST_STARTS = 4
 # Lines times rows times products: about a tenth of a second for each step.
 _BUDGET = 3e8
 

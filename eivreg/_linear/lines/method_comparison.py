@@ -1,19 +1,20 @@
-"""How far single readings of two methods agree (Bland and Altman 1986, 1999; Lin 1989)."""
+"""How far two methods of measurement agree (Bland and Altman 1986, 1999; Lin 1989)."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from eivreg import _arguments, _limits
 from eivreg._data.effects.demeaning import before_demeaning
-from eivreg._data.formula.replicates import within_rows
+from eivreg._data.formula.readings import within_rows
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.sample.sample import readings_key
-from eivreg._engine.fit import Fit
+from eivreg._engine.fit import Fit, fit
 from eivreg._engine.inference.leave_out import Units, effective_clusters
-from eivreg._exceptions import EIVError, NotAvailableError
+from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
@@ -76,7 +77,7 @@ def scales(x: MethodReadings, y: MethodReadings, percent: bool) -> Array | float
     return 100 / levels
 
 
-def of_fit(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
+def agreement_of(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
     x, y = readings(fit)
     scale, count = scales(x, y, percent), len(x.means)
     gaps, signs = (y.means - x.means) * scale, _LIMIT * np.array([0, -1, 1])
@@ -121,3 +122,42 @@ def _concordance(x: MethodReadings, y: MethodReadings) -> tuple[float, Array]:
 
     without = of((terms.sum(axis=1, keepdims=True) - terms) / (count - 1))
     return float(of(terms.mean(axis=1))), (count - 1) * (without.mean() - without)
+
+
+def require_one_regressor(fit: Fit, what: str, instead: str) -> None:
+    answer, layout = fit.answer, fit.sample.layout
+    is_whole = len(layout.error_free) + len(layout.mismeasured) == len(answer.names)
+    if len(answer.slopes) != 1 or layout.partialled or not is_whole:
+        raise NotAvailableError(
+            f"{what} is for a line with one regressor, whose intercept is known. For other "
+            f"models, {instead}."
+        )
+
+
+def bias_at(fitted: Fit, levels: Any, alpha: float, relative: bool) -> pd.DataFrame:
+    answer = fitted.answer
+    answer.require_linear()
+    require_one_regressor(fitted, "bias_at()", "state the contrast in t_test()")
+    has_intercept = len(answer.names) == 2
+    at = np.array([_arguments.number("A level", level) for level in np.ravel(levels).tolist()])
+    if relative and not at.all():
+        raise SpecificationError("A relative bias needs levels other than 0.")
+    if answer.covariance.lacking:
+        if fitted.sample.nobs > _limits.UNASKED_BOOTSTRAP:
+            raise EIVError(
+                f"This fit has no covariance, and beyond {_limits.UNASKED_BOOTSTRAP:,} rows "
+                "bias_at() does not start the long bootstrap that it needs. Fit with "
+                "cov_type='bootstrap', and cov_kwds such as {'reps': 199, 'workers': 4}."
+            )
+        call = replace(fitted.call, cov_type="bootstrap", cov_kwds={"seed": 0})
+        answer = fit(fitted.family, fitted.sample, call, check=False).answer
+    divisors = at if relative else np.ones(len(at))
+    matrix = np.column_stack([np.ones(len(at)), at] if has_intercept else [at]) / divisors[:, None]
+    bias, stderrs = matrix @ answer.params - at / divisors, answer.covariance.stderrs(matrix)
+    if answer.cov_type == "bootstrap" and answer.covariance.draws is not None:
+        draws = answer.covariance.draws @ matrix.T - at / divisors
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+    else:
+        lower, upper = bias + np.outer([-1, 1], critical_value(alpha, answer.df_t()) * stderrs)
+    columns = {"bias": bias, "stderr": stderrs, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, pd.Index(at, name="level"))

@@ -1,1 +1,0 @@
-"""2SLS, LIML and Fuller's estimator, with their quick resampling."""
