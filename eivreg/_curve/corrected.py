@@ -20,10 +20,10 @@ from eivreg._errors.feasibility import Admissibility
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-_MOST_ROUNDS = 25
-_SETTLED = 1e-7
-# As a share of the residuals' variance, a scatter that only keeps every weight finite.
-_NONE = 1e-9
+_MAX_ROUNDS = 25
+_TOLERANCE = 1e-7
+# A scatter that only keeps every weight finite, as a share of the residuals' variance.
+_NEGLIGIBLE_SCATTER = 1e-9
 
 
 def corrected(
@@ -34,7 +34,7 @@ def corrected(
     start: Array | None = None,
 ) -> Estimate:
     """Orthogonal distance regression with the intrinsic scatter that brings chi-squared to n - p,
-    less the bias that the curve's bend gives it (in the manner of Fuller 1987, section 3.2).
+    less the bias that curvature gives it (in the manner of Fuller 1987, section 3.2).
 
     The manual derives the correction, which is our own.
     """
@@ -50,9 +50,9 @@ def corrected(
     distances = nearest(points, params, fitted.scatter, fitted.near.true).distances
     if not (fitted.is_exact or distances @ distances < 3 * fitted.chi_squared):
         raise EIVError(
-            "The correction for the curve's bend takes it away from the points, or a point out of "
-            f"its domain, at {points.path.function.in_words(params)}. It bends too sharply for "
-            "these errors: use method='odr', and read its warnings."
+            "The correction for curvature takes the curve away from the points, or a point out of "
+            f"its domain, at {points.path.function.in_words(params)}. Its curvature is too high "
+            "for these errors: use method='odr', and read its warnings."
         )
     if problem.is_draw:
         return fitting.of_draw(rows, fitted, params)
@@ -61,7 +61,7 @@ def corrected(
         params,
         known,
         "errors of the stated size, a scatter in y that is about the same everywhere, and a curve "
-        "that bends gently within an error bar",
+        "with little curvature within an error bar",
         float(points.yy.mean()),
     )
     scatter = fitted.scatter**0.5 * has_scatter
@@ -81,7 +81,7 @@ _NO_MODEL = "the correction changes the variance of the estimate"
 
 
 def _mswd(fitted: FittedCurve) -> dict[str, float]:
-    """Of the residuals against the error bars alone."""
+    """The MSWD and its p-value, from the residuals and the error bars alone."""
     stated, nobs = _stated(fitted), len(fitted.points)
     if stated.min() <= 0:
         return {}
@@ -100,11 +100,11 @@ def _rounding(points: CurvePoints) -> float:
 
 
 def _least(fitted: FittedCurve) -> float:
-    """0, unless some y has no error of its own."""
+    """The least scatter that is allowed: 0, unless some y has no error of its own."""
     points = fitted.points
-    if (points.yy - points.lean * points.xy > _NONE * points.yy).all():
+    if (points.yy - points.lean * points.xy > _NEGLIGIBLE_SCATTER * points.yy).all():
         return 0.0
-    return _NONE * float(_stated(fitted).mean() + _rounding(points))
+    return _NEGLIGIBLE_SCATTER * float(_stated(fitted).mean() + _rounding(points))
 
 
 def _solved(residuals: Array, stated: Array, df: int) -> float:
@@ -118,19 +118,19 @@ def _solved(residuals: Array, stated: Array, df: int) -> float:
 def _with_scatter(points: CurvePoints, start: Array | None) -> FittedCurve:
     tried = []
     for params, method in least_squares.starts(points, start):
-        # From above, since without any scatter a point may be out of the curve's reach.
+        # The scatter starts too high, since without any a point may be out of the curve's reach.
         residuals = points.y - points.path(params, points.x)
         above = float(np.nan_to_num(residuals @ residuals) / len(points)) / 4
         above += _rounding(points)
         fitted = least_squares.minimised(points, above, params, method)
-        for turn in range(_MOST_ROUNDS):
+        for turn in range(_MAX_ROUNDS):
             if not np.isfinite(fitted.chi_squared):
                 break
             found = _solved(fitted.near.residuals, _stated(fitted), fitted.df)
             if least := _least(fitted):
                 found = max(found, least, fitted.scatter / 30)
             # Rounding or a kink can keep it from settling as closely.
-            allowed = min(_SETTLED * 10 ** max(turn - 6, 0), 1e-2) * fitted.near.variances.min()
+            allowed = min(_TOLERANCE * 10 ** max(turn - 6, 0), 1e-2) * fitted.near.variances.min()
             if abs(found - fitted.scatter) <= allowed * (found > 0):
                 if fitted.is_minimum:
                     return fitted

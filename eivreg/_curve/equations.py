@@ -12,27 +12,27 @@ import numpy as np
 from eivreg._curve.least_squares import FittedCurve
 from eivreg._curve.points import nearest
 from eivreg._data.rows.blocks import Block, Rows, Scorer
-from eivreg._engine.equations.equations import STEP, Equations, Point
+from eivreg._engine.equations.equations import DIFFERENCE_STEP, Equations, Point
 from eivreg._engine.equations.stacking import Root, stacked
 from eivreg._types import Array
 
-# From so many rows, the score is freed from a scatter that is the same in all of them.
-_MANY = 100
-# The scores are themselves differences, so theirs take longer steps than is usual.
-_FINE = 1e-3
-_COARSE = 0.2
+# From so many rows, the score is adjusted so that it does not rely on a homoskedastic scatter.
+_MIN_ROWS_TO_ORTHOGONALISE = 100
+# The scores are themselves finite differences, so their Jacobian needs longer steps than usual.
+_FINE_STEP = 1e-3
+_COARSE_STEP = 0.2
 
 
 @dataclass(frozen=True)
 class CurveEquations(Equations):
-    """In moves from the fit, each of which changes a point's distance by about 1."""
+    """Their coefficients are moves from the fit, each of which changes a distance by about 1."""
 
     rows: Rows
     fitted: FittedCurve
     has_scatter: bool = False
 
     # The step of the Jacobian's differences, in standard deviations of a residual.
-    step: float = _FINE
+    step: float = _FINE_STEP
 
     @cached_property
     def _unit(self) -> float:
@@ -48,17 +48,17 @@ class CurveEquations(Equations):
 
     @cached_property
     def root(self) -> Root:
-        size, step = len(self.axes), max(_FINE, (self.fitted.noise / self._unit) ** (1 / 3))
+        size, step = len(self.axes), max(_FINE_STEP, (self.fitted.noise / self._unit) ** (1 / 3))
         with np.errstate(all="ignore"):
-            (found,) = stacked([replace(self, step=min(step, _COARSE))], [self.origin])
-            # But for the curve's bend it is the identity. A point on a kink can make it anything.
+            (found,) = stacked([replace(self, step=min(step, _COARSE_STEP))], [self.origin])
+            # Without curvature this is the identity. A point on a kink can make it anything.
             excess = found.information[:size, :size] / self._unit**2 - np.eye(size)
             if not np.abs(excess).max() < 0.5:
-                (found,) = stacked([replace(self, step=_COARSE)], [self.origin])
+                (found,) = stacked([replace(self, step=_COARSE_STEP)], [self.origin])
         return found
 
     def directions(self, point: Point) -> Array:
-        return self.step / STEP * np.eye(len(point.coefficients))
+        return self.step / DIFFERENCE_STEP * np.eye(len(point.coefficients))
 
     def scores(self, point: Point) -> Scorer:
         fitted, size = self.fitted, len(self.axes)
@@ -73,7 +73,11 @@ class CurveEquations(Equations):
                 ratios = near.residuals / near.variances
                 found = gradient * ratios
                 excess = near.residuals * ratios - 1
-                if self.has_scatter and self.rows.nobs >= _MANY and points.xx.any():
+                if (
+                    self.has_scatter
+                    and self.rows.nobs >= _MIN_ROWS_TO_ORTHOGONALISE
+                    and points.xx.any()
+                ):
                     # How far a unit of the residual moves the estimated true x.
                     pull = (near.slopes * points.xx - points.xy) / near.variances
                     at = partial(points.gradient, params, steps=fitted.steps)
@@ -92,12 +96,12 @@ class CurveEquations(Equations):
 
 
 def curvature_term(fitted: FittedCurve) -> Array:
-    """The sum of F k / v, where -k = -f'' var(x) V / (2 v) is the mean residual on a bend."""
+    """The sum of F k / v, where -k = -f'' var(x) V / (2 v) is the mean residual from curvature."""
     points, near = fitted.points, fitted.near
     area = points.xx * (points.yy + fitted.scatter) - points.xy**2
     return fitted.gradient @ (fitted.curvatures * area / (2 * near.variances**2))
 
 
 def bias(fitted: FittedCurve) -> Array:
-    """Roughly that of orthogonal distance regression."""
+    """The approximate bias of orthogonal distance regression, from the curve's curvature."""
     return -fitted.root @ (fitted.root.T @ curvature_term(fitted))

@@ -1,4 +1,4 @@
-"""What the two methods share: the estimate's form, and the figures that predictions need."""
+"""What a curve's two methods share: the form of the estimate, and what predictions need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ def from_the_estimate(estimate: Estimate) -> dict[str, Any]:
 def estimate_at(
     equations: CurveEquations, params: Array, known: KnownErrors, assumptions: str, of_y: float
 ) -> CurveEstimate:
-    """`of_y` is the variance of a new reading's error."""
+    """The estimate at these parameters. `of_y` is the error variance of a new reading of y."""
     fitted = equations.fitted
     coordinates, points = CurveCoordinates.of(equations.rows, fitted), fitted.points
     scales, path = coordinates.basis.diagonal(), points.path

@@ -58,7 +58,7 @@ def column_key(name: str) -> str:
 
 
 def columns_of(table: Table, names: Iterable[str]) -> dict[str, Any]:
-    """As numpy arrays: numbers as floats, and flags and labels as they are."""
+    """The columns as numpy arrays: numbers as floats, and flags and labels as they are."""
     found: dict[str, Any] = {}
     for name in names:
         values = table.column(name, "The curve")
@@ -74,7 +74,7 @@ def columns_of(table: Table, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _read_columns(function: CurveFunction, table: Table, keep: Mask | None) -> dict[str, Any]:
-    """Check the kept rows, and give the columns of all rows."""
+    """Check the curve on the rows that are kept, and return its columns for all rows."""
     if not function.columns:
         raise SpecificationError("The curve reads no column of the data. Write it in terms of x.")
     columns, chosen = columns_of(table, function.columns), slice(None) if keep is None else keep
@@ -107,7 +107,7 @@ def _require_finite(function: CurveFunction, columns: dict[str, Any], values: An
 
 
 def _require_row_wise(function: CurveFunction, columns: dict[str, Any], values: Any) -> None:
-    """A row alone must have the value that it has among the others."""
+    """Refuse a curve whose value in one row depends on the other rows."""
     # At the start, a parameter of 0 may hide a term.
     params = 1.1 * function.start + 0.1 * (function.start == 0)
     if not np.isfinite(whole := function(params, columns)).all():
@@ -120,7 +120,7 @@ def _require_row_wise(function: CurveFunction, columns: dict[str, Any], values: 
         if not abs(alone - whole[row]) <= 1e-9 * np.ptp(whole) + 1e-13 * abs(alone):
             raise SpecificationError(
                 "The curve's value in a row depends on the other rows, as with x.mean() or an "
-                "array of yours. It is evaluated at each row's true x, so write such a figure as a "
+                "array of yours. It is evaluated at each row's true x, so write such a value as a "
                 "number, and put such an array in the data."
             )
 

@@ -55,13 +55,13 @@ class CurveFunction:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __call__(self, params: Array, columns: Mapping[str, Any]) -> Array:
-        """Call it where numpy's errors are ignored. Outside its domain the curve is NaN."""
+        """The curve's values, or NaN outside its domain. Call it with numpy's warnings off."""
         code, fixed, places, read = self._compiled
         namespace = dict(fixed)
         for each, place in places.items():
             namespace[each] = params[place]
         for each, name in read.items():
-            # A function of the user's must not write to them.
+            # A read-only view, so that a function of the user's cannot change the data.
             namespace[each] = view = columns[name].view()
             view.setflags(write=False)
         try:

@@ -1,4 +1,4 @@
-"""The parameters that make the sum of the points' squared distances from the curve least."""
+"""The search for the parameters that minimise the points' squared distances from the curve."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,24 +12,25 @@ from eivreg._curve.points import CurvePoints, Nearest, are_finite, nearest
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-# The rows on which the search begins, and those on which the steps of the differences are chosen.
-PILOT = 2000
-_FOR_STEPS = 500
-# The evaluations that a search may take, times its rows; and the least and the most of them.
-_WORK = 4_000_000
-_FEWEST = 60
-_MOST = 3000
-# Those of a search with errors in x, which begins near its end.
-_MOST_ACROSS = 300
-# In standard errors: the step that may be left at the minimum, and if a point is on a kink.
-_LEFT = 0.1
-_AT_KINK = 1.0
+# The search begins on a subsample of this size.
+PILOT_ROWS = 2000
+# The finite-difference steps are chosen on so many rows.
+_ROWS_FOR_STEPS = 500
+# A search may take this many evaluations times rows, within the limits that follow.
+_MAX_WORK = 4_000_000
+_MIN_EVALUATIONS = 60
+_MAX_EVALUATIONS = 3000
+# A search with errors in x begins near its end, so it needs fewer.
+_MAX_EVALUATIONS_WITH_X_ERROR = 300
+# The Newton step, in standard errors, that may be left at a minimum.
+_MAX_STEP_LEFT = 0.1
+_MAX_STEP_LEFT_AT_KINK = 1.0
 # A singular value below this share of the largest is lost in the noise of the differences.
 _SINGULAR = 1e-8
 # Stands for a distance that is not finite, so that the search turns back.
-_FAR = 1e60
+_HUGE_DISTANCE = 1e60
 # The tolerance of a search that only gives another its start.
-_ROUGH = 1e-3
+_START_TOLERANCE = 1e-3
 
 
 def _finite(values: Array) -> Array:
@@ -38,6 +39,8 @@ def _finite(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class FittedCurve:
+    """A curve at given parameters, with each point's nearest true x."""
+
     points: CurvePoints
     params: Array
     # The variance of the intrinsic scatter.
@@ -84,7 +87,7 @@ class FittedCurve:
 
     @cached_property
     def root(self) -> Array:
-        """Its columns are uncorrelated moves of one standard error, if the errors are absolute."""
+        """A square root of the parameters' covariance, if the errors are absolute."""
         lengths, values, axes = self._decomposed
         return axes.T / values / lengths[:, None]
 
@@ -105,7 +108,11 @@ class FittedCurve:
             return False
         step = np.linalg.norm(self.root.T @ (self.scaled @ self.near.distances))
         turns = np.abs(self.near.curvatures) * self.points.across
-        left = _AT_KINK if (turns > 0.05 * np.abs(self.near.slopes).max()).any() else _LEFT
+        left = (
+            _MAX_STEP_LEFT_AT_KINK
+            if (turns > 0.05 * np.abs(self.near.slopes).max()).any()
+            else _MAX_STEP_LEFT
+        )
         return bool(step <= left * self.mean_square**0.5 + 100 * self.noise)
 
 
@@ -116,7 +123,7 @@ class _Search:
         self, points: CurvePoints, scatter: float, last: FittedCurve | None = None
     ) -> None:
         self.points, self.scatter, self.last = points, scatter, last
-        self.some = points.thinned(_FOR_STEPS)
+        self.some = points.thinned(_ROWS_FOR_STEPS)
         self.tried: tuple[bytes, Nearest] | None = None
         self.steps = None if last is None else (last.params, last.steps)
 
@@ -152,7 +159,7 @@ class _Search:
 
     def _distances(self, params: Array) -> Array:
         found = self.near(params).distances
-        return found if are_finite(found) else np.full(len(found), _FAR)
+        return found if are_finite(found) else np.full(len(found), _HUGE_DISTANCE)
 
     def _jacobian(self, params: Array) -> Array:
         return -_finite(self.at(params).scaled).T
@@ -160,16 +167,16 @@ class _Search:
     def run(self, start: Array, method: Any = "lm", tolerance: float = 1e-14) -> FittedCurve:
         from scipy import optimize
 
-        most = _MOST_ACROSS if self.points.xx.any() else _MOST
-        most = min(max(_WORK // len(self.points), _FEWEST), most)
-        if method == "lm" and tolerance == _ROUGH:
+        most = _MAX_EVALUATIONS_WITH_X_ERROR if self.points.xx.any() else _MAX_EVALUATIONS
+        most = min(max(_MAX_WORK // len(self.points), _MIN_EVALUATIONS), most)
+        if method == "lm" and tolerance == _START_TOLERANCE:
             # The same routine of MINPACK, without a set-up that outlasts so short a search.
             settings = {"ftol": tolerance, "xtol": 1e-15, "maxfev": most, "full_output": True}
             return self.at(
                 optimize.leastsq(self._distances, start, (), self._jacobian, **settings)[0]
             )
         # In a long sum, rounding hides the gain of a last step, and many are then tried in vain.
-        cosine = tolerance**0.5 / (1 if len(self.points) > PILOT else 10)
+        cosine = tolerance**0.5 / (1 if len(self.points) > PILOT_ROWS else 10)
         found = optimize.least_squares(
             self._distances,
             start,
@@ -189,18 +196,18 @@ def evaluated(fitted: FittedCurve, params: Array) -> FittedCurve:
 
 
 def ordinary(points: CurvePoints, start: Array, method: str) -> FittedCurve:
-    """Least squares in y alone, which finds its way from a poor start more often."""
+    """Least squares in y alone, which recovers from a poor start more often."""
     zeros = np.zeros(len(points))
     plain = replace(points, xx=zeros, yy=zeros + (points.y.var() or 1), xy=zeros)
-    return _Search(plain, 0).run(start, method, _ROUGH)
+    return _Search(plain, 0).run(start, method, _START_TOLERANCE)
 
 
 def starts(points: CurvePoints, start: Array | None) -> Iterator[tuple[Array, str]]:
-    """Where to begin, and scipy's method from there: each is tried if the one before fails."""
+    """Starting values, each with scipy's method for it. Each is tried if the one before fails."""
     given = points.path.function.start
     if start is not None:
         yield start, "lm"
-    some = points.thinned(PILOT)
+    some = points.thinned(PILOT_ROWS)
     for method in "lm", "trf":
         yield ordinary(some, given, method).params, method
     yield given, "trf"
@@ -209,8 +216,8 @@ def starts(points: CurvePoints, start: Array | None) -> Iterator[tuple[Array, st
 def minimised(
     points: CurvePoints, scatter: float, start: Array, method: str, last: FittedCurve | None = None
 ) -> FittedCurve:
-    if last is None and len(points) > 2 * PILOT:
-        pilot = _Search(points.thinned(PILOT), scatter).run(start, method, 1e-8)
+    if last is None and len(points) > 2 * PILOT_ROWS:
+        pilot = _Search(points.thinned(PILOT_ROWS), scatter).run(start, method, 1e-8)
         start, last = (pilot.params, pilot) if pilot.is_minimum else (start, None)
     # The sum is about n, and what is left to gain is the square of the step in standard errors.
     return _Search(points, scatter, last).run(start, method, 1e-12 / min(len(points), 100))

@@ -28,8 +28,7 @@ def odr(
     start: Array | None = None,
 ) -> Estimate:
     """The curve with the least sum of squared distances from the points, each measured by its
-    errors, and ODRPACK's covariance (Boggs, Byrd and Schnabel 1987). It is biased where the curve
-    bends.
+    errors, and ODRPACK's covariance (Boggs, Byrd and Schnabel 1987). Curvature biases it.
     """
     (points, known), rows = model.on(problem), problem.rows
     has_error_bars = bool(known.mean.any())

@@ -12,24 +12,28 @@ from eivreg._curve.function import CurveFunction
 from eivreg._types import Array, Indices, Mask
 
 _EPSILON = float(np.finfo(float).eps)
-# Of a parameter's step: its usual share of the parameter, and how often and how far it is changed.
-_STEP = 6e-6
-_TRIES = 12
-_FACTOR = 30
+# A parameter's usual finite-difference step, as a share of it. A step that proves too long or too
+# short is changed by a factor, up to so many times.
+_RELATIVE_STEP = 6e-6
+_STEP_TRIES = 12
+_STEP_FACTOR = 30
 # So many rows stay in the cache.
-RUN = 12_000
-_PROBED = 200
-# In standard deviations of x's error: the last step, and one that may overshoot.
-_SETTLED = 1e-7
-_LONG = 0.01
-_MOST_STEPS = 40
-_MOST_HALVINGS = 12
-# With fewer rows it does not pay to set the settled ones aside.
-_FEW = 500
+CACHED_ROWS = 12_000
+_PROBED_ROWS = 200
+# In standard deviations of x's error: the step at which a point's true x has converged, and one
+# that is long enough to overshoot.
+_TOLERANCE = 1e-7
+_LONG_STEP = 0.01
+_MAX_STEPS = 40
+_MAX_HALVINGS = 12
+# With fewer rows it does not pay to set aside those that have converged.
+_MIN_ROWS_TO_SET_ASIDE = 500
 
 
 def are_finite(values: Array) -> bool:
-    """And so are their squares. On a few rows, a product is the quickest way to tell."""
+    """Whether the values and their squares are finite. On a few rows a product is the quickest
+    test.
+    """
     return math.isfinite(values.dot(values))
 
 
@@ -50,13 +54,15 @@ class CurveInX:
         return replace(self, others={name: each[chosen] for name, each in self.others.items()})
 
     def probe(self, params: Array, x: Array) -> float:
-        """A number that changes if the curve does: its sum of sizes over some of the rows."""
-        some = slice(None, None, len(x) // _PROBED + 1)
+        """A checksum of the curve: the sum of its absolute values over some of the rows."""
+        some = slice(None, None, len(x) // _PROBED_ROWS + 1)
         with np.errstate(all="ignore"):
             return float(np.nansum(np.abs(self.part(some)(params, x[some]))))
 
     def gradient(self, params: Array, x: Array, steps: Array) -> Array:
-        """One row for each parameter. At the edge of the domain the difference is one-sided."""
+        """The derivatives in the parameters, one row for each. At the domain's edge they are
+        one-sided.
+        """
         found = np.empty((len(params), len(x)))
         for j, move in enumerate(np.diag(steps)):
             above, below = params + move, params - move
@@ -69,23 +75,25 @@ class CurveInX:
         return found
 
     def steps(self, params: Array, x: Array) -> Array:
-        """Steps over which the curve is straight in each parameter, and moves beyond rounding.
+        """Finite-difference steps over which the curve is linear, yet moves by more than rounding.
 
         A share of the parameter usually is one, but not for the centre of a peak in a far-off
         time, or for a parameter that is near zero.
         """
         start, centre = self.function.start, self(params, x)
-        steps = _STEP * np.maximum(np.abs(params), 1e-3 * np.where(start, np.abs(start), 1))
+        steps = _RELATIVE_STEP * np.maximum(
+            np.abs(params), 1e-3 * np.where(start, np.abs(start), 1)
+        )
         noise = _EPSILON * np.abs(centre).max()
         for j, unit in enumerate(np.eye(len(params))):
             step, was_long = steps[j], False
-            for _ in range(_TRIES):
+            for _ in range(_STEP_TRIES):
                 up, down = (self(params + each * unit, x) - centre for each in (step, -step))
                 rise, curvature = np.abs(up - down).max(), np.abs(up + down).max()
                 if not curvature <= 1e-3 * rise + 100 * noise:
-                    step, was_long = step / _FACTOR, True
+                    step, was_long = step / _STEP_FACTOR, True
                 elif rise < 1e8 * noise and not was_long:
-                    step *= _FACTOR
+                    step *= _STEP_FACTOR
                 else:
                     steps[j] = max(step, 16 * _EPSILON * abs(params[j]))
                     break
@@ -120,11 +128,11 @@ class CurvePoints:
 
     @cached_property
     def runs(self) -> list[tuple[slice, "CurvePoints"]]:
-        spans = (slice(start, start + RUN) for start in range(0, len(self), RUN))
+        spans = (slice(start, start + CACHED_ROWS) for start in range(0, len(self), CACHED_ROWS))
         return [(span, self.part(span)) for span in spans]
 
     def gradient(self, params: Array, true: Array, steps: Array) -> Array:
-        if len(self) <= RUN:
+        if len(self) <= CACHED_ROWS:
             return self.path.gradient(params, true, steps)
         return np.hstack([run.path.gradient(params, true[span], steps) for span, run in self.runs])
 
@@ -134,12 +142,14 @@ class CurvePoints:
 
     @cached_property
     def lean(self) -> Array:
-        """The regression of y's error on x's."""
+        """The slope of y's error on x's."""
         return np.divide(self.xy, self.xx, out=np.zeros(len(self)), where=self.xx > 0)
 
     @cached_property
     def across(self) -> Array:
-        """The step in x: a small part of its error, unless rounding would swamp that."""
+        """The finite-difference step in x: a small part of its error, unless rounding would swamp
+        that.
+        """
         share = max(1e-5, self.rounding ** (1 / 3))
         step = np.maximum(
             max(1e-3, 10 * share) * self.sx, share * np.minimum(np.abs(self.x), self.span)
@@ -151,7 +161,7 @@ class CurvePoints:
         return np.divide(1, self.across, out=np.zeros(len(self)), where=self.across > 0)
 
     def derivatives(self, params: Array, true: Array, values: Array) -> tuple[Array, Array]:
-        """The first two in x, where the curve has these values. Both are 0 for an exact x."""
+        """The first two derivatives in x, given the curve's values. Both are 0 for an exact x."""
         up = self.path(params, true + self.across) - values
         down = values - self.path(params, true - self.across)
         slope = (up + down) * self.per_step / 2
@@ -190,16 +200,19 @@ class Nearest(NamedTuple):
 def nearest(
     points: CurvePoints, params: Array, scatter: float, start: Array | None = None
 ) -> Nearest:
-    """From each x itself, or from `start`. `scatter` is a variance."""
+    """Each point's nearest point on the curve, as its errors measure distance.
+
+    The search begins at the observed x, or at `start`. `scatter` is the intrinsic variance.
+    """
     true = points.x if start is None else start
     if not np.count_nonzero(points.xx):
         zeros = np.zeros(len(points))
         return Nearest(
             true, points.y - points.path(params, true), points.yy + scatter, zeros, zeros
         )
-    if len(points) <= RUN:
-        return _settle(points, params, scatter, true, _MOST_STEPS)
-    parts = [_settle(run, params, scatter, true[span], _MOST_STEPS) for span, run in points.runs]
+    if len(points) <= CACHED_ROWS:
+        return _settle(points, params, scatter, true, _MAX_STEPS)
+    parts = [_settle(run, params, scatter, true[span], _MAX_STEPS) for span, run in points.runs]
     return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -209,7 +222,7 @@ def _settle(points: CurvePoints, params: Array, scatter: float, true: Array, ste
     # y's variance, less what x's error explains of it.
     own = np.maximum(points.yy + scatter - lean * points.xy, 0)
     values = points.path(params, true)
-    least = (_SETTLED + 1e3 * points.rounding) * points.sx + 4e-16 * np.abs(x)
+    least = (_TOLERANCE + 1e3 * points.rounding) * points.sx + 4e-16 * np.abs(x)
     for left in range(steps, -1, -1):
         slopes, curvatures = points.derivatives(params, true, values)
         u, m = x - true, slopes - lean
@@ -218,7 +231,7 @@ def _settle(points: CurvePoints, params: Array, scatter: float, true: Array, ste
         step = (own * u + pull * r) / np.maximum(variances - xx * curvatures * r, variances / 4)
         is_moving = np.abs(step) > least
         count = np.count_nonzero(is_moving)
-        if not count or not left or (len(x) > _FEW and count < len(x) / 3):
+        if not count or not left or (len(x) > _MIN_ROWS_TO_SET_ASIDE and count < len(x) / 3):
             break
         # A longer step would leap over a peak.
         most = (points.sx + np.abs(u)) / 2
@@ -244,16 +257,19 @@ def _downhill(
     loss: Array,
     tries: int = 0,
 ) -> tuple[Array, Array]:
-    """The new true x and the curve there, with each long step halved while it does harm."""
+    """The new true x and the curve there. A long step is halved while it raises the loss."""
     moved = true + step
-    values, is_long = points.path(params, moved), np.abs(step) > _LONG * points.sx * (not tries)
+    values, is_long = (
+        points.path(params, moved),
+        np.abs(step) > _LONG_STEP * points.sx * (not tries),
+    )
     if not np.count_nonzero(is_long) and are_finite(values):
         return moved, values
     u = points.x - moved
     new = own * u * u + points.xx * np.square(points.y - values - points.lean * u)
     chosen = np.flatnonzero((is_long & (new >= loss)) | (np.isnan(new) & (step != 0)))
     if len(chosen):
-        half = step[chosen] / 2 * (tries < _MOST_HALVINGS)
+        half = step[chosen] / 2 * (tries < _MAX_HALVINGS)
         values = values.copy()
         moved[chosen], values[chosen] = _downhill(
             points.part(chosen), params, own[chosen], true[chosen], half, loss[chosen], tries + 1

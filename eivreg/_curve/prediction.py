@@ -26,12 +26,13 @@ from eivreg._results.prediction import (
 from eivreg._statistic import critical_value, is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
-# The grid over the data's range of x; and beyond it, its points and its reach in such ranges.
-_WITHIN = 1000
-_BEYOND = 300
-_REACH = 1e4
+# The points of the grid within the data's range of x, and on each side beyond it.
+_GRID_WITHIN = 1000
+_GRID_BEYOND = 300
+# How far the grid reaches, in multiples of that range.
+_MAX_EXTRAPOLATION = 1e4
 _BISECTIONS = 55
-_AT_ONCE = 2000
+_READINGS_AT_ONCE = 2000
 
 
 def _of_sample(fit: Fit, rows: Rows) -> tuple[CurveInX, Array]:
@@ -42,7 +43,7 @@ def _of_sample(fit: Fit, rows: Rows) -> tuple[CurveInX, Array]:
 
 
 def _require_unchanged(fit: Fit) -> None:
-    """A function of the user's may read a variable that has been edited since the fit."""
+    """Refuse to predict if a variable that the user's function reads has changed since the fit."""
     try:
         path, x = _of_sample(fit, fit.sample.rows)
     except NotAvailableError:
@@ -65,7 +66,7 @@ def at_the_estimate(fit: Fit) -> FittedCurve:
 
 
 def _rows(fit: Fit, exog: Any) -> tuple[pd.Index, Mask, CurveInX, Array]:
-    """Their labels, those that have all values, and the curve and x of those."""
+    """The rows to predict: their labels, which are complete, and the curve and x of those."""
     function, name = function_of(fit.sample), fit.answer.statistics["curve"]["regressor"]
     _require_unchanged(fit)
     if exog is None:
@@ -103,7 +104,7 @@ def _means(fit: Fit, path: CurveInX, x: Array) -> Array:
 
 
 def stderrs(fit: Fit, path: CurveInX, x: Array) -> Array:
-    """Of the curve at each x, by the delta method."""
+    """The standard errors of the curve at each x, by the delta method."""
     answer = fit.answer
     with np.errstate(all="ignore"):
         gradient = path.gradient(answer.params, x, answer.statistics["curve"]["steps"])
@@ -126,7 +127,7 @@ def with_uncertainty(fit: Fit, exog: Any) -> Prediction:
 
 
 def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
-    """The limits are the nearest x on each side at which the band no longer holds the reading."""
+    """The x of each reading. Its limits are where the prediction band stops holding the reading."""
     function, figures = function_of(fit.sample), fit.answer.statistics["curve"]
     if others := [name for name in function.columns if name != figures["regressor"]]:
         raise NotAvailableError(
@@ -140,8 +141,8 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
         points, near = fitted.points, fitted.near
         if figures["scatter"] and is_heteroskedastic_in(near.distances, near.true):
             warn(
-                "The scatter changes along the curve, and the intervals take its average. If it "
-                "grows with y, fit the logarithm."
+                "The scatter is heteroskedastic (it changes along the curve), and the intervals "
+                "take its average. If it grows with y, fit the logarithm."
             )
         elif stated is None:
             warn_if_heteroskedastic(points.x, points.yy + figures["scatter"])
@@ -150,8 +151,8 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     known = np.flatnonzero(~np.isnan(readings + variances))
     with np.errstate(all="ignore"):
         inverted = _Inverse(fit, CurveInX(function, figures["regressor"], {}), alpha)
-        for start in range(0, len(known), _AT_ONCE):
-            chosen = known[start : start + _AT_ONCE]
+        for start in range(0, len(known), _READINGS_AT_ONCE):
+            chosen = known[start : start + _READINGS_AT_ONCE]
             found[chosen] = inverted.of(readings[chosen], variances[chosen]).T
     x, (low, high) = found[known, 0], figures["range"]
     if count := np.count_nonzero(np.isnan(x)):
@@ -171,13 +172,15 @@ class _Inverse:
         self.fit, self.path = fit, path
         self.critical = critical_value(alpha, fit.answer.df_t())
         low, high = fit.answer.statistics["curve"]["range"]
-        within = np.linspace(low, high, _WITHIN)
-        outward = (high - low) * np.geomspace(1e-4, _REACH, _BEYOND)
+        within = np.linspace(low, high, _GRID_WITHIN)
+        outward = (high - low) * np.geomspace(1e-4, _MAX_EXTRAPOLATION, _GRID_BEYOND)
         below, above = low - outward, high + outward
         if low > 0:
             # Doses span orders of magnitude, and many curves end at 0.
-            within = np.union1d(within, np.geomspace(low, high, _WITHIN)[1:-1])
-            below = np.union1d(below, np.append(low * np.geomspace(1e-9, 0.999, _BEYOND), 0))[::-1]
+            within = np.union1d(within, np.geomspace(low, high, _GRID_WITHIN)[1:-1])
+            below = np.union1d(below, np.append(low * np.geomspace(1e-9, 0.999, _GRID_BEYOND), 0))[
+                ::-1
+            ]
         below = self._until_it_turns(np.r_[within[1], low, below])[::-1]
         above = self._until_it_turns(np.r_[within[-2], high, above])
         self.grid = np.concatenate([below, within, above])
@@ -188,13 +191,13 @@ class _Inverse:
         return self.path(self.fit.answer.params, x)
 
     def _until_it_turns(self, x: Array) -> Array:
-        """Those after the first two."""
+        """The values of x after the first two, for as long as the curve stays monotone."""
         changes = np.diff(self.at(x))
         goes_on = np.isfinite(changes) & (changes * changes[0] >= 0)
         return x[2:][np.logical_and.accumulate(goes_on[1:])]
 
     def _end(self, side: int) -> float:
-        """The limit where the band never leaves a reading: infinite, unless the domain ends."""
+        """The limit when the band always holds a reading: infinite, unless the domain ends."""
         last, before = self.grid[::-side][:2]
         return last if np.isnan(self.at(np.array([2 * last - before]))[0]) else side * np.inf
 
@@ -233,7 +236,7 @@ class _Inverse:
 
 
 def _bisected(is_past: Callable[[Array], Mask], first: Array, second: Array) -> Array:
-    """Where the answer changes between the two."""
+    """The point between the two at which `is_past` changes, by bisection."""
     at_first = is_past(first)
     for _ in range(_BISECTIONS):
         middle = (first + second) / 2

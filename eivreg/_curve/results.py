@@ -37,7 +37,7 @@ class CurveResults(Results):
 
     @property
     def mswd_pvalue(self) -> float:
-        """The chance of so large an `mswd` if they do."""
+        """The probability of so large an `mswd` if the error bars account for all the scatter."""
         return self._figure("mswd_pvalue", "some of its points have no error bar")
 
     @property

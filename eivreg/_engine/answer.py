@@ -29,6 +29,8 @@ _FEW_CLUSTERS = 30
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """The numbers and the words of one fit. Stored results hold these fields by name."""
+
     method: str
     title: str
     cov_type: str
@@ -44,21 +46,21 @@ class Answer:
     df_resid: int
     df_model: int
     linear: LinearStatistics | None
-    # The members that the method declares.
+    # The attributes of the results that the method declares, and what predictions need.
     statistics: Mapping[str, Any]
     # Words for the summary and for comparison tables.
     labels: Mapping[str, str]
     details: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
-    # Where the method has intervals of its own: those at 95%, or the reason why there are none.
+    # If the method has intervals of its own: those at 95%, or the reason why there are none.
     own_intervals: Array | str | None = None
     # Whether the tests and checks were made. A simulation skips them, and format 1 lacks them.
     is_checked: bool = False
-    # Both in the order of the summary.
+    # The tests and the checks, each in the order of the summary.
     tests: Mapping[str, Statistic] = field(default_factory=dict)
     checks: Mapping[str, CheckResult] = field(default_factory=dict)
-    # Those of the failed checks, then any others.
+    # The warnings of the failed checks, and then any others.
     warnings: tuple[str, ...] = ()
     # Why a test broke down, or a check was not made.
     failures: tuple[str, ...] = ()
@@ -69,7 +71,9 @@ class Answer:
         return self.covariance.stderrs()
 
     def df_tests(self, combinations: Array | None = None) -> float:
-        """The denominator degrees of freedom of tests of these combinations, or of any."""
+        """The denominator degrees of freedom for tests of these combinations, or of all
+        coefficients.
+        """
         return self.covariance.df_tests(self.df_resid, combinations)
 
     def df_t(self, combinations: Array | None = None) -> float | None:
@@ -128,18 +132,18 @@ class Answer:
 
 @lru_cache(maxsize=16)
 def _labels(names: tuple[str, ...]) -> pd.Index:
-    """pandas takes a twentieth of a small fit's time to infer their dtype."""
+    """Cached, since pandas takes a twentieth of a small fit's time to infer the labels' dtype."""
     return pd.Index(list(names))
 
 
 def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
-    """All that `with_checks` needs of a solution."""
+    """Everything that `with_checks` needs from the pass over the rows."""
     return [*solution.family.tests.values(), *running.plans(solution), _later_details]
 
 
 def _later_details(solution: Solution) -> Tally[Details]:
     if (figures := solution.estimate.words.later_details) is None:
-        raise NotAvailableError("The method has no further figures.")
+        raise NotAvailableError("The method has no further details.")
     return figures(lambda combinations: solution.get(fit_covariance).of(combinations))
 
 
@@ -182,6 +186,7 @@ def answer_of(
     choice: CovarianceChoice,
     use_t: bool,
 ) -> Answer:
+    """The answer for an estimate and its covariance, as yet without tests or checks."""
     coordinates, linear, words = estimate.coordinates, estimate.linear, estimate.words
     figures, constant, details = None, None, words.details
     df_model = len(coordinates.names) - coordinates.has_intercept
@@ -262,7 +267,7 @@ def _notes(
         if is_plain and method.corrects:
             yield "No regressor is mismeasured, so these are the OLS estimates."
         if (layout.instruments or layout.lewbel) and not method.uses_external_instruments:
-            yield "This method does not use the outside instruments."
+            yield "This method does not use the external instruments."
     if choice.kind not in MODEL_BASED and options.get("absolute_errors"):
         yield f"cov_type={choice.kind!r} follows the residuals, and not the errors' absolute size."
     if choice.kind == "linearized" and estimate.linear:

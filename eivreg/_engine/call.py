@@ -16,13 +16,13 @@ from eivreg._engine.method import Method, Options
 from eivreg._errors.description import DESCRIPTIONS
 from eivreg._exceptions import SpecificationError
 
-# A longer list holds a value for each row.
-_MOST_NAMES = 7
+# A longer list is taken to hold a value for each row, and is shown as "...".
+_MAX_NAMES_SHOWN = 7
 
 
 @dataclass(frozen=True)
 class Call:
-    """As the user gave them, and so not yet known to be valid. None asks for the default."""
+    """The arguments as the user gave them, which may be invalid. None asks for the default."""
 
     method: str | None
     cov_type: str | None
@@ -31,7 +31,7 @@ class Call:
     options: Mapping[str, Any]
 
     def copied(self) -> "Call":
-        """Safe from the user's later edits of the values."""
+        """A copy that the user's later edits of the values cannot change."""
         return replace(self, cov_kwds=_copied(self.cov_kwds), options=_copied(self.options))
 
     @property
@@ -42,7 +42,7 @@ class Call:
         return {name: value for name, value in given.items() if value is not None}
 
     def __str__(self) -> str:
-        """As a user would type it, with ... for an array or a table of theirs."""
+        """The call as a user would type it, with ... in place of an array or a table."""
         return f"fit({', '.join(f'{k}={_typed(v)}' for k, v in self.arguments.items())})"
 
     def changed(self, changes: Mapping[str, Any], family: Family) -> "Call":
@@ -52,7 +52,8 @@ class Call:
         cov_kwds, kept = dict(self.cov_kwds or {}), dict(self.options)
         if method != self.method:
             kept = {k: v for k, v in kept.items() if k in family.by_name[method].option_names}
-            # These describe one method's model or instruments.
+            # Model-based covariances and `adjusted` belong to one method, so they do not carry
+            # over.
             cov_type = None if cov_type in (*MODEL_BASED, "rank") else cov_type
             cov_kwds.pop("adjusted", None)
         if "cov_type" in options:
@@ -71,7 +72,7 @@ def _typed(value: object) -> str:
         return repr(value)
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{_typed(k)}: {_typed(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple) and len(value) <= _MOST_NAMES:
+    if isinstance(value, list | tuple) and len(value) <= _MAX_NAMES_SHOWN:
         inner = ", ".join(map(_typed, value))
         return f"({inner})" if isinstance(value, tuple) and len(value) > 1 else f"[{inner}]"
     return "..."

@@ -20,7 +20,7 @@ E = TypeVar("E", bound="Estimate")
 
 # Rows of the summary, each a label and its text.
 Details: TypeAlias = tuple[tuple[str, str], ...]
-# From combinations of the user's coefficients to their covariance in the fit.
+# Takes linear combinations of the user's coefficients, and returns their covariance in the fit.
 CovarianceOf: TypeAlias = Callable[[Array], Array]
 
 
@@ -41,9 +41,9 @@ class Words:
     warnings: tuple[str, ...] = ()
     # Short forms of notes that a comparison table must repeat.
     cautions: tuple[str, ...] = ()
-    # Further details, which need the covariance or a pass over the rows.
+    # Further rows of the summary, which need the covariance or a pass over the rows.
     later_details: Callable[[CovarianceOf], Tally[Details]] | None = None
-    # In place of the method's title, if it chose between estimators.
+    # Replaces the method's title, where the method chose between estimators.
     title: str = ""
 
 
@@ -56,24 +56,25 @@ class Linear:
 
     regression: Regression
     coefficients: Array
-    # The errors that the user described. Without them, the residuals imply their size.
+    # The errors that the user described. If there are none, the residuals imply their size.
     errors: KnownErrors | None = None
     is_consistent: bool = True
     has_equation_error: bool = True
     # Why the residuals do not reveal the size of the errors, if they do not.
     implies_no_errors: str = ""
-    # Whether to allow for what the error-free columns take of the errors. By default, if the
-    # problem is crowded.
+    # Whether to allow for the share of each row's error that the controls absorb, which is its
+    # leverage. By default this is done when there are many controls.
     by_leverage: bool | None = None
-    # The mean square of y that the true regressors leave, if the method estimates it.
+    # The mean square of y that the true regressors leave unexplained, if the method estimates it.
     unexplained: float | None = None
-    # The equation's variance, in the user's units, at which the chi-squared sum meets each target.
+    # Takes target values of the chi-squared sum of the residuals, and returns the variance of the
+    # equation's error at which the sum meets each, in the user's units.
     scatter: Callable[[Array], Array] | None = None
     # The degrees of freedom of that variance, if the method knows them.
     scatter_df: float | None = None
-    # The CV of a reading of y, if its error is in proportion to it and `errors` do not say so.
+    # The coefficient of variation of a reading of y, if it has one that `errors` does not hold.
     response_cv: float = 0.0
-    # If y is misclassified: the intercept and slope that turn it into the y of the regression.
+    # For a misclassified y, the intercept and slope that turn it into its unbiased surrogate.
     response_line: tuple[float, float] | None = None
 
     @property
@@ -82,12 +83,12 @@ class Linear:
 
     @cached_property
     def error_share(self) -> float:
-        """The multiple of the errors' covariance that the regression's moments hold."""
+        """The share of the errors' covariance that is left in the regression's second moments."""
         return partialling.share_in_sums(self.regression) if self.by_leverage else 1.0
 
     @property
     def left_by_weights(self) -> float:
-        """The multiple of `df_resid` that a weighted sum of squared residuals really has."""
+        """The expected weighted sum of squared residuals, as a multiple of the unweighted one."""
         if not self.by_leverage:
             return 1.0
         return self.error_share / partialling.unweighted_share(self.regression)
@@ -95,17 +96,18 @@ class Linear:
 
 @dataclass(frozen=True)
 class OwnCovariance:
-    """What the influence alone does not tell about the uncertainty."""
+    """What a method knows about its uncertainty beyond the influence function."""
 
-    # By cov_type, those that rest on a model of the errors, or else the reason why one is invalid.
+    # By cov_type, a function that gives the model-based covariance, or the reason why it is
+    # invalid.
     formulas: Mapping[str, Callable[[], Array] | str] = field(default_factory=dict)
-    # A root of the covariance that outside estimates add, with one column for each.
+    # Gives a square root of the covariance that external estimates add, with a column for each.
     external: Callable[[], Array] | None = None
     # The degrees of freedom, if they are fewer than the rows suggest.
     df: int | None = None
-    # Those of each of the user's coefficients, given their variances, where they may be fewer yet.
+    # Takes the variances of the user's coefficients, and returns the degrees of freedom of each.
     dfs: Callable[[Array], Array] | None = None
-    # A cov_type under which the method has intervals of its own, given alpha.
+    # A cov_type under which the method has intervals of its own, and their function of alpha.
     intervals: tuple[str, Callable[[float], Array]] | None = None
 
 
@@ -113,20 +115,20 @@ class OwnCovariance:
 class LeaveOut:
     """How the estimate moves when a row or a cluster is left out, for HC3."""
 
-    # The regressors that set a row's leverage: what computes them and their mean cross-products.
-    # For a linear regression they may be some of its variables, and by default they are [W, X].
+    # The effective regressors, which set a row's leverage. Either a function that returns their
+    # scorer and their mean cross-products, or variables of the regression. The default is [W, X].
     effective: Callable[[], tuple[Scorer, Array]] | Array | None = None
     # The most that a leverage may count for, if the method bounds it.
     max_leverage: float | None = None
-    # For a method of several stages: its own scores with each row, or each cluster under this key,
-    # left out.
+    # For an estimator of several stages: gives its scores with each row left out, or each cluster
+    # under the key that it is given.
     scores: Callable[[str | None], Scorer] | None = None
-    # For a method whose weights a few far rows can rule, which no leverage shows: each row's
-    # squared distance from the centre.
+    # Each row's squared distance from the centre of the data. It is for GMM, whose weight matrix a
+    # few outlying rows can dominate without having a high leverage.
     distances: Scorer | None = None
-    # The orthonormal variables that those weights are made of, if there are such.
+    # The orthonormal instruments behind that weight matrix, if there are any.
     in_weights: Scorer | None = None
-    # The slopes without some rows, if that is quicker than a new fit; it may return None.
+    # Gives the slopes without some rows more quickly than a new fit, or None if it cannot.
     slopes_without: Callable[[Indices], Array | None] | None = None
 
 
@@ -138,10 +140,11 @@ class Estimate:
     """
 
     coordinates: Coordinates
-    # In those coordinates.
+    # The working coefficients, in those coordinates.
     coefficients: Array
-    # The inverse Jacobian times a row's score. Its mean is the estimation error, to first order.
-    # Applying the Jacobian before summing squares keeps the digits in ill-conditioned designs.
+    # The influence function: the inverse Jacobian times a row's score. Its mean is the estimation
+    # error, to first order. Applying the Jacobian before summing squares keeps precision in
+    # ill-conditioned designs.
     influence: Scorer
     words: Words
 
@@ -149,7 +152,7 @@ class Estimate:
 
     own_covariance: OwnCovariance = field(default_factory=OwnCovariance)
     leave_out: LeaveOut = field(default_factory=LeaveOut)
-    # The values of the members that the method declares.
+    # The values of the results' attributes that `Method.statistics` declares.
     statistics: Mapping[str, Any] = field(default_factory=dict)
     # The checks that this method attaches, each with the data that it needs.
     checks: tuple[Check, ...] = ()
@@ -163,7 +166,7 @@ class Estimate:
 
     @cached_property
     def derived(self) -> dict[object, Any]:
-        """What has been made of this estimate, for several checks to share."""
+        """A cache of quantities derived from this estimate, which several checks share."""
         return {}
 
     @property
@@ -176,12 +179,17 @@ class Estimate:
 
     @property
     def regression(self) -> Regression:
-        """The coordinates, or least squares on the same rows if they are a linear predictor's."""
+        """The linear regression behind the coordinates. A non-linear model has one too, on its
+        rows.
+        """
         return self.coordinates.least_squares
 
     @property
     def described(self) -> ErrorProneVariables | None:
-        """The variables whose errors the user described, which terms may be built from."""
+        """The variables whose errors the user described, with those errors.
+
+        They are usually the mismeasured regressors, but a term such as a square is built from one.
+        """
         if self.error_prone or self.linear is None or self.linear.errors is None:
             return self.error_prone
         return ErrorProneVariables(self.linear.regression, self.linear.errors)

@@ -26,7 +26,7 @@ _UNCLUSTERED = (
 
 
 def fit(family: Family, sample: Sample, call: Call, check: bool = True) -> "Fit":
-    """Fit without raising warnings; the answer has them."""
+    """Fit a sample. No warning is raised: they are all in the answer."""
     with sample.rows.guard.verified_once():
         try:
             solution = solve(family, sample, call)
@@ -40,7 +40,11 @@ def fit(family: Family, sample: Sample, call: Call, check: bool = True) -> "Fit"
         # The covariance, the tests and the checks share one pass over the rows.
         solution.compute([covariance, *(plans_of_checks(solution) if check else ())])
         found = solution.get(covariance)
-        if call.cov_type is None and UNIT in solution.choice.groups and _is_void(solution, found):
+        if (
+            call.cov_type is None
+            and UNIT in solution.choice.groups
+            and _has_too_few_clusters(solution, found)
+        ):
             return _without_clusters(family, sample, call, check)
         answer = answer_of(
             solution.estimate,
@@ -57,14 +61,14 @@ def fit(family: Family, sample: Sample, call: Call, check: bool = True) -> "Fit"
     return result
 
 
-def _is_void(solution: Solution, clustered: Covariance) -> bool:
+def _has_too_few_clusters(solution: Solution, clustered: Covariance) -> bool:
     if solution.method.needs_clusters:
         return False
     return min(clustered.clusters) <= 2 or has_no_variance(solution, clustered)
 
 
 def _without_clusters(family: Family, sample: Sample, call: Call, check: bool) -> "Fit":
-    """No default may give a standard error of zero."""
+    """Fit again with HC1, since a default must never give a standard error of zero."""
     result = fit(family, sample, call.changed({"cov_type": "HC1"}, family), check)
     answer, own = result.answer, result.answer.covariance
     own = replace(own, warnings=(*own.warnings, _UNCLUSTERED))
@@ -74,7 +78,10 @@ def _without_clusters(family: Family, sample: Sample, call: Call, check: bool) -
 
 
 class Fit:
-    """A stored fit comes without its `solution`, which is computed again only if it is needed."""
+    """A fit's sample, call and answer.
+
+    A stored fit comes without its `solution`, which is computed again only if it is needed.
+    """
 
     def __init__(self, family: Family, sample: Sample, call: Call, answer: Answer) -> None:
         self.family, self.sample, self.call, self.answer = family, sample, call, answer
@@ -117,7 +124,9 @@ class Fit:
 
     @cached_property
     def naive(self) -> Answer:
-        """The ordinary fit with the same rows and covariance, which predicts best from readings."""
+        """The naive fit on the same rows. It predicts y best from regressors that still have
+        errors.
+        """
         cov_type = self.call.cov_type
         cov_type = "nonrobust" if cov_type in ("linearized", "rank") else cov_type
         cov_kwds = {k: v for k, v in (self.call.cov_kwds or {}).items() if k != "adjusted"}

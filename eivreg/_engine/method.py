@@ -1,4 +1,4 @@
-"""The form in which a method states its options, its needs and its default covariance."""
+"""The form in which a method declares its options, its needs and its default covariance."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Option:
 
     name: str
     help: str
-    # Takes the name and the value, and returns the value or raises.
+    # Takes the option's name and value, and returns the value or raises an error.
     check: Callable[[str, Any], Any] = lambda name, value: value
     # Reduces the value to what stored results need of it, such as some columns of a frame.
     to_store: Callable[[Any, Sample], Any] = lambda value, sample: value
@@ -32,37 +32,40 @@ class Method:
     aliases: tuple[str, ...] = ()
     # Names that are too ambiguous to accept, for which an error suggests this method.
     mistaken_as: tuple[str, ...] = ()
-    # The name that results report, for a special case of another method.
+    # The name that results report, if this is a special case of another method.
     reported_as: str = ""
-    # Whether a fit that names no method means this one. The first in the table that agrees is used.
+    # Whether a call that names no method means this one. The family's first that says so is used.
     is_implied: Callable[[Mapping[str, Any], Sample], bool] = lambda options, sample: False
     # Turns the options into the estimator's keywords, and requests the per-row inputs they name.
     read: Callable[[Options, Sample, Requests], Options] = lambda options, *_: options
     # Its default cov_type, or None for the usual one. It may depend on the design, but never on y.
     covariance: Callable[[Options, Sample], str | None] = lambda options, sample: None
-    # The only covariances that it has, if it lacks an influence function.
+    # The only values of cov_type that it takes, if it has no influence function.
     cov_types: tuple[str, ...] = ()
-    # What it needs beyond second moments, and what it needs all rows in one place for.
+    # What it needs the rows for, such as "higher moments", if a covariance table will not do.
     needs_rows: str = ""
+    # What it needs all rows in memory for, if it cannot run on Dask.
     needs_memory: str = ""
-    # Why its rows cannot be taken as independent, if that is so.
+    # Why it needs a clustered covariance, if it does.
     needs_clusters: str = ""
     # Whether the estimate moves smoothly when a row is left out, as the jackknife requires.
     is_smooth: bool = True
-    # Whether HC3 really refits it without the farthest rows, which needs them in memory.
+    # Whether it estimates a weight matrix, so that HC3 must refit it without the most outlying
+    # rows.
     is_reweighted: bool = False
+    # Whether it uses the true values in validated().
     uses_truth: bool = False
-    # Whether it uses iv() although it has no `instruments` option.
+    # Whether it uses the instruments in iv() although it has no `instruments` option.
     takes_iv: bool = False
     # Whether it tries to correct for measurement error at all.
     corrects: bool = True
     # Whether a model without mismeasured regressors gets OLS instead of this estimator.
     is_ols_if_exact: bool = False
-    # Keywords that differ in a bootstrap or jackknife draw, given the sample's own estimate.
+    # Takes the estimate, and returns the keywords that differ in a bootstrap or jackknife draw.
     in_draws: Callable[[Estimate], Options] = lambda estimate: {}
     # A quicker way to the same draws, if there is one, given the estimator's own estimate.
     from_sums: Callable[[Problem, Any, Options], FromSums | FromCounts | None] = lambda *_: None
-    # The members of the results that only this method has, with their docstrings.
+    # The attributes of the results that only this method has, with their docstrings.
     statistics: Mapping[str, str] = field(default_factory=dict)
 
     @property

@@ -53,7 +53,10 @@ def is_described(options: Mapping[str, object], sample: Sample) -> bool:
 
 
 def read_described(options: Options, sample: Sample, requests: Requests) -> Options:
-    """`errors` and `uncertainty`, where terms may be built from the variables that have errors."""
+    """Read the description of the errors into the estimator's `errors` and `uncertainty`.
+
+    The terms may be powers or interactions of the variables that have the errors.
+    """
     errors: ErrorDescription | Expansion
     if needs_expansion(options, sample):
         errors = read_expansion(options, sample, requests)

@@ -31,7 +31,7 @@ from eivreg._types import Array
 
 T = TypeVar("T")
 
-# Says which sums over the rows a quantity needs, and what to make of them.
+# A plan says which sums over the rows a quantity needs, and how it is computed from them.
 Plan: TypeAlias = Callable[["Solution"], Tally[T]]
 
 SINGULAR = (
@@ -45,6 +45,7 @@ _NO_VARIANCE = (
 
 
 def run(method: Method, options: Options, problem: Problem) -> Estimate:
+    """Run the estimator, and refuse coefficients that are not finite."""
     with singular_means(SINGULAR), np.errstate(all="ignore"):
         if method.is_ols_if_exact and not problem.layout.mismeasured:
             estimate = ols(problem)
@@ -55,7 +56,7 @@ def run(method: Method, options: Options, problem: Problem) -> Estimate:
     linear = estimate.linear
     if linear is None and problem.layout.is_demeaned and not problem.outcome.conditions_on_effects:
         raise SpecificationError(
-            f"method={method.name!r} cannot take absorb(): subtracting means removes the effects "
+            f"method={method.name!r} cannot take absorb(): demeaning removes fixed effects "
             "only from a linear model. Put them in exog() as C(name)."
         )
     if linear and linear.by_leverage is None:
@@ -72,7 +73,7 @@ class Solution:
     family: Family
     # The rows that were used, which are fewer than the model's if some lack a per-row option.
     sample: Sample
-    # What the user asked for, and the same with every default filled in.
+    # The call as the user made it, and the same call with every default filled in.
     call: Call
     settled: Call
     method: Method
@@ -114,7 +115,7 @@ class Solution:
         return found
 
     def resampler(self, cluster: str | None) -> Resampler:
-        """What repeats the fit on other rows, or on other clusters under this key."""
+        """The object that refits on resampled rows, or on resampled clusters under this key."""
         if cluster not in self._resamplers:
             options = self.options | self.method.in_draws(self.estimate)
             params = partial(_params, self.method, options)
@@ -133,6 +134,7 @@ def attempt(compute: Callable[[], T]) -> T | EIVError:
 
 
 def covariance(solution: Solution) -> Tally[Covariance]:
+    """The plan for the covariance that the call asked for."""
     estimate, choice, dependence = solution.estimate, solution.choice, solution.problem.dependence
     if choice.kind in RESAMPLED:
         tally = Tally.without_pass(partial(_resampled, solution))
@@ -168,11 +170,11 @@ def _completed(solution: Solution, found: Covariance) -> Covariance:
 
 
 def has_no_variance(solution: Solution, found: Covariance) -> bool:
-    """Whether a slope's variance is mere rounding beside the one that its residuals suggest."""
+    """Whether a slope's variance is zero to rounding, beside what its residuals would suggest."""
     regression = solution.estimate.coordinates
     if not isinstance(regression, Regression) or regression.is_exact:
         return False
-    # The dummies of the clusters themselves may well have none.
+    # The clusters' own dummies may rightly have a variance of zero, so they are not looked at.
     layout = regression.layout
     chosen = layout.coefficients if solution.problem.layout.is_demeaned else layout.mismeasured
     slopes = np.eye(len(regression.names))[[layout.coefficients.index(v) for v in chosen]]

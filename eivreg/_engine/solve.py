@@ -72,7 +72,8 @@ def prepare(family: Family, sample: Sample, call: Call) -> Callable[[], Solution
 
 
 def _default_clusters(family: Family, sample: Sample, call: Call) -> tuple[str, ...]:
-    # The rows of one level share its effect. Only an HC3 that was asked for leaves out single rows.
+    # Demeaning makes the rows of one level dependent, so the levels are the default clusters. Only
+    # an explicit HC3 leaves out single rows.
     if sample.layout.is_demeaned and call.cov_type != "HC3":
         return (UNIT,)
     return family.default_clusters(sample)
@@ -88,10 +89,12 @@ def _use_t(
 ) -> bool:
     is_absolute, layout = options.get("absolute_errors", False), sample.layout
     if call.use_t is None and family.is_asymptotic:
-        # As in statsmodels, unless few clusters or validated rows may stand behind the covariance.
+        # The normal is the default, as in statsmodels, unless the covariance may rest on a few
+        # clusters or a small validation sample.
         use_t = bool(choice.groups or (method.uses_truth and layout.validated))
     elif call.use_t is None:
-        # Absolute errors leave no variance to estimate, so their default has normal quantiles.
+        # With absolute errors no variance is estimated, so their default covariance uses the
+        # normal.
         use_t = not (is_absolute and call.cov_type is None and choice.kind in MODEL_BASED)
     else:
         use_t = _arguments.flag("use_t", call.use_t)

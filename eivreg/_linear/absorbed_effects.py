@@ -13,7 +13,7 @@ def absorbed_effects(fit: Fit) -> dict[str, pd.Series]:
     if not sample.absorbed:
         raise NotAvailableError("Only a model with absorb() has absorbed_effects.")
     fit.answer.require_linear()
-    # Under powers or misclassification, the method's rows hold stand-ins for the true values.
+    # With powers or misclassification, the method's rows hold surrogates for the true values.
     tables = sample.labelled_levels(fit.solution.linear.regression.rows)
     combination = np.zeros(len(layout.names))
     combination[RESPONSE], combination[list(layout.coefficients)] = 1, -fit.answer.params

@@ -58,8 +58,9 @@ def unseen_errors(
         seen = np.average(own, axis=1, weights=validated.weights)
         factor = (totals / regression.nobs / np.maximum(seen, 1e-300)).max()
         finding = (
-            f"Far proxies that y does not follow weigh {factor:.1f} times as much in all rows as "
-            "in the validated ones. So those missed some gross errors, and calibration is biased."
+            "The full sample has more outlying values of the proxy than the validation sample: "
+            f"those that y does not follow weigh {factor:.1f} times as much. So the validation "
+            "sample missed some gross errors, and calibration is biased."
         )
         return judge(
             factor > MAX_OUTLIER_RATIO, finding, Advice("Use {}.", {"method": "validation"}), factor
@@ -110,8 +111,7 @@ def errors_related_to_y(solution: Solution, validated: ValidationSample) -> Chec
 
 @check("lasting errors of the replicates", shares_pass=True)
 def serially_correlated_errors(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether the errors of replicates carry over from row to row, where the fit cannot allow for
-    it.
+    """Whether the replicates' errors are serially correlated, where the fit cannot allow for it.
 
     `corrected` does allow for it, if every row has all readings and no term is built from them.
     """
@@ -149,8 +149,8 @@ def serially_correlated_errors(solution: Solution) -> Tally[CheckResult] | None:
         j = int(pvalues.argmin())
         share = float(ratio(mean, left)[j])
         finding = (
-            f"The errors of {known.description.names[chosen[j]]} carry over from row to row "
-            f"(p = {pvalues[j]:.2g}), so the effects leave {1 + share:.0%} of what the fit "
+            f"The errors of {known.description.names[chosen[j]]} are serially correlated "
+            f"(p = {pvalues[j]:.2g}), so demeaning leaves {1 + share:.0%} of what the fit "
             "expects, and it is biased."
         )
         advice = Advice(

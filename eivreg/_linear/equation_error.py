@@ -1,4 +1,4 @@
-"""The scatter of a fit with stated errors, and what it means for a new observation."""
+"""The intrinsic scatter of a fit with stated errors, and what it means for a new observation."""
 
 from typing import TypeVar
 
@@ -27,7 +27,7 @@ def variances(fit: Fit, targets: Array) -> Array:
 
 
 def scatter_df(fit: Fit) -> float:
-    """Of the scatter. A covariance table and the older formats take the errors as normal."""
+    """The scatter's degrees of freedom. A covariance table and older formats assume normality."""
     figures, sample = fit.answer.require_linear(), fit.sample
     if figures.scatter_df is not None:
         return figures.scatter_df
@@ -51,7 +51,7 @@ def of_new_reading(figures: LinearStatistics, means: T) -> T | float:
 
 
 def standard_deviations(fit: Fit, alpha: float | None) -> Array:
-    """The estimate, or with `alpha` the ends of its interval."""
+    """The scatter's standard deviation, or with `alpha` the limits of its interval."""
     figures, df = fit.answer.require_linear(), fit.answer.df_resid
     if alpha is not None:
         return np.sqrt(

@@ -234,7 +234,7 @@ def _errors(old: Any, errors: Any) -> dict[str, Any]:
 
 
 def _answer(old: Any, call: Call) -> Answer:
-    """The figures of the stored estimate, which needs no rows for them."""
+    """The answer of the stored estimate, which can be computed without the rows."""
     was, known = old.estimate, old.estimate.errors
     parts = {name: value for name, value in vars(was.regression).items() if name in _REGRESSION}
     rows, layout = was.regression.rows, Layout(**vars(was.regression.layout))

@@ -39,7 +39,7 @@ class EIV(RegressionModel):
         The error-free regressors. As in statsmodels, no constant is added. A column of ones is
         the intercept, and comes first in the results.
     iv : array, Series or DataFrame, optional
-        Outside instruments.
+        External instruments.
     weights : array or Series, optional
         Row weights, as in weighted least squares. A weight of 0 drops the row.
     missing : {"drop", "raise"}
@@ -98,7 +98,7 @@ class EIV(RegressionModel):
     ) -> Self:
         """Build a model from a published covariance table.
 
-        It serves ``ols``, ``corrected`` and ``weighted``, and with outside instruments ``2sls``,
+        It serves ``ols``, ``corrected`` and ``weighted``, and with external instruments ``2sls``,
         ``liml``, ``fuller``, ``feldstein`` and ``pretest``. The default covariance is "nonrobust".
 
         Parameters

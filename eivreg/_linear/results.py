@@ -49,7 +49,8 @@ class EIVResults(Results):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The observed regressors times the coefficients, plus any effects, for the rows used."""
+        """The observed regressors times the coefficients, plus any fixed effects, for the rows "
+        "used."""
         self._fit.sample.rows.in_memory("fittedvalues")
         return self.predict()
 
@@ -90,7 +91,7 @@ class EIVResults(Results):
 
     @property
     def rsquared_within(self) -> float:
-        """With ``absorb()``: `rsquared` against the variance that the effects leave in y."""
+        """With ``absorb()``: `rsquared` against the variance that the fixed effects leave in y."""
         return required(self._answer.require_linear().rsquared_within)
 
     @property

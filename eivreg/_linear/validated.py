@@ -15,7 +15,7 @@ from eivreg._engine.estimate import CovarianceOf, Details, Estimate, Linear
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.validated import stages
 from eivreg._engine.validated.calibration import (
-    MOST_LABELS,
+    MAX_LABELS,
     Parts,
     calibration_method,
     of_regressors,
@@ -30,12 +30,12 @@ from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._linear.checks import errors_related_to_y, unseen_errors
 from eivreg._types import Array, Indices
 
-# Why the residuals of such a fit do not reveal the size of the errors.
+# Why the residuals of these fits do not reveal the size of the errors.
 ANY_ERRORS = "the errors need not be unrelated to the true values"
 
 
 def require_constant_probabilities(rows: MemoryRows) -> None:
-    """A slope within levels compares pairs of rows, whose joint chance is not known."""
+    """Refuse unequal probabilities within a level: a pair's joint probability is not known."""
     if rows.effects is None or PROBABILITIES not in rows.extras:
         return
     units, probabilities = rows.extras[UNIT], rows.extras[PROBABILITIES]
@@ -45,7 +45,7 @@ def require_constant_probabilities(rows: MemoryRows) -> None:
         raise SpecificationError(
             "With absorb(), method='validation' needs a validation_prob that is the same in all "
             "rows of a level of the first factor, since it compares rows within levels. Use "
-            "method='calibration', or put the effects in exog()."
+            "method='calibration', or put the fixed effects in exog()."
         )
 
 
@@ -61,13 +61,14 @@ def validation(problem: Problem) -> Estimate:
     """
     regression = regress(problem.rows, problem.layout)
     fit = partial(with_control_variate, problem, stages.fit_of_all(least_squares(regression)))
-    # A regressor's rare errors show in the residuals of all rows, and a share has none to show.
+    # A regressor's rare misclassification shows in the residuals of all rows, but that of y does
+    # not.
     outcome = {RESPONSE} & set(problem.layout.validated)
     return with_rare_errors(fit, ValidationSample.of(regression), list(outcome))
 
 
 def on_the_truth(regression: Regression, validated: ValidationSample) -> tuple[Stage, Indices, int]:
-    """b1, the rows that it uses, and the degrees of freedom that it spends."""
+    """b1: OLS on the true values. Also the rows that it uses, and the df that it spends."""
     rows = validated.rows
     values = validated.values + validated.gaps
     used = np.arange(len(validated))
@@ -94,6 +95,7 @@ def on_the_truth(regression: Regression, validated: ValidationSample) -> tuple[S
 def with_control_variate(
     problem: Problem, plain: Estimate, validated: ValidationSample
 ) -> Estimate:
+    """The estimate of `validation`, given the full-sample fit on the proxies."""
     regression = plain.regression
     require_constant_probabilities(validated.rows)
     first, used, spent = on_the_truth(regression, validated)
@@ -114,7 +116,9 @@ def with_control_variate(
 
 
 def _unexplained(regression: Regression, validated: ValidationSample, mean_square: float) -> float:
-    """The validated rows' residual, on the scale that gives their R-squared."""
+    """The validation sample's residual mean square, rescaled so that it gives that sample's
+    R-squared.
+    """
     true = validated.truths[RESPONSE] / regression.units[-1]
     centre = np.average(true, weights=validated.weights) if regression.has_constant else 0
     total = np.average((true - centre) ** 2, weights=validated.weights)
@@ -138,7 +142,7 @@ def calibration(
         # Nothing is left to predict.
         return with_control_variate(problem, plain, validated)
     require_constant(regression)
-    labels = layout.validated if len(layout.validated) <= MOST_LABELS else ()
+    labels = layout.validated if len(layout.validated) <= MAX_LABELS else ()
     return with_rare_errors(partial(_calibrated, problem, plain), validated, labels)
 
 
@@ -171,6 +175,7 @@ def _calibrated(problem: Problem, plain: Estimate, validated: ValidationSample) 
 def _of_response(
     regression: Regression, validated: ValidationSample, naive: Array
 ) -> tuple[Array, float, tuple[Stage, Array]]:
+    """Undo the line proxy = t0 + t1 truth of a validated y. Also returns 1 / t1, and that stage."""
     true, name = validated.truths[RESPONSE], regression.layout.names[RESPONSE]
     if not (sd := true.std()):
         raise EIVError(

@@ -1,5 +1,6 @@
-"""The true regressors as the readings predict them. The errors of such cases are what is left
-unknown of the truth.
+"""The true regressors as the readings predict them, for regression calibration.
+
+The `errors` of these cases are the conditional covariance of the true values given the readings.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,12 +19,14 @@ from eivreg._types import Array
 
 @dataclass(frozen=True)
 class Calibrated(Readings):
-    """From described errors. With r the variables' residuals on the exact regressors, C the true
-    part of their covariance and K = S (C + S)^-1, the prediction takes off K r, and leaves S - K S.
+    """The prediction from described errors of covariance S.
+
+    Let r be the variables' residuals on the controls, C the true part of their covariance, and K =
+    S (C + S)^-1. The prediction subtracts K r, and its conditional covariance is S - K S.
     """
 
     described: Described
-    # The variables' coefficients on the exact regressors, and C.
+    # The variables' coefficients on the controls, and C.
     fits: Array
     true: Array
 
@@ -108,8 +111,10 @@ def _variables(described: Described, block: Block) -> Array:
 
 @dataclass(frozen=True)
 class Predicted(Readings):
-    """From validated rows: the regression of the truth less the proxies, and its residuals'
-    covariance. Both are of the mismeasured regressors, on all with the constant.
+    """The prediction from a validation sample.
+
+    `fits` regress the true values less the proxies on all regressors, and `covariance` is that of
+    their residuals.
     """
 
     fits: Array

@@ -14,7 +14,7 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.method import Method, Options
 from eivreg._engine.validated.calibration import (
     CALIBRATION_DATA,
-    MOST_LABELS,
+    MAX_LABELS,
     calibration_method,
     of_regressors,
     read_calibration,
@@ -82,7 +82,7 @@ def from_validation(
         # Nothing is left to predict.
         estimate = validation.with_control_variate(problem, predictor, plain, validated)
         return validation.with_true_values(predictor, estimate, plain, validated), None
-    labels = problem.layout.validated if len(problem.layout.validated) <= MOST_LABELS else ()
+    labels = problem.layout.validated if len(problem.layout.validated) <= MAX_LABELS else ()
     fit = partial(_on_predictions, problem, predictor, plain, rescaling)
     estimate = with_rare_errors(fit, validated, labels)
     if problem.is_draw:

@@ -124,9 +124,9 @@ def judge_many_dummies(solution: Solution, is_naive_biased: bool, cure: str) -> 
         bias += share * np.abs(params)
     sizes = (bias / solution.get(covariance).stderrs())[chosen]
     finding = (
-        f"With {layout.n_exact:,} exact columns in {estimate.coordinates.nobs:,} rows, the slope "
-        f"of {estimate.coordinates.names[chosen[sizes.argmax()]]!r} is too steep by roughly "
-        f"{sizes.max():.1f} standard errors."
+        f"With {layout.n_exact:,} error-free columns in {estimate.coordinates.nobs:,} rows, the "
+        f"slope of {estimate.coordinates.names[chosen[sizes.argmax()]]!r} is biased away from zero "
+        f"by roughly {sizes.max():.1f} standard errors."
     )
 
     return judge(sizes.max() > MAX_INCIDENTAL_BIAS, finding, Advice(cure), sizes.max())
@@ -140,7 +140,7 @@ def _controls(solution: Solution) -> list[int]:
 
 @check("far values of a control", shares_pass=True, is_guard=True)
 def far_controls(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether a few far values, such as a code for a missing one, set the slope of an exact
+    """Whether a few outliers, such as a code for a missing one, set the slope of an exact
     regressor.
 
     A GLM or Cox's model can fit such a row perfectly. White's standard error is then tiny.
@@ -157,9 +157,9 @@ def far_controls(solution: Solution) -> Tally[CheckResult] | None:
         variances = np.square(solution.get(covariance).stderrs()[chosen] * coordinates.nobs)
         ratios = np.sqrt(1 + np.maximum(extra, 0) / np.maximum(variances, 1e-300))
         finding = (
-            f"A few far values of {coordinates.names[chosen[ratios.argmax()]]!r} set its slope: "
-            f"leaving rows out makes its interval {ratios.max():.3g} times as wide. If they are a "
-            "code such as 99999, set them to NaN."
+            f"A few outlying values of {coordinates.names[chosen[ratios.argmax()]]!r} set its "
+            f"slope: leaving rows out makes its interval {ratios.max():.3g} times as wide. If they "
+            "are a code such as 99999, set them to NaN."
         )
         return judge(ratios.max() > MAX_WIDENING, finding, hc3_advice(solution), ratios.max())
 
@@ -183,7 +183,7 @@ def judge_approximation(
         chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
         size = share * np.abs(estimate.params / solution.get(covariance).stderrs())[chosen].max()
         finding = (
-            f"Calibration is an approximation, which here flattens the slopes by about "
+            f"Calibration is an approximation, which here attenuates the slopes by about "
             f"{share:.0%}, or {size:.1f} standard errors."
         )
         advice = Advice("Use {}.", {"method": "validation" if layout.validated else "corrected"})

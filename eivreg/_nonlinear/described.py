@@ -1,4 +1,6 @@
-"""Regressors whose errors are described: by their size, by replicates, or by rates of error."""
+"""Regressors whose errors are described: by their size, by replicates, or by misclassification
+rates.
+"""
 
 import itertools
 import math
@@ -24,14 +26,15 @@ from eivreg._types import Array
 
 @dataclass(frozen=True)
 class Described(Readings):
-    # Those of the variables that have errors of some size, in their own working units.
+    # The errors of the numeric variables, in those variables' own working units.
     known: KnownErrors
-    # Each row's values of those variables, less any that the strata explain.
+    # Each row's values of those variables, demeaned within any strata.
     variables: Scorer
     # How the mismeasured columns are built, unless they are the variables themselves.
     expansion: Expansion | None = None
     uncertainty: Mapping[int, float] = field(default_factory=dict)
-    # Whether a misclassified y gets a case for each true value, in place of its likelihood.
+    # Whether a misclassified y is handled like a misclassified regressor, and not by its
+    # likelihood.
     copies_y: bool = False
     # A change in one offset of the replicates: the variable, the occasion and the amount.
     shift: tuple[int, int, float] | None = None
@@ -111,7 +114,7 @@ class Described(Readings):
             yield cases, loadings * factors[:, None, None]
 
     def _parts(self, block: Block) -> tuple[list[Any], Array]:
-        """Each column without its classes' values, and its derivative in each variable."""
+        """Each column without its factor for the class, and its derivative in each variable."""
         assert self.expansion is not None
         columns, units = self.expansion.columns[:-1], self.predictor.regression.units
         count = len(self.known.units)
@@ -194,7 +197,7 @@ def _of_classes(column: ExpandedColumn, classes: Any) -> Any:
 
 
 def _directions(confusion: Confusion) -> Iterator[Array]:
-    """Uncorrelated changes of counted rates, each of one standard error."""
+    """Uncorrelated changes in rates that were estimated from counts, each of one standard error."""
     for row, covariance in enumerate(confusion.covariances()):
         variances, axes = np.linalg.eigh(covariance)
         # A row adds up to 1, so its first direction has no variance.
@@ -208,7 +211,7 @@ def describe(
     errors: ErrorDescription | Expansion,
     uncertainty: Mapping[int, float],
 ) -> tuple[Described, ErrorProneVariables]:
-    """Refuses errors that would leave the true regressors a negative variance."""
+    """The regressors with their errors. Errors that leave a negative true variance are refused."""
     if isinstance(errors, Expansion):
         readings, variables = _expanded(problem, predictor, errors, uncertainty)
         mean = mean_errors(readings)[predictor.n_controls :, predictor.n_controls :]
@@ -229,7 +232,7 @@ def describe(
 
 
 def share_left(predictor: Predictor) -> float:
-    """Of an error's variance, after absorbed effects or strata have taken their part."""
+    """The share of an error's variance that is left after demeaning by fixed effects or strata."""
     regression = predictor.regression
     return partialling.share_within(regression) if regression.is_demeaned else 1.0
 
@@ -246,7 +249,7 @@ def mean_errors(readings: Described) -> Array:
 def _expanded(
     problem: Problem, predictor: Predictor, expansion: Expansion, uncertainty: Mapping[int, float]
 ) -> tuple[Described, ErrorProneVariables]:
-    """The variables have rows of their own, so their values are put beside the regressors."""
+    """`describe` for terms that are built from the variables, whose values become extras."""
     variables, regression = expansion.of_variables(problem), predictor.regression
     deviations = variables.regression.rows.collect(variables.regression.deviations())
     rows, within = regression.rows.in_memory(NEEDS_ROWS), deviations[:-1].copy()

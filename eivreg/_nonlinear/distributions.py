@@ -1,4 +1,4 @@
-"""The distribution of y given the linear predictor. The fitting code names no family."""
+"""The distribution of y given the linear predictor eta."""
 
 import math
 from abc import ABC, abstractmethod
@@ -35,12 +35,13 @@ class Distribution(ABC):
         """The first two derivatives of the log-likelihood."""
 
     def averaged(self, y: Array, eta: Array, shifts: Array, weights: Array) -> tuple[Array, Array]:
-        """For each row of `weights`: its sums of those derivatives at eta plus each shift."""
+        """For each row of `weights`, the weighted sum of those derivatives at eta plus each "
+        "shift."""
         first, second = self.derivatives(y, eta + shifts)
         return weights @ first, weights @ second
 
     def baseline(self, offset: Array | float) -> Array | float:
-        """What `constant` needs the mean of."""
+        """The function of the offset whose mean `constant` needs."""
         return offset
 
     def constant(self, mean: float, baseline: float) -> float:
@@ -96,7 +97,7 @@ class Probit(Distribution):
     def _of_sign(self, sign: Array | float, eta: Array) -> tuple[Array, Array]:
         from scipy import special
 
-        # The density over the tail, which erfcx gives where both would underflow.
+        # The inverse Mills ratio, which erfcx gives even where its two parts would underflow.
         first = sign * math.sqrt(2 / math.pi) / special.erfcx(eta * (-sign * math.sqrt(0.5)))
         return first, -first * (first + eta)
 
@@ -125,8 +126,10 @@ class Poisson(Distribution):
 
 @dataclass(frozen=True)
 class Misclassified(Distribution):
-    """A binary family whose y is recorded with errors. The chance of a recorded 1 is
-    1 - specificity + (sensitivity + specificity - 1) times that of a true one.
+    """A binary y that is misclassified.
+
+    The probability of a recorded 1 is 1 - specificity + (sensitivity + specificity - 1) times that
+    of a true 1.
     """
 
     true: Distribution
@@ -149,7 +152,7 @@ class Misclassified(Distribution):
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         sign, (first, second) = 2 * y - 1, self.slopes(eta)
-        # Both links are symmetric, which keeps the digits of a small chance.
+        # Both links are symmetric, which keeps a small probability precise.
         by_error = np.where(y > 0, 1 - self.specificity, 1 - self.sensitivity)
         probability = np.maximum(by_error + self._span * self.true.mean(sign * eta), 1e-300)
         slope = sign * first / probability

@@ -17,7 +17,7 @@ from eivreg._types import Array
 
 @dataclass(frozen=True)
 class OnReadings(Equations):
-    """Equations in regressors whose errors may have been estimated."""
+    """Equations in regressors whose errors may have nuisance parameters."""
 
     rows: Rows
     readings: Readings
@@ -40,17 +40,19 @@ class OnReadings(Equations):
 
 
 class AllTerms(NamedTuple):
-    """The weighted sum of the scores, and what computes the rest for those who need it."""
+    """The weighted sum of the scores, and functions that compute the rest when it is needed."""
 
     total: Array
     jacobian: Callable[[], Array]
-    # Of all rows, in the sample's order.
+    # These two are for all rows, in the sample's order.
     scores: Callable[[], Array]
     effective: Callable[[], Array]
 
 
 @dataclass(frozen=True)
 class Joint(OnReadings):
+    """Equations in which a row's score depends on other rows, so that all are computed at once."""
+
     # All rows, in the order that suits the equations. It keeps their regressors between steps.
     whole: Block
 
@@ -58,7 +60,7 @@ class Joint(OnReadings):
     def terms(self, point: Point) -> AllTerms: ...
 
     def _moved(self, moved: Callable[[float], Readings], step: float) -> Self:
-        # What the moved readings compute must not outlive them.
+        # The moved readings get a cache of their own, so that their values are not reused.
         whole = replace(self.whole, shared=dict(self.whole.shared))
         return replace(self, readings=moved(step), whole=whole)
 

@@ -26,7 +26,7 @@ from eivreg._types import Array
 
 
 class Truth(NamedTuple):
-    """Rows, and what gives their true regressors as far as they can be told."""
+    """The best estimate of the true regressors' distribution, for marginal effects."""
 
     rows: Rows
     readings: Callable[[], Readings]
@@ -55,7 +55,7 @@ def solve(
     variables: ErrorProneVariables | None = None,
     cure: str = "",
 ) -> list[Point]:
-    """The naive fit and each root. `cure` is what to try if there is none."""
+    """The naive fit, and the root of each corrected equation. `cure` is advice if there is none."""
     predictor = naive.readings.predictor
     try:
         with np.errstate(all="ignore"):
@@ -101,7 +101,10 @@ def estimate_at(equations: OnReadings, point: Point, words: Words, nonrobust: st
 def completed(
     estimate: Estimate, naive: Array | None, equations: OnReadings, truth: Truth
 ) -> Estimate:
-    """With what the summary and predictions need. `equations` are those of the best known risks."""
+    """The estimate with what the summary and predictions need.
+
+    `naive` are the naive coefficients. `equations` give the baseline hazard or the fixed effects.
+    """
     predictor, words = equations.readings.predictor, estimate.words
     statistics: dict[str, object] = {} if naive is None else {"naive": predictor.params(naive)}
     statistics |= equations.for_predictions(estimate.coefficients)

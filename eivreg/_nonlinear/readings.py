@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # The extra that holds the offset, with the log of any exposure.
 OFFSET = "the offset"
 
-# Extras of validated rows: what the truth adds to the working regressors, and the true y.
+# Extras of the validation sample: the true working regressors less the proxies, and the true y.
 GAPS = "the truth less the proxies"
 TRUE_Y = "the true outcome"
 
@@ -29,11 +29,11 @@ _response = shared(Block.response)
 
 @dataclass(frozen=True)
 class Predictor(Coordinates):
-    """The working regressors [W, X] of least squares on the same rows, without y's units."""
+    """The coordinates of a linear predictor: the working regressors [W, X], without y's units."""
 
     regression: Regression
     outcome: "NonlinearOutcome"
-    # 1 if the constant is left out, since effects or a baseline hazard stand for it.
+    # 1 if the constant is left out, because fixed effects or a baseline hazard take its place.
     hidden: int
     # Each row's working regressors.
     design: Scorer
@@ -74,15 +74,15 @@ class Predictor(Coordinates):
 class RowErrors(NamedTuple):
     """Each row's covariance of the errors, A S A'. A last axis of 1 serves all rows."""
 
-    # S, of the variables that have errors.
+    # S, the error covariance of the variables from which the regressors are built.
     covariance: Array
-    # A, by mismeasured regressor and variable. In an interaction it is the exact factor.
+    # A, by mismeasured regressor and variable. For an interaction it holds the error-free factor.
     loadings: Array
-    # The exact regressors, which come first.
+    # The number of controls, which come first.
     n_controls: int
 
     def loaded(self, values: Array) -> Array:
-        """A times each row's values of the variables, with zeros for the exact regressors."""
+        """A times each row's values of the variables, with zeros for the controls."""
         product = np.einsum("jv...,v...->j...", self.loadings, values)
         return np.concatenate([np.zeros((self.n_controls, product.shape[1])), product])
 
@@ -105,7 +105,9 @@ class RowErrors(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """Rows as they were recorded, or as they would be in one true class."""
+    """A block's rows as they were recorded, or as they would be if their true class were a given
+    one.
+    """
 
     block: Block
     distribution: Distribution
@@ -113,7 +115,7 @@ class Cases(NamedTuple):
     offset: Array | float
     design: Array
     errors: RowErrors | None = None
-    # How much this class counts in each row, which may be negative. The classes add up to 1.
+    # The weight of this class in each row, which may be negative. The classes' weights add up to 1.
     share: Array | None = None
 
     def eta(self, coefficients: Array) -> Array:
@@ -129,7 +131,7 @@ class Cases(NamedTuple):
 
 @dataclass(frozen=True)
 class Readings:
-    """The regressors, taken as exact. Subclasses know something of their errors."""
+    """The regressors as they were measured, taken as exact. Subclasses know about their errors."""
 
     predictor: Predictor
 
@@ -144,16 +146,16 @@ class Readings:
         )
 
     def cases(self, block: Block, share: float = 1.0) -> Iterator[Cases]:
-        """With this share of the errors allowed for."""
+        """The rows, once for each true class, with this share of the errors allowed for."""
         yield self.recorded(block)
 
     def nuisances(self) -> Sequence[tuple[Callable[[float], Self], Scorer | None]]:
-        """What was estimated of the errors, as `Nuisance` describes it."""
+        """The nuisance parameters: for each, these readings with it moved, and its influence."""
         return ()
 
 
 class TrueValues(Readings):
-    """For validated rows."""
+    """The true regressors and outcome of the validation sample."""
 
     def recorded(self, block: Block) -> Cases:
         cases = super().recorded(block)

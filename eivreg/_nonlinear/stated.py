@@ -1,4 +1,4 @@
-"""What the methods for described errors share: their options, limits and words."""
+"""What the methods for described errors share: their options, their refusals and their words."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -75,7 +75,7 @@ def _check_expansion(expansion: Expansion, sample: Sample) -> None:
             raise SpecificationError(
                 f"{layout.names[variable]!r} is a power or a product of mismeasured variables. Its "
                 "error is not normal, so no size of the errors can correct this model. Drop the "
-                "term, or check some rows and use validated()."
+                "term, or validate some rows and use validated()."
             )
     if expansion.columns[-1].of_class and not outcome.is_binary:
         raise SpecificationError(

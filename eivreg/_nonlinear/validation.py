@@ -1,4 +1,4 @@
-"""The validated rows' own fit of the model, sharpened by all the rows."""
+"""The validation-sample estimator of the GLM and of Cox's model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

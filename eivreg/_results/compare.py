@@ -28,7 +28,7 @@ class Column:
     label: str
     response: str
     covariance: str
-    # Indexed by term: estimate, stderr, pvalue, lower, upper.
+    # Indexed by term, with the columns estimate, stderr, pvalue, lower and upper.
     terms: pd.DataFrame
     # By block and statistic, such as ("EV test", "p-value").
     statistics: dict[tuple[str, str], float] = field(default_factory=dict)

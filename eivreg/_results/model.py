@@ -45,7 +45,7 @@ def callers_names() -> Mapping[str, Any]:
 
 
 class Model:
-    """Data and roles, ready to be fitted by any method of its kind."""
+    """Data and their roles, ready to be fitted by any method of the model's family."""
 
     _family: ClassVar[Family]
     _sample: Sample
@@ -95,11 +95,11 @@ class Model:
         return f"<{type(self).__name__}: {self._formula or self.endog_names}, {self.nobs} rows>"
 
     def _fitted(self, call: Call) -> tuple[Self, Fit]:
-        """The fit, with its warnings raised, and the model of the rows that it used."""
+        """Fit and raise the warnings. Returns the model of the rows used, and the fit."""
         result = fit(self._family, self._sample, call)
         for message in result.answer.warnings:
             warn(message)
-        # Rows that lack a per-row option are dropped, and can take a level with them.
+        # Rows that lack a per-row option are dropped, and a factor may lose a level with them.
         return self if result.sample.nobs == self.nobs else self._on(result.sample), result
 
 

@@ -31,11 +31,11 @@ class Regressors:
     variables: list[int]
     index: pd.Index
     known: Indices
-    # With absorbed effects, `rows` lack their levels' means. These are the mean of y in those
-    # levels, and its variance in units of one residual's.
+    # With fixed effects, `rows` are demeaned. `offset` is then the mean of y in each row's levels,
+    # and `leverage` the variance of that mean in units of a residual's.
     offset: Array | float = 0.0
     leverage: Array | float = 0.0
-    # The new data, if they are not the sample's own, and the first absorbed factor's codes.
+    # The new data, unless these are the sample's own rows, and the first absorbed factor's codes.
     table: Table | None = None
     levels: Indices | None = None
 
@@ -107,7 +107,7 @@ def _with_effects(new: Regressors, sample: Sample, screened: Screened) -> Regres
         ]
     )
     parts = np.array([table.components[at] for table, at in zip(tables, found, strict=True)])
-    # The sum of effects that no chain of rows connects is arbitrary.
+    # A sum of fixed effects is identified only within a connected set of levels.
     is_known = (found >= 0).all(axis=0) & (parts == parts[0]).all(axis=0)
     if count := np.count_nonzero(~is_known):
         warn(
@@ -129,7 +129,7 @@ def _with_effects(new: Regressors, sample: Sample, screened: Screened) -> Regres
 
 
 def _version_in(table: Table, factor: Factor, scope: Scope) -> Factor:
-    """New values of validated(x, x_true) are under the name x if that is there, else x_true."""
+    """The column of new data for validated(x, x_true): x if it is there, and otherwise x_true."""
     present = [
         each for each in factor.versions if all(name in table for name in scope.columns(each))
     ]
@@ -137,7 +137,7 @@ def _version_in(table: Table, factor: Factor, scope: Scope) -> Factor:
 
 
 def warn_of_unused_truth(sample: Sample, new: Regressors) -> None:
-    """Where new data hold both a proxy and all its true values, the user may mean those."""
+    """Warn if new data hold both a proxy and its true values, since the proxy is what is used."""
     table, scope = new.table, sample.recipe.scope
     for factor in sample.recipe.formula.regressor_factors if table else ():
         assert table is not None
@@ -155,7 +155,7 @@ def warn_of_unused_truth(sample: Sample, new: Regressors) -> None:
 
 
 def _scope_for(table: Table, factors: list[Factor], scope: Scope) -> Scope:
-    """A variable of the caller's that gave the sample a value for each row must be given again."""
+    """The scope for new data, which must supply again any per-row variable of the caller's."""
     for factor in factors:
         for name in scope.columns(factor):
             table.column(name, "To predict, the formula")
@@ -184,7 +184,7 @@ def as_table(sample: Sample, data: Any) -> Table:
 
 
 def _table_of_array(sample: Sample, array: Any) -> Table:
-    """Columns by position, which is unambiguous only when every regressor is a plain column."""
+    """Name an array's columns by position, which is safe only for plain regressors."""
     layout = sample.layout
     names = layout.named(layout.coefficients)
     plain = [factor.column for factor in sample.recipe.formula.regressor_factors]

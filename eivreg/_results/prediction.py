@@ -15,7 +15,7 @@ from eivreg._statistic import critical_value
 from eivreg._types import Array
 
 _GRID = 200
-# The ratio of the mean variances in two thirds of the rows, in the order of x.
+# The largest ratio of the mean variances in two thirds of the rows, in the order of x.
 _MAX_VARIANCE_RATIO = 2.5
 INVERSE_COLUMNS = ["x", "stderr", "lower", "upper"]
 
@@ -80,7 +80,7 @@ class Prediction:
 
 
 def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | None]:
-    """Their labels, their values, and the variances of their errors if those are given."""
+    """The labels and values of new readings of y, and their error variances if those are given."""
     values = [values] if np.ndim(values) == 0 else values
     table = Table(index_of([values]))
     if (readings := as_numbers(table.align(values, "values"), "values")) is None:
@@ -96,10 +96,11 @@ def new_readings(values: Any, error_sd: Any) -> tuple[pd.Index, Array, Array | N
 
 
 def warn_if_heteroskedastic(x: Array, variances: Array) -> None:
-    """If the variance of the sample's y follows x, its mean does not serve a new reading."""
+    """Warn if y's variance changes with x, since its average then does not suit a new reading."""
     thirds = [each.mean() for each in np.array_split(variances[np.argsort(x)], min(3, len(x)))]
     if max(thirds) > _MAX_VARIANCE_RATIO * min(thirds) and len(x) > 5:
         warn(
-            "The error of y changes along the fit, and the intervals take its average. Give each "
-            "new reading its own error_sd, after a fit that states y's errors."
+            "The error of y is heteroskedastic (it changes along the fit), and the intervals take "
+            "its average. Give each new reading its own error_sd, after a fit that states y's "
+            "errors."
         )

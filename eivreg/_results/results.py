@@ -1,4 +1,4 @@
-"""What the results of every kind of model have."""
+"""What the results of all families share."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self

@@ -385,5 +385,5 @@ def test_a_scatter_that_grows_with_y_warns_in_the_inverse():
     x = np.linspace(0, 5, 100)
     data = {"x": x, "y": SHAPE.at(x) * np.random.default_rng(0).normal(1, 0.1, 100)}
     result = model(data=data).fit(error_sd={"x": 0})
-    with pytest.warns(EIVWarning, match="scatter changes along"):
+    with pytest.warns(EIVWarning, match="scatter is heteroskedastic"):
         result.inverse_predict(5, 0.01)

@@ -93,7 +93,7 @@ def test_draws_from_sums_are_those_of_whole_fits(data, options, kind, monkeypatc
     with monkeypatch.context() as patch:
         patch.delattr(resampling.Resampler, "on")
         quick = call()
-    monkeypatch.setattr(resampling, "_MOST_SUMS", 0)
+    monkeypatch.setattr(resampling, "_MAX_STORED_SUMS", 0)
     close(quick.resampled_params, call().resampled_params, 1e-7, 1e-9)
 
 

@@ -45,7 +45,7 @@ def test_contradicted_errors_report_the_feasible_limit(data, option, past, insid
     assert attempt(limit + inside).params["x1"] > 0
     with refused("contradict"):
         attempt(limit - inside, strict=True)
-    assert "but within chance" in " ".join(str(attempt(limit - inside).summary()).split())
+    assert "but within sampling error" in " ".join(str(attempt(limit - inside).summary()).split())
     with pytest.warns(EIVWarning, match="negative variance"):
         assert attempt(limit - inside, strict=False).params["x1"] > 0
 

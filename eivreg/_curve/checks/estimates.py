@@ -75,7 +75,7 @@ def _sharpness(fitted: FittedCurve) -> tuple[float, float]:
 
 @method_check("bend of the curve")
 def curvature_within_errors(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
-    """Whether a curve bends too sharply within an error bar for either method.
+    """Whether the curvature within an error bar is too high for either method.
 
     The sharpness is the largest |f''| (var(x) (var(y) + s^2) - cov^2) / v^1.5 over the range of x,
     at the median errors: the curvature, where the errors measure distance. The correction removes
@@ -91,7 +91,7 @@ def curvature_within_errors(solution: Solution, fitted: FittedCurve) -> CheckRes
     left = sharpness * np.nanmax(sizes)
     name = fitted.points.path.regressor
     finding = (
-        f"Near {name} = {x:.4g} the curve bends too sharply within an error bar (sharpness "
+        f"Near {name} = {x:.4g} the curvature is too high within an error bar (sharpness "
         f"{sharpness:.2f}), so the estimates keep a bias that matters with this many rows."
     )
     advice = Advice(f"Measure {name} more precisely there, or average repeated readings of it.")
@@ -100,13 +100,13 @@ def curvature_within_errors(solution: Solution, fitted: FittedCurve) -> CheckRes
 
 @method_check("bias of ODR")
 def bias_of_odr(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
-    """Whether the curve's bend biases orthogonal distance regression by enough to matter."""
+    """Whether curvature biases orthogonal distance regression by enough to matter."""
     if not has_error_in_x(fitted):
         return None
     scale = scale_of_errors(solution, fitted)
     sizes = np.abs(ratio(scale * bias(fitted), solution.get(covariance).stderrs()))
     finding = (
-        f"The curve's bend biases {solution.estimate.coordinates.names[sizes.argmax()]!r} by about "
+        f"Curvature biases {solution.estimate.coordinates.names[sizes.argmax()]!r} by about "
         f"{sizes.max():.1f} standard errors."
     )
     advice = Advice("Use {}.", {"method": "corrected"})

@@ -92,7 +92,7 @@ def influential_points(solution: Solution, fitted: FittedCurve) -> CheckResult |
 
 @method_check("shape of the curve")
 def lack_of_fit(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
-    """Whether a curve's neighbouring residuals are alike, as when it has the wrong shape."""
+    """Whether a curve's residuals are autocorrelated in x, as when it has the wrong shape."""
     if fitted.df < _MIN_DF or fitted.is_exact:
         return None
     distances = fitted.near.distances[np.argsort(fitted.near.true)]
@@ -101,7 +101,7 @@ def lack_of_fit(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     zvalue = (correlation + len(fitted.params) / len(distances)) * len(distances) ** 0.5
     pvalue = float(two_sided(max(zvalue, 0), None)) / 2
     finding = (
-        f"Neighbouring points miss the curve alike (correlation {correlation:.2f}, p = "
+        f"The residuals are autocorrelated in x (correlation {correlation:.2f}, p = "
         f"{pvalue:.2g}). It has the wrong shape, or the search ended in the wrong minimum."
     )
     advice = Advice("Look at plots.fit and plots.residuals, and try another start or formula.")
@@ -154,7 +154,7 @@ def shared_standards(solution: Solution, fitted: FittedCurve) -> CheckResult | N
     fvalue = between / df[0] / max((fitted.chi_squared - between) / df[1], 1e-300)
     pvalue = float(special.fdtrc(*df, fvalue))
     finding = (
-        f"Rows with the same {fitted.points.path.regressor} miss the curve alike (p = "
+        f"Rows with the same {fitted.points.path.regressor} have correlated residuals (p = "
         f"{pvalue:.2g}), so the intervals are too short."
     )
     advice = Advice(

@@ -24,8 +24,8 @@ def judge_mswd(solution: Solution, method: str) -> CheckResult:
     mswd = test.value / test.df
     finding = (
         f"The points scatter more than their stated errors allow (MSWD {mswd:.3g}, p = "
-        f"{test.pvalue:.2g}). If y has other causes, the fit is too steep and its intervals too "
-        "short."
+        f"{test.pvalue:.2g}). If y has other causes, the slope is biased away from zero and its "
+        "intervals too short."
     )
 
     advice = Advice("Use {}, which estimates that scatter.", {"method": method})
@@ -61,7 +61,7 @@ def judge_bars_against_residuals(true: Array, distances: Array, variances: Array
         "The error bars follow the readings' own errors, as when they are computed from them. The "
         f"weights then move the fit by about {abs(size):.1f} standard errors."
     )
-    advice = Advice("Compute the bars from fitted values instead, or take logarithms.")
+    advice = Advice("Compute the error bars from fitted values instead, or take logarithms.")
     return judge(abs(zvalue) > _CLEAR and abs(size) > _MATERIAL, finding, advice, size)
 
 

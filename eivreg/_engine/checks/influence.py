@@ -20,14 +20,14 @@ from eivreg._types import Array, Indices
 
 MAX_WIDENING = 1.25
 _REFITTED_ROWS = 3
-# A cluster rules a slope with this share of its sum of squares, if it is so many times the mean
-# size; or with the last share, whatever its size.
+# A cluster dominates a slope if it has this share of its partial leverage and is so many times the
+# mean size, or if it has the last share whatever its size.
 _DOMINANT_SHARE = 0.25
 _LARGE_CLUSTER = 3
 _SOLE_SHARE = 0.8
 # Below this leverage in the instruments, leaving a row out barely moves a weight matrix.
 _MIN_LEVERAGE = 0.05
-# The fewest clusters that may rule where there are three times as many, and the share of one.
+# The least effective number of clusters, if there are three times as many; and one's most share.
 MIN_CLUSTERS = 4
 MAX_CLUSTER_SHARE = 0.6
 CLUSTERS_LEVEL = 0.005
@@ -62,7 +62,7 @@ def influential_rows(solution: Solution) -> Tally[CheckResult] | None:
         coordinates.n_controls,
         estimate.leave_out.distances,
     )
-    # The covariance of a crowded model allows for the error-free columns already.
+    # With many controls, the default covariance allows for their leverage already.
     inflation = leave_out.inflation(estimate, slopes_only=solution.problem.has_many_controls)
     added = partial(added_by_leaving_out, lambda block: influence(block)[n_controls:], inflation)
 
@@ -106,7 +106,7 @@ def _by_cluster(solution: Solution) -> Tally[list[Array]]:
 
 
 def _of_clusters(totals: Array, variances: Array, is_corrected: bool) -> Array:
-    """The same for clusters. Where a large one rules, the degrees of freedom fall too."""
+    """The same for clusters. Where a large one dominates, the degrees of freedom fall too."""
     sizes, (scores, leverages) = totals[0] / totals[0].sum(), np.split(totals[1:], 2)
     shares, count = leverages / leverages.sum(axis=1, keepdims=True), len(sizes)
     allowed = count / (count - 1) if is_corrected else 1
@@ -208,7 +208,7 @@ def clusters_behind_controls(solution: Solution) -> Tally[CheckResult] | None:
 
 
 def _ignored(solution: Solution) -> dict[int, Indices]:
-    """The factors with effects that have more levels than there are clusters, and cross them."""
+    """The factors that have more levels than there are clusters, and cross the clusters."""
     rows, keys = solution.problem.rows, solution.choice.groups
     if len(keys) != 1 or not rows.is_in_memory or solution.method.cov_types:
         return {}
@@ -228,7 +228,7 @@ def _excess(scores: Array, clusters: Indices, levels: Indices) -> Array:
     cells, pairs = pd.factorize(clusters * (levels.max() + 1) + levels)
     of_cell = pairs % (levels.max() + 1)
     counts = np.bincount(of_cell)
-    # Sweeping makes the scores of a level's m parts alike, which adds one in m - 1.
+    # Demeaning correlates the scores of a level's m parts, which adds one in m - 1.
     allowed = counts / np.maximum(counts - 1, 1)
     parts = [np.bincount(of_cell, np.bincount(cells, row) ** 2) for row in scores]
     return np.array([np.bincount(levels, row) ** 2 for row in scores]) - allowed * np.array(parts)

@@ -21,7 +21,8 @@ _SCREENED_UNITS = 4
 
 @method_check("lagged y", is_guard=True)
 def lagged_outcome(solution: Solution, advice: Advice) -> CheckResult | None:
-    """Whether a regressor is the unit's previous y, which beside effects brings Nickell's bias."""
+    """Whether a regressor is the unit's previous y, which with fixed effects brings Nickell's "
+    "bias."""
     if not solution.problem.has_many_controls:
         return None
     layout = solution.problem.layout
@@ -32,7 +33,7 @@ def lagged_outcome(solution: Solution, advice: Advice) -> CheckResult | None:
         if np.count_nonzero(np.bincount(units)) ** 2 > _NEGLIGIBLE_UNITS_PER_PERIOD * len(units):
             finding = (
                 f"{layout.names[variable]!r} is a lag or a lead of {layout.names[RESPONSE]!r}, or "
-                "of its level, within the units. Beside their effects, that brings "
+                "of its level, within the units. With their fixed effects, that brings "
                 "Nickell's bias."
             )
 
@@ -56,7 +57,7 @@ def _harmed(solution: Solution) -> list[int]:
 def lagged_regressor(solution: Solution, advice: Advice) -> CheckResult | None:
     """Whether one column is a mismeasured regressor's own lag, and so shares its errors.
 
-    The effects mix the rows of a unit, so the errors of the two are then correlated within a row.
+    Demeaning mixes the rows of a unit, so the errors of the two are then correlated within a row.
     """
     layout = solution.problem.layout
     others = len(layout.coefficients) + len(layout.instruments) - 1
@@ -73,7 +74,7 @@ def lagged_regressor(solution: Solution, advice: Advice) -> CheckResult | None:
         for variable, _ in lags_of(solution, source, harmed):
             finding = (
                 f"{layout.names[variable]!r} is a lag or a lead of {layout.names[source]!r} within "
-                "the units. Beside their effects the two share an error, which biases the fit."
+                "the units. With their fixed effects the two share an error, which biases the fit."
             )
 
             return judge(True, finding, advice)

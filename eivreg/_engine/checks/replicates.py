@@ -43,8 +43,8 @@ def use_of_replicates(solution: Solution) -> CheckResult | None:
 def number_of_replicates(solution: Solution) -> CheckResult | None:
     """Whether enough rows are replicated for the errors' variance to be near normal.
 
-    If few of many are, that estimate rules the standard errors. With 15 of 600 rows, 95% intervals
-    cover 87%.
+    If few of many are, that estimate dominates the standard errors. With 15 of 600 rows, 95%
+    intervals cover 87%.
     """
     if (described := solution.estimate.described) is None or (
         replicates := described.errors.replicates

@@ -19,7 +19,7 @@ _CLEAR = 4.5
 
 
 def _is_miscounted(solution: Solution) -> bool:
-    """Whether the fit counts what the effects leave of each row's own error."""
+    """Whether the fit counts what demeaning leaves of each row's own error."""
     return solution.problem.has_many_controls and solution.estimate.described is not None
 
 
@@ -118,7 +118,7 @@ def shared_readings(solution: Solution) -> CheckResult | None:
         return None
     layout, is_miscounted = solution.problem.layout, _is_miscounted(solution)
     for variable, ranks in _ranks(solution):
-        # The differences of replicates show what the effects leave, shared or not.
+        # The differences of replicates show what demeaning leaves, shared or not.
         factors = groupings(solution) if is_miscounted and variable not in layout.replicated else ()
         if any(_tie_within(ranks, units) for units in factors):
             return _failure(layout.names[variable], True)
@@ -132,7 +132,8 @@ def _failure(name: str, is_miscounted: bool) -> CheckResult:
     finding = f"Groups of rows share one reading of {name!r}, and so its error. "
     if is_miscounted:
         finding += (
-            "The effects then take more of those errors than the fit allows for, so it is biased."
+            "The fixed effects then absorb more of those errors than the fit allows for, so it is "
+            "biased."
         )
         advice = Advice("Average the rows that share a reading, and fit the averages.")
     else:

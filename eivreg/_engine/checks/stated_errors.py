@@ -26,11 +26,13 @@ _NEGLIGIBLE_CHANGE = 0.01
 def admissible_errors(
     solution: Solution,
     admissibility: Admissibility,
-    harm: str = "slopes are too steep; see model.sensitivity()",
+    harm: str = "slopes are biased away from zero; see model.sensitivity()",
 ) -> CheckResult:
     """Whether the stated errors leave the equation's own error a variance."""
     if admissibility.is_within_sampling_error:
-        chance = f"but within chance (p = {admissibility.pvalue:.2g}): y may have no other cause"
+        chance = (
+            f"but within sampling error (p = {admissibility.pvalue:.2g}): y may have no other cause"
+        )
         note = f"{_NEGATIVE_VARIANCE}, {chance}." if admissibility.limits else ""
         return CheckResult(
             "passed",

@@ -10,39 +10,48 @@ from eivreg._data.rows.blocks import MemoryRows, Rows, Scorer
 from eivreg._data.rows.tally import Tally
 from eivreg._types import Array
 
-# Of a central difference, in working units.
-STEP = 1e-5
+# The step of a central difference, in working units.
+DIFFERENCE_STEP = 1e-5
 
 
 class Point(NamedTuple):
+    """Coefficients at which equations are evaluated."""
+
     coefficients: Array
-    # How much of the errors the equations allow for. At 0 they are the score of a likelihood.
+    # The share of the measurement error that the equations correct for. At 0 they are the score of
+    # the naive likelihood, and at 1 they are fully corrected.
     share: float = 1.0
 
 
 class Nuisance(NamedTuple):
-    """Something estimated that the equations take as given, such as an error's variance."""
+    """A nuisance parameter: an estimate that the equations take as given, such as an error
+    variance.
+    """
 
-    # The equations with the figure moved by so many units.
+    # Returns the equations with this parameter moved by so many units.
     moved: Callable[[float], "Equations"]
-    # Each row's influence on it. Without one it comes from other data, and its unit is its
-    # standard error.
+    # Its influence function. None means that it was estimated from external data, and its unit is
+    # then its standard error.
     influence: Scorer | None
 
 
 class Equations(ABC):
-    """The weighted mean of the rows' scores is zero. Coefficients are in working units."""
+    """Estimating equations: the weighted mean of the rows' scores is zero at the estimate.
+
+    A subclass gives `scores` and `effective`, and `start` if `roots` is to find its naive fit.
+    """
 
     rows: Rows
-    # The first stride from the naive fit to the root. Equations with a single root may take 1.
+    # The first step in `Point.share` from the naive fit. Equations with a single root may take 1.
     stride = 0.25
 
     @abstractmethod
-    def scores(self, point: Point) -> Scorer: ...
+    def scores(self, point: Point) -> Scorer:
+        """The function that gives each row's unweighted score at this point."""
 
     @abstractmethod
     def effective(self, point: Point) -> Scorer:
-        """The regressors that set a row's leverage."""
+        """The effective regressors, whose cross-products set each row's leverage for HC3."""
 
     def start(self) -> Array:
         """Coefficients from which `roots` looks for the naive fit."""
@@ -53,15 +62,17 @@ class Equations(ABC):
 
     @property
     def has_pilot(self) -> bool:
-        """Whether the root on some of the rows is a good start for that on all."""
+        """Whether the root on a pilot subsample is a good start for the root on all rows."""
         return False
 
     def on(self, rows: MemoryRows) -> "Equations":
-        """The same equations on the rows of a pilot."""
+        """The same equations on the rows of a pilot subsample."""
         raise NotImplementedError
 
     def at_root(self, point: Point) -> tuple[Tally[tuple[Array, Array]], Scorer, Scorer]:
-        """All that the influence needs, for equations that can save work by giving it at once."""
+        """The Jacobian, the scores and the effective regressors. Override it to compute them at
+        once.
+        """
         return self.linearised(point), self.scores(point), self.effective(point)
 
     def mean(self, point: Point) -> Tally[Array]:
@@ -71,11 +82,11 @@ class Equations(ABC):
         )
 
     def directions(self, point: Point) -> Array:
-        """Its columns are moves of the coefficients that each change the scores by about 1."""
+        """Directions for finite differences: each column changes the scores by about 1."""
         return np.eye(len(point.coefficients))
 
     def linearised(self, point: Point) -> Tally[tuple[Array, Array]]:
-        """The mean score and its derivative, by differences unless the estimator knows it."""
+        """The mean score and its Jacobian, by finite differences unless a subclass knows it."""
         coefficients, directions = point.coefficients, self.directions(point)
         columns = [
             derivative(
@@ -91,4 +102,6 @@ class Equations(ABC):
 
 
 def derivative(at: Callable[[float], Tally[Array]]) -> Tally[Array]:
-    return Tally.of_all([at(STEP), at(-STEP)]).then(lambda ends: (ends[0] - ends[1]) / (2 * STEP))
+    return Tally.of_all([at(DIFFERENCE_STEP), at(-DIFFERENCE_STEP)]).then(
+        lambda ends: (ends[0] - ends[1]) / (2 * DIFFERENCE_STEP)
+    )

@@ -16,17 +16,16 @@ from eivreg._engine.equations.equations import Equations, Point
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-# The error that a root may have, and one on the way to it.
-_EXACT = 1e-9
-_ROUGH = 1e-5
+# The error that is allowed in a root, and in one on the path that leads to it.
+_TOLERANCE = 1e-9
+_PATH_TOLERANCE = 1e-5
 # A step this short that does not shrink is rounding noise.
-_NOISE = 1e-7
+_ROUNDING_STEP = 1e-7
 _NEWTON_STEPS = 12
 _CLIMBING_STEPS = 60
 _SHORTEST_STRIDE = 1 / 256
-# The rows of a pilot: at least so many, and so many for each coefficient.
-_PILOT = 8000
-_PILOT_EACH = 100
+_MIN_PILOT_ROWS = 8000
+_PILOT_ROWS_PER_COEFFICIENT = 100
 
 
 class NoMaximumError(EIVError):
@@ -52,12 +51,12 @@ def roots(naive: Equations, corrected: Sequence[Equations], size: int) -> list[P
     fails, the whole search is made on all rows.
     """
     rows, every = naive.rows, [naive, *corrected]
-    count = max(_PILOT, _PILOT_EACH * size)
+    count = max(_MIN_PILOT_ROWS, _PILOT_ROWS_PER_COEFFICIENT * size)
     if (rows.nobs > 2 * count or not rows.is_in_memory) and naive.has_pilot:
         some = pilot(rows, count)
         with suppress(NoMaximumError, NoRootError):
             starts, metric = _search([each.on(some) for each in every])
-            if found := _newton(every, starts, metric, _EXACT):
+            if found := _newton(every, starts, metric, _TOLERANCE):
                 return found
     return _search(every)[0]
 
@@ -69,12 +68,12 @@ def _search(every: Sequence[Equations]) -> tuple[list[Point], Array]:
 
 
 def _is_done(size: float, previous: float, tolerance: float) -> bool:
-    """The error that a step leaves is at most its length times the rate of shrinking."""
+    """Whether to stop. A step leaves an error of at most its length times its rate of decay."""
     return size * size < tolerance * min(previous, 1) if previous < np.inf else size < tolerance
 
 
 def _maximum(equations: Equations) -> tuple[Point, Array]:
-    """Of the likelihood whose score the equations are without errors, and its information."""
+    """The naive fit, which maximises the likelihood, and the information matrix there."""
     point, previous = Point(equations.start(), 0.0), np.inf
     score, jacobian = equations.linearised(point).take()
     step = np.zeros(len(score))
@@ -86,14 +85,14 @@ def _maximum(equations: Equations) -> tuple[Point, Array]:
             raise NoMaximumError(step if count else axes[:, 0], not count)
         step = axes @ (score @ axes / values)
         size = math.hypot(*step) / max(math.hypot(*point.coefficients), 1)
-        if _is_done(size, previous, _EXACT) or _NOISE > size >= previous:
+        if _is_done(size, previous, _TOLERANCE) or _ROUNDING_STEP > size >= previous:
             return Point(point.coefficients + step, 0.0), -jacobian
         slope, previous = score @ step, size
         for _ in range(_CLIMBING_STEPS):
             trial = Point(point.coefficients + step, 0.0)
             score, jacobian = equations.linearised(trial).take()
             # Far past the top, the likelihood falls more steeply than it rose.
-            if score @ step > -slope / 2 or size < _NOISE:
+            if score @ step > -slope / 2 or size < _ROUNDING_STEP:
                 break
             step = step / 2
         point = trial
@@ -101,10 +100,13 @@ def _maximum(equations: Equations) -> tuple[Point, Array]:
 
 
 def _follow(equations: Equations, point: Point, metric: Array) -> Point:
+    """Follow the root from the naive fit as the share of the errors grows to 1."""
     stride = equations.stride
     while point.share < 1:
         start = point._replace(share=min(point.share + stride, 1))
-        if found := _newton([equations], [start], metric, _ROUGH if start.share < 1 else _EXACT):
+        if found := _newton(
+            [equations], [start], metric, _PATH_TOLERANCE if start.share < 1 else _TOLERANCE
+        ):
             point = found[0]
         elif (stride := stride / 2) < _SHORTEST_STRIDE:
             raise NoRootError(point.share)
@@ -124,7 +126,7 @@ def _newton(
                 return None
             step = np.linalg.solve(-jacobian, score)
             size, last = float(np.sqrt(step @ metric @ step)), previous.pop(i)
-            if not size < max(last, _NOISE):
+            if not size < max(last, _ROUNDING_STEP):
                 return None
             points[i] = points[i]._replace(coefficients=points[i].coefficients + step)
             if size < last and not _is_done(size, last, tolerance):
@@ -135,7 +137,7 @@ def _newton(
 
 
 def pilot(rows: Rows, size: int) -> MemoryRows:
-    """About `size` rows in one place. On Dask each partition gives its share, in one pass."""
+    """A subsample of about `size` rows, in memory. On Dask each partition gives its share."""
     share = size / rows.nobs
 
     def some(part: MemoryRows) -> list[tuple[Array, Array | None, dict[str, Array]]]:

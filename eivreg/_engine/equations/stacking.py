@@ -1,7 +1,7 @@
-"""From a root to an estimate, with the estimated figures stacked on its equations.
+"""From a root to an estimate, with the nuisance parameters' equations stacked on its own.
 
-With J the mean derivative of the scores in the coefficients and G that in the figures, a row's
-influence is -J^-1 (its score + G times its influence on the figures).
+Let J be the mean derivative of the scores in the coefficients, and G that in the nuisance
+parameters. A row's influence is -J^-1 (its score + G times its influence on those parameters).
 """
 
 from collections.abc import Sequence
@@ -20,16 +20,18 @@ from eivreg._types import Array
 
 @dataclass(frozen=True)
 class Root:
+    """A solution of estimating equations, with what its covariance needs."""
+
     coefficients: Array
     influence: Scorer
-    # A root of the covariance that figures from other data add.
+    # A square root of the covariance that nuisance parameters from external data add.
     external: Array
-    # -J, and the effective regressors with their mean cross-products.
+    # The information -J, and the effective regressors with their mean cross-products.
     information: Array
     effective: tuple[Scorer, Array]
 
     def estimate(self, coordinates: Coordinates, words: Words, nonrobust: str = "") -> Estimate:
-        """`nonrobust` says why the inverse information is not the covariance, unless it is."""
+        """The estimate. `nonrobust` is the reason if the inverse information is invalid."""
         formula = nonrobust or (lambda: np.linalg.inv(self.information) / coordinates.nobs)
         external = (lambda: self.external) if self.external.size else None
         return Estimate(
@@ -43,7 +45,7 @@ class Root:
 
 
 def stacked(every: Sequence[Equations], points: Sequence[Point]) -> list[Root]:
-    """In one pass."""
+    """The root of each set of equations with its influence function, all in one pass."""
     return Tally.of_all([_root(*pair) for pair in zip(every, points, strict=True)]).take()
 
 

@@ -1,4 +1,4 @@
-"""The choice of covariance, and the analytic ones. They know scores, not estimators."""
+"""The choice of covariance, and the sandwich covariances, which need only an influence function."""
 
 import math
 from collections.abc import Mapping
@@ -40,6 +40,8 @@ _NO_FORMULA = {
 
 @dataclass(frozen=True)
 class CovarianceChoice:
+    """The user's cov_type and cov_kwds, checked and completed."""
+
     kind: str
     groups: tuple[str, ...] = ()
     maxlags: int | None = None
@@ -75,7 +77,7 @@ class CovarianceChoice:
 def choose_covariance(
     cov_type: object, cov_kwds: object, requests: Requests, usual: tuple[str, ...] = ()
 ) -> CovarianceChoice:
-    """`usual` are the clusters, if this covariance can take any and none are given."""
+    """Read cov_type and cov_kwds. `usual` are the default clusters, where groups apply."""
     kind = _arguments.choice("cov_type", cov_type, KEYWORDS)
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise SpecificationError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
@@ -132,7 +134,7 @@ def _request_groups(kind: str, groups: object, requests: Requests) -> tuple[str,
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance `basis @ matrix @ basis.T`, kept apart so that no digits cancel."""
+    """The covariance `basis @ matrix @ basis.T`, kept as factors so that no precision is lost."""
 
     matrix: Array
     basis: Array
@@ -147,7 +149,7 @@ class Covariance:
     dfs: Array | None = None
 
     def df_tests(self, df_resid: int, combinations: Array | None = None) -> float:
-        """The degrees of freedom of t and F tests: the least of the coefficients involved."""
+        """The degrees of freedom of t and F tests: the least among the coefficients involved."""
         usual = min(self.clusters) - 1 if self.clusters else df_resid
         least = min(usual, self.df or usual)
         if self.dfs is None:
@@ -179,6 +181,7 @@ class Covariance:
 
 
 def analytic(estimate: Estimate, kind: str, dependence: Dependence) -> Tally[Covariance]:
+    """A model-based or a sandwich covariance: any that needs no refitting."""
     coordinates = estimate.coordinates
     if kind == "rank":
         lacking = (
@@ -200,6 +203,7 @@ def analytic(estimate: Estimate, kind: str, dependence: Dependence) -> Tally[Cov
 
 
 def from_meat(coordinates: Coordinates, meat: Meat) -> Covariance:
+    """The sandwich covariance. The influence function holds the bread already."""
     covariance = Covariance(
         meat.matrix / coordinates.nobs, coordinates.basis, meat.clusters, df=meat.df
     )
@@ -215,12 +219,13 @@ def from_meat(coordinates: Coordinates, meat: Meat) -> Covariance:
 
 
 def with_external(covariance: Covariance, root: Array, choice: CovarianceChoice) -> Covariance:
-    """Add `root @ root.T`, the uncertainty of figures that come from other data."""
+    """Add `root @ root.T`, the uncertainty of nuisance parameters that come from external data."""
     size, count = len(covariance.matrix), root.shape[1]
     matrix, draws = np.eye(size + count), covariance.draws
     matrix[:size, :size] = covariance.matrix
     if choice.kind == "bootstrap" and draws is not None:
-        # Resampling the rows does not move those figures, so each draw gets its own.
+        # Resampling the rows does not move those parameters, so each draw gets a normal draw of
+        # them.
         draws = (
             draws
             + np.random.default_rng([choice.seed, 1]).normal(size=(len(draws), count)) @ root.T

@@ -18,7 +18,7 @@ from eivreg._types import Array
 
 @dataclass(frozen=True)
 class Restrictions:
-    """`matrix @ params = values`."""
+    """The linear restrictions `matrix @ params = values`."""
 
     matrix: Array
     values: Array

@@ -1,4 +1,4 @@
-"""HC3: the sum of squares of the changes that leaving out each row or cluster would make."""
+"""HC3: the sum of squares of the changes in the estimate when each row or cluster is left out."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,12 +15,12 @@ from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array, Indices
 
-# How many of the rows or clusters farthest from the centre are really left out.
+# For GMM, the number of the most outlying rows or clusters that are left out by a real refit.
 REFITTED = 40
-# A leverage within this of 1 means a coefficient that the row or cluster alone determines.
+# A leverage within this of 1 means that the row or cluster alone determines a coefficient.
 ALONE = 1e-9
 
-# The user's coefficients from these rows only.
+# Takes the positions of some rows, and returns the user's coefficients from those alone.
 Refit = Callable[[Indices], Array]
 
 
@@ -28,7 +28,7 @@ Refit = Callable[[Indices], Array]
 class Units:
     """The rows of a sample, grouped into the units that are left out."""
 
-    # The rows, unit after unit, and where each unit starts.
+    # The positions of the rows, sorted by unit, and where each unit starts among them.
     order: Indices
     starts: Indices
     sizes: Indices
@@ -47,7 +47,7 @@ class Units:
         return cls(np.argsort(codes, kind="stable"), sizes.cumsum() - sizes, sizes)
 
     def on_first_rows(self, values: Array) -> Array:
-        """One column for each unit, spread out to one for each row."""
+        """Put each unit's column of `values` at the unit's first row, with zeros elsewhere."""
         per_row = np.zeros((len(values), len(self.order)))
         per_row[:, self.order[self.starts]] = values
         return per_row
@@ -72,9 +72,9 @@ class Units:
 
 
 def _whitened(estimate: Estimate) -> tuple[Scorer, Array]:
-    """The effective regressors, scaled so that their squares add up to a row's leverage.
+    """The effective regressors, whitened so that their squares add up to a row's leverage.
 
-    Also gives L, for which those are L^-1 times the effective regressors.
+    Also returns L, the Cholesky factor of their cross-products: the whitening is by L^-1.
     """
     if _whitened in estimate.derived:
         return estimate.derived[_whitened]
@@ -129,7 +129,7 @@ def inflation(estimate: Estimate, slopes_only: bool = False) -> Scorer:
 
 
 def partial_leverages(estimate: Estimate, combinations: Array) -> Scorer:
-    """Each row's unweighted part in the sum of squares that determines each combination."""
+    """Each row's partial leverage for each combination of coefficients, unweighted and unscaled."""
     whitened, lower = _whitened(estimate)
     mapping = combinations @ np.linalg.inv(lower).T
 
@@ -147,12 +147,16 @@ def slope_leverages(estimate: Estimate) -> Scorer:
 
 
 def effective_clusters(leverages: Array) -> Array:
-    """For each slope, 1 / sum(h^2) of the clusters' shares h in its sum of squares, or G - 1."""
+    """The effective number of clusters for each slope: 1 / sum(h^2), and at most G - 1.
+
+    h is a cluster's share of the slope's partial leverage.
+    """
     counts = np.square(leverages.sum(axis=1)) / np.square(leverages).sum(axis=1)
     return np.clip(counts, 1, leverages.shape[1] - 1)
 
 
 def meat(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Meat]:
+    """The meat of the HC3 sandwich, for rows or for clusters."""
     rows = estimate.coordinates.rows
     distances = estimate.leave_out.distances
     key = next(iter(dependence.keys), None)
@@ -196,7 +200,7 @@ def _least_df(changes: Array) -> int | None:
 
 
 def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None) -> Array:
-    """n times the change without each unit: (I - its share of the cross-products)^-1 influence."""
+    """n times the linearised change in the estimate when each row or cluster is left out."""
     influence = estimate.influence
     if clusters is None:
         scores = left_out_scores(estimate, None)
@@ -207,7 +211,7 @@ def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None
 
 
 def without_clusters(whitened: Array, lower: Array, influences: Array, clusters: Units) -> Array:
-    """The change without each cluster, from the sum of its rows' influences."""
+    """The change without each cluster: (I - H)^-1 times its influence, with H its hat matrix."""
     changes = influences.T @ lower
     for units, positions in clusters.by_size():
         _, singular, axes = np.linalg.svd(whitened.T[positions], full_matrices=False)
@@ -231,13 +235,13 @@ def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
 
 def farthest(distances: Scorer, rows: Rows, units: Units, count: int) -> Indices:
     """The units that lie farthest from the centre."""
-    # Higher moments weigh a row by a high power of its distance.
+    # Higher moments weight a row by a high power of its distance.
     totals = units.sums(rows.collect(lambda block: block.weighted(distances(block) ** 3)))
     return np.argpartition(-totals, min(count, len(units)) - 1)[:count]
 
 
 def exact_change(estimate: Estimate, units: Units, unit: int, refit: Refit, linear: Array) -> Array:
-    """n times the change without one unit. The `linear` one stands where a fit without it fails."""
+    """n times the change without one unit, by a refit. If that fails, the `linear` one is kept."""
     coordinates, change = estimate.coordinates, linear.copy()
     quicker = estimate.leave_out.slopes_without
     try:

@@ -1,7 +1,7 @@
-"""Resampling clusters beside columns that belong to single clusters, such as their own dummies.
+"""Resampling clusters when some regressors belong to single clusters, as their dummies do.
 
 A cluster that is left out takes such a column with it, and one that is drawn twice needs it twice.
-So those columns become effects, which are swept out of each draw.
+So those columns are treated as fixed effects, and are absorbed in each draw.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,20 +20,20 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.inference.leave_out import ALONE, Units
 from eivreg._types import Array, Indices, Labels
 
-# The user's coefficients for one draw.
+# Returns the user's coefficients for one draw.
 Estimator = Callable[[Problem], Array]
 
 
 @dataclass(frozen=True)
 class _OwnColumns:
-    """Within each cluster the rows of `basis` are orthogonal under the weights, or zero.
+    """Cluster-specific regressors, in the form of absorbed effects. The constant goes with them.
 
-    The constant is swept out with them.
+    Within each cluster the rows of `basis` are orthogonal under the weights, or are zero.
     """
 
     codes: Indices
     basis: Array
-    # Whether the constant is not one of their combinations.
+    # Whether the constant lies outside the span of these columns.
     lacks_constant: bool = False
 
     def _sums(self, values: Array) -> Array:
@@ -53,7 +53,7 @@ class _OwnColumns:
                 row -= vector * self._sums(dual * row)
 
     def constant(self, weights: Array | None) -> tuple[Array, Array]:
-        """What these columns leave of the constant, with the weights that give its coefficient."""
+        """The constant's residual on these columns, and the weights that give its coefficient."""
         left = np.ones(len(self.codes))
         self._demean_own(left[None], weights)
         weighted = left if weights is None else left * weights
@@ -92,7 +92,7 @@ class _OwnColumns:
 
 
 def _find(regression: Regression, rows: MemoryRows, clusters: Units) -> _OwnColumns | None:
-    """A combination of W that is zero outside a cluster has all of its leverage inside it."""
+    """Find the combinations of the controls whose leverage lies wholly inside one cluster."""
     leverage = clusters.sums(rows.collect(partialling.leverage(regression)))
     if leverage.max() < 1 - ALONE:
         return None
@@ -113,7 +113,7 @@ def _find(regression: Regression, rows: MemoryRows, clusters: Units) -> _OwnColu
 
 
 def _independent(candidates: Array, sizes: Array) -> list[int]:
-    """The rows that the earlier ones do not span, given the sizes that they had before sweeping."""
+    """The candidates that earlier ones do not span. `sizes` are their lengths before demeaning."""
     kept: list[int] = []
     basis = np.empty((0, candidates.shape[1]))
     for j in np.flatnonzero(lengths(candidates.T) > 1e-7 * sizes).tolist():
@@ -127,9 +127,9 @@ def _independent(candidates: Array, sizes: Array) -> list[int]:
 def absorb_own_columns(
     problem: Problem, estimate: Estimate, estimator: Estimator, clusters: Units
 ) -> tuple[Problem, Estimator] | None:
-    """The same problem with such columns as effects, or None if there are none.
+    """The same problem with such columns absorbed, or None if there are none.
 
-    Also gives what takes a draw of it to the user's coefficients. The clusters' own
+    Also returns the function that takes a draw of it to the user's coefficients. The clusters' own
     coefficients follow the others, as they do in the clustered covariance.
     """
     regression, layout = estimate.regression, problem.layout
@@ -160,7 +160,7 @@ def absorb_own_columns(
         layout=_renumbered(layout, variables, kept, effects.rank),
     )
 
-    # Each swept regressor, and what is left of the constant, combines the original regressors.
+    # Each demeaned regressor, and the constant's residual, combines the original regressors.
     columns = np.vstack([demeaned[[*layout.mismeasured, *kept]], effects.constant(rows.weights)[0]])
     original = regression.scorer(regression.variables[:, :-1])
     gram = regression.beside_identity(regression.moments[:-1, :-1]) * rows.nobs
@@ -204,7 +204,7 @@ def _renumbered(layout: Layout, variables: list[int], kept: list[int], rank: int
 
 
 def _origin(rows: MemoryRows, variables: list[int]) -> Origin:
-    """No centre, since the effects need not hold a constant."""
+    """An origin without centring, since the absorbed columns need not span the constant."""
     origin = rows.origin
     return Origin(
         np.zeros(len(variables) + 1), np.r_[1, np.hypot(origin.center, origin.scale)[variables]]

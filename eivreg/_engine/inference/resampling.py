@@ -28,38 +28,38 @@ from eivreg._types import Array, Indices
 T = TypeVar("T")
 
 MAX_FAILED_SHARE = 0.2
-# The draws of one job. It does not depend on the workers, so neither does any rounding.
+# The number of draws in one job. It does not depend on the workers, so neither does any rounding.
 _BATCH = 25
-_MOST_SUMS = 20_000_000
+_MAX_STORED_SUMS = 20_000_000
 
 
 @dataclass(frozen=True)
 class FromSums:
-    """Resampled fits from sums that are taken once for each row or cluster."""
+    """A quick way to refit, from sums that are taken once for each row or cluster."""
 
     terms: Scorer
     size: int
-    # From the sums, how often each draw has each unit, and the draws' rows: the user's
-    # coefficients, or NaN for a draw that needs a fit of its own.
+    # Takes the sums, the count of each unit in each draw, and each draw's number of rows. Returns
+    # the user's coefficients, or NaN for a draw that needs a fit of its own.
     params: Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
 class FromCounts:
-    """Resampled fits from how often each draw has each row, with NaN as for `FromSums`."""
+    """A quick way to refit, from the count of each row in each draw. NaN is as in `FromSums`."""
 
     params: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """Fits on other rows than the sample's own."""
+    """Refits the model on resampled rows or clusters."""
 
     problem: Problem
     estimator: Estimator
     key: str | None
     units: Units
-    # The method's own way to refit, from how often each draw has each unit.
+    # The method's quick way to refit, from the count of each unit in each draw.
     shortcut: Callable[[Array], Array] | None = None
 
     @classmethod
@@ -80,7 +80,7 @@ class Resampler:
         codes[self.units.order] = np.repeat(np.arange(len(self.units)), self.units.sizes)
         if isinstance(from_sums, FromCounts):
             return replace(self, shortcut=lambda counts: from_sums.params(counts.take(codes, 1)))
-        if (from_sums.size + 2 * _BATCH) * len(self.units) > _MOST_SUMS:
+        if (from_sums.size + 2 * _BATCH) * len(self.units) > _MAX_STORED_SUMS:
             return self
         sums = NumberedSums(Groups(codes))
         for block in rows.blocks():
@@ -93,7 +93,7 @@ class Resampler:
     def fits(
         self, draws: Iterable[T], units: Callable[[T], Indices], refit: Callable[[T], Array]
     ) -> list[Array | str]:
-        """For each draw, the coefficients or why there are none."""
+        """For each draw, the coefficients, or the reason why its fit failed."""
         quick: Iterable[Array] = itertools.repeat(np.array(np.nan))
         if self.shortcut:
             draws = list(draws)
@@ -123,7 +123,9 @@ class Resampler:
         return [np.flatnonzero(has_truth), np.flatnonzero(~has_truth)]
 
     def draw_units(self, random: np.random.Generator) -> Indices:
-        """The number of validated rows, or of clusters that have any, stays what it is."""
+        """Draw units, stratified so that the validation sample keeps its number of rows or
+        clusters.
+        """
         return np.concatenate(
             [each[random.integers(len(each) or 1, size=len(each))] for each in self._strata]
         )
@@ -140,7 +142,7 @@ class Resampler:
 
 def _covariance(draws: Array, factor: float, resampler: Resampler) -> Covariance:
     centred = draws - draws.mean(axis=0)
-    # A triangular root keeps the digits that a far-off origin would cancel from the covariance.
+    # A triangular root keeps the precision that regressors far from zero would cost the covariance.
     basis = triangular(centred).T
     clusters = (len(resampler.units),) if resampler.key else ()
     return Covariance(factor * np.eye(basis.shape[1]), basis, clusters, draws=draws)

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 def error_covariance(linear: Linear, wanted: str) -> Array:
-    """The mean error covariance of [X, y], in working units.
+    """The mean covariance of the measurement errors of [X, y], in working units.
 
     Where none was stated, uncorrelated errors imply Var(V_j) = -mean(x_j * residual) / beta_j.
     """
@@ -49,7 +49,7 @@ def reliability(linear: Linear, within: bool = False) -> Array:
 
 
 def equation_variance(linear: Linear) -> float:
-    """s^2 - a'Omega a (Davidson 1975, Table II), in working units."""
+    """The variance of the equation's error in working units: s^2 - a'Omega a (Davidson 1975)."""
     if not linear.has_equation_error:
         return 0.0
     if linear.scatter is not None:
@@ -74,7 +74,7 @@ def scatter_about_truth(linear: Linear) -> float:
 
 
 def true_values(linear: Linear) -> Array:
-    """x - Omega a (a'x) / Var(a'x) for each row (Davidson 1975, eq. 1.14), in the user's units."""
+    """The estimated true regressors, x - Omega a (a'x) / Var(a'x) (Davidson 1975, eq. 1.14)."""
     regression, known = linear.regression, linear.errors
     rows = regression.rows.in_memory("true_values()")
     combination, residual = direction(linear.slopes), regression.residual(linear.coefficients)
@@ -103,7 +103,11 @@ def true_values(linear: Linear) -> Array:
 
 @dataclass(frozen=True)
 class LinearStatistics:
-    """In the user's units. Text in place of a figure is the reason why there is none."""
+    """The statistics of a linear fit, in the user's units.
+
+    Text in place of a number is the reason why the fit has none. Stored results hold these fields
+    by name, so they cannot be renamed without a new format.
+    """
 
     scale: float
     rsquared: float
@@ -111,21 +115,23 @@ class LinearStatistics:
     reliability: dict[str, float] | str
     equation_variance: float | str
     scatter_about_truth: float | str
-    # The variance that stated errors give a residual, if the equation has an error beside them.
+    # The variance that the stated errors give a residual, if the equation has an error of its own.
     stated_variance: float | None = None
-    # Whether the method solved for the scatter, and whether solving for it needs the rows.
+    # Whether the method solved for the intrinsic scatter itself.
     is_scatter_solved: bool = False
+    # Whether the residuals are heteroskedastic by the stated errors, so that the scatter needs the
+    # rows.
     is_uneven: bool = False
-    # The multiple of df_resid that a weighted sum of squared residuals really has.
+    # The expected weighted sum of squared residuals, as a multiple of the unweighted one.
     left_by_weights: float = 1.0
     response_line: tuple[float, float] | None = None
     # The degrees of freedom of the equation's variance, once they are known.
     scatter_df: float | None = None
-    # The CV of a new reading of y, if its error is in proportion to it.
+    # The coefficient of variation of a new reading of y, if its error is proportional.
     response_cv: float = 0.0
-    # What the variance of a single reading of y has beyond that of a mean of replicates.
+    # By how much the error variance of a single reading of y exceeds that of a mean of replicates.
     averaged_out: float = 0.0
-    # What predictions need of the rows, in results that were stored without them.
+    # What prediction intervals need of the rows, for results that were stored without them.
     uncertainty: UncertainScatter | None = None
 
     @classmethod
@@ -178,10 +184,10 @@ def _averaged_out(linear: Linear) -> float:
     return float(pooled.covariance - pooled.mean) if pooled else 0.0
 
 
-def required(figure: T | str) -> T:
-    if isinstance(figure, str):
-        raise NotAvailableError(figure)
-    return figure
+def required(value: T | str) -> T:
+    if isinstance(value, str):
+        raise NotAvailableError(value)
+    return value
 
 
 def _or_reason(compute: Callable[[], T]) -> T | str:

@@ -1,4 +1,4 @@
-"""The variance of the equation's error beside stated measurement errors, and its uncertainty.
+"""The intrinsic scatter: the variance s^2 of the equation's error, beside stated errors.
 
 With m the variance that the stated errors give a row's residual e, the sum of e^2 / (s^2 + m) is
 chi-squared on the residual degrees of freedom. Solving it for s^2 at that number gives the
@@ -17,18 +17,19 @@ from eivreg._engine.estimate import Linear
 from eivreg._types import Array
 
 _MAX_STEPS = 100
-# Possible variances of a new observation, the factor on the mean's variance with each, and weights.
+# A mixture that stands for the uncertainty of s^2: the possible variances of a new observation, the
+# factor on the variance of its mean that goes with each, and their weights.
 UncertainScatter: TypeAlias = tuple[Array, Array, Array]
 
 
 def sums(squares: Array, stated: Array, variances: Array) -> Array:
-    """For each of the variances, the sum and minus its derivative."""
+    """For each candidate s^2, the chi-squared sum and minus its derivative in s^2."""
     inverse = 1 / np.maximum(variances[:, None] + stated, 1e-100)
     return np.stack([inverse @ squares, (inverse * inverse) @ squares])
 
 
 def solve(evaluate: Callable[[Array], Array], targets: Array) -> Array:
-    """The variance at which the sum meets each target, or 0.
+    """The s^2 at which the chi-squared sum meets each target, or 0 if it is below it already.
 
     The sum's reciprocal is concave and nearly linear, so Newton's steps on it rise to the root.
     """
@@ -43,7 +44,7 @@ def solve(evaluate: Callable[[Array], Array], targets: Array) -> Array:
 
 
 def from_rows(linear: Linear, targets: Array) -> Array:
-    """In the user's units."""
+    """The s^2 at which a fit's chi-squared sum meets each target, in the user's units."""
     if linear.scatter is not None:
         return linear.scatter(targets)
     regression, known = linear.regression, linear.errors
@@ -62,7 +63,7 @@ def from_rows(linear: Linear, targets: Array) -> Array:
 
 
 def effective_df(df: float, count: float, squares: float, fourths: float) -> float:
-    """From sums of the standardised residuals. Heavy tails make a variance less precise.
+    """The degrees of freedom of s^2, from sums of powers of the standardised residuals.
 
     The samples whose variance is too low are those that show least of the tails, so the excess
     kurtosis counts twice.
@@ -72,7 +73,7 @@ def effective_df(df: float, count: float, squares: float, fourths: float) -> flo
 
 
 def df_from_rows(linear: Linear, variance: float) -> float:
-    """`variance` is the equation's, in the user's units."""
+    """`effective_df` for a fit whose s^2 is `variance`, in the user's units."""
     regression, known, combination = linear.regression, linear.errors, direction(linear.slopes)
     assert known is not None
     residuals = regression.scorer(regression.residual(linear.coefficients)[:, None])
@@ -87,7 +88,7 @@ def df_from_rows(linear: Linear, variance: float) -> float:
 
 
 def interval_targets(df: int, effective: float, alpha: float) -> Array:
-    """For a sum with the mean `df`, which varies as if on `effective` degrees of freedom."""
+    """The targets that give an interval for s^2, if the sum has mean `df` and `effective` df."""
     return quantiles(effective, np.array([alpha / 2, 1 - alpha / 2])) * df / effective
 
 

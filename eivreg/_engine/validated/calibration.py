@@ -1,4 +1,4 @@
-"""Regression calibration, from the validated rows or from another frame."""
+"""Regression calibration from a validation sample, which may be internal or external."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,10 +30,10 @@ from eivreg._engine.validated.stages import PLAIN, Stage
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._types import Array
 
-# The allowance for rare errors takes a fit for each label.
-MOST_LABELS = 10
+# The allowance for rare misclassification takes a fit for each label, so more get none.
+MAX_LABELS = 10
 
-# Each stage of the checked rows, with the derivative of the coefficients in its own.
+# Each stage in the validation sample, with the derivative of the estimate in its coefficients.
 Parts = list[tuple[Stage, Array]]
 
 
@@ -104,7 +104,11 @@ def two_stages(
 def of_regressors(
     regression: Regression, validated: ValidationSample, naive: Array
 ) -> tuple[Array, Array, Parts]:
-    """G - I regresses the truth less the proxy, which needs no sweeping under absorb()."""
+    """The calibrated coefficients G^-1 b*, their derivative in the naive b*, and their stage.
+
+    G regresses the true regressors on the proxies. The stage fits G - I, from the true values less
+    the proxies, which need no demeaning under absorb().
+    """
     stage = Stage(validated.values[:-1], validated.gaps[:-1], validated.weights)
     stage.require_variation(regression, validated.proxies, "proxies")
     matrix = np.eye(len(naive)) + stage.coefficients

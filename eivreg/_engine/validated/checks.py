@@ -86,7 +86,7 @@ def agreement_with_validation(
     )
     root = external()[slopes] if external else np.zeros((len(gap), 0))
 
-    cause = "the proxy's errors are probably related to y"
+    cause = "the proxy's errors are probably differential (related to y)"
     if estimate.linear is None:
         cause += " or too large for its approximation"
 
@@ -114,7 +114,7 @@ def representative_sample(
     regression, dependence = solution.estimate.regression, solution.problem.dependence
     rows, layout, nobs = regression.rows, regression.layout, regression.nobs
     probabilities, is_given = sampling_probabilities(rows), PROBABILITIES in rows.extras
-    # A validated row stands for 1 / chance rows, so these average zero.
+    # A validated row stands for 1 / probability rows, so these average zero.
     surplus = rows.extras[VALIDATED] / probabilities - 1
     count = regression.n_mismeasured + 1
     # The columns of W after the constant, then [X, y] with W partialled out.
@@ -127,7 +127,7 @@ def representative_sample(
 
     def compared(block: Block) -> Array:
         values = variables(block)
-        # Stated chances can be wrong in their level too.
+        # Stated probabilities can be wrong in their level too.
         ones = np.ones((int(is_given), block.size))
         return np.vstack([ones, values, np.square(values[-count:]) - squares])
 
@@ -145,11 +145,11 @@ def representative_sample(
         candidates = [stages.gap_test(gap, products)]
         candidates += [stages.gap_test(gap, clustered.matrix * nobs)] if clustered else []
         test = max(candidates, key=lambda each: each.pvalue)
-        chosen = "had the stated chances" if is_given else "are a random sample"
+        chosen = "had the stated probabilities" if is_given else "are a random sample"
         advice = Advice(
             "Check validation_prob."
             if is_given
-            else "Validate a random sample, or give each row's chance as validation_prob=."
+            else "Validate a random sample, or give the sampling probabilities as validation_prob=."
         )
         finding = (
             f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
@@ -265,7 +265,7 @@ def codes_for_truth(solution: Solution, validated: ValidationSample) -> CheckRes
                 f"{' or '.join(f'{code:g}' for code in codes)}, far from any value of its proxy. "
                 "The fit takes that as a true value."
             )
-            advice = Advice("If it marks rows that were not checked, set it to NaN.")
+            advice = Advice("If it marks rows that were not validated, set it to NaN.")
             return judge(True, finding, advice)
     return CheckResult("passed")
 

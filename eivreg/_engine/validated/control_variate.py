@@ -25,29 +25,29 @@ from eivreg._engine.validated.stages import PLAIN, ValidationFit
 from eivreg._types import Array, Indices
 
 
-class _Mix(NamedTuple):
-    # C, and C times a root of E.
+class _Control(NamedTuple):
+    # The coefficients C of the control variate, and C times a square root of the excess variance E.
     matrix: Array
     unseen: Array
     # Each validated row's leverage in the fit of C.
     leverage: Array
 
 
-def _mix(first: Array, second: Array, by_all: Array, probabilities: Array) -> _Mix:
-    """From the changes in b1 and b2, and the variance of b2 - b3 as all rows estimate it."""
-    unchosen = second * (1 - probabilities)
-    by_validated = unchosen @ second.T
+def _control(first: Array, second: Array, by_all: Array, probabilities: Array) -> _Control:
+    """Estimate C from the influence of b1 and b2, and from the full-sample variance of b2 - b3."""
+    unsampled = second * (1 - probabilities)
+    by_validated = unsampled @ second.T
     # In these coordinates the two estimates are diagonal, and add up to the identity.
     sizes = np.sqrt(np.maximum((by_validated + by_all).diagonal(), 1e-300))
     totals, axes = np.linalg.eigh((by_validated + by_all) / np.outer(sizes, sizes))
     whiten = (axes[:, totals > 1e-12] / np.sqrt(totals[totals > 1e-12])).T / sizes
     shares, turn = np.linalg.eigh(whiten @ by_validated @ whiten.T)
     whiten, excess = turn.T @ whiten, np.maximum(1 - 2 * shares, 0)
-    turned = first @ (whiten @ unchosen).T / (shares + excess)
+    turned = first @ (whiten @ unsampled).T / (shares + excess)
     leverage = (1 - probabilities) * (np.square(whiten @ second) / (shares + excess)[:, None]).sum(
         axis=0
     )
-    return _Mix(turned @ whiten, turned * np.sqrt(excess), leverage)
+    return _Control(turned @ whiten, turned * np.sqrt(excess), leverage)
 
 
 def combined(
@@ -58,11 +58,16 @@ def combined(
     used: Indices,
     spent: int,
 ) -> Estimate:
-    """For any model, from b3, b1 and b2. b1 is of the `used` validated rows."""
+    """The estimate b1 - C (b2 - b3), for any model.
+
+    `fits` are b1, on the true values of the `used` validated rows, and b2, on the proxies of the
+    validation sample. `plain` is b3, on the proxies of the full sample. The control variate b2 - b3
+    has mean zero whatever the errors are. `spent` is the degrees of freedom that b1 costs.
+    """
     coordinates, positions, dependence = plain.coordinates, validated.positions, problem.dependence
     assert positions is not None
     rows, size, (first, second) = coordinates.rows, len(plain.coefficients), fits
-    # Under absorb() the first coefficient is the constant that stands for the effects.
+    # Under absorb() the first working coefficient is a constant that stands for the fixed effects.
     hidden, probabilities = size - len(first.coefficients), sampling_probabilities(rows)
 
     def of_first(kind: str | None) -> Array:
@@ -73,23 +78,25 @@ def combined(
     def of_second(kind: str | None) -> Array:
         return second.changes(kind, lambda key: rows.extras[key][positions])[hidden:]
 
-    def unchosen(block: Block) -> Array:
+    def unsampled(block: Block) -> Array:
         scores = block.weighted(plain.influence(block)[hidden:])
         return cross_products(scores * np.sqrt(1 / probabilities[block.span] - 1)) / rows.nobs**2
 
-    mix = _mix(of_first(None), of_second(None), rows.sum(unchosen), probabilities[positions])
+    control = _control(
+        of_first(None), of_second(None), rows.sum(unsampled), probabilities[positions]
+    )
     gap = (second.coefficients - plain.coefficients)[hidden:]
-    coefficients = np.pad(first.coefficients, (hidden, 0)) - mix.matrix @ gap
+    coefficients = np.pad(first.coefficients, (hidden, 0)) - control.matrix @ gap
 
     def scores(kind: str | None) -> Scorer:
-        # Among all rows, one row's leverage counts only beside many error-free columns.
+        # In the full sample, one row's leverage matters only when there are many controls.
         is_slight = kind is None and not problem.has_many_controls
         of_all = stages.scores_of_all(plain, PLAIN if is_slight else kind)
-        changes = of_first(kind) - mix.matrix @ of_second(kind)
+        changes = of_first(kind) - control.matrix @ of_second(kind)
         if kind is None:
-            changes *= row_inflation(mix.leverage)
+            changes *= row_inflation(control.leverage)
         return stages.added(
-            rows, lambda block: mix.matrix @ of_all(block)[hidden:], positions, changes
+            rows, lambda block: control.matrix @ of_all(block)[hidden:], positions, changes
         )
 
     cluster = next(iter(dependence.keys), None)
@@ -102,7 +109,7 @@ def combined(
         return Tally.without_pass(lambda: _gain(plain, alone, covariance_of))
 
     chosen = (
-        "were chosen with the stated chances"
+        "were sampled with the stated probabilities"
         if PROBABILITIES in rows.extras
         else "are a random sample of all rows"
     )
@@ -117,7 +124,7 @@ def combined(
         ),
         own_covariance=OwnCovariance(
             {"nonrobust": "the proxies' errors may depend on anything, y included"},
-            external=lambda: mix.unseen,
+            external=lambda: control.unseen,
             df=stages.df_of_validation(validated, dependence, len(validated) - len(used) + spent),
             dfs=dfs if len(validated) < rows.nobs else None,
         ),
@@ -128,7 +135,7 @@ def combined(
 def _degrees_of_freedom(
     coordinates: Coordinates, scores: Scorer, cluster: str | None, variances: Array
 ) -> Array:
-    """Of each coefficient's variance, whose noise comes from the validated rows or clusters."""
+    """Satterthwaite's, for each variance, whose noise comes from the validated rows or clusters."""
     rows = coordinates.rows
     changes = rows.collect(lambda block: block.weighted(scores(block)))
     is_validated = rows.extras[VALIDATED]
@@ -150,7 +157,7 @@ def _gain(plain: Estimate, alone: Array, covariance_of: CovarianceOf) -> Details
 
 
 def gain_in_words(names: list[str], ratios: Array) -> str:
-    """From the ratios of variances."""
+    """The summary's text on the gain in precision, from the ratios of the variances."""
     pairs = zip(names[:5], np.sqrt(np.maximum(ratios, 0)), strict=False)
     shares = "; ".join(f"{name}: {ratio:.2f}" for name, ratio in pairs)
     return f"standard error over that of the validated rows alone, for {shares}"

@@ -1,4 +1,4 @@
-"""The variance that a 0/1 label's errors add, where the validated rows show too few to tell.
+"""The variance that misclassification adds, where the validation sample shows too little of it.
 
 With no error seen among the rows of one label, the sandwich takes that label as certain. So two
 more errors count towards the variance, though not towards the estimate.
@@ -14,14 +14,17 @@ from eivreg._engine.estimate import Estimate
 from eivreg._engine.validated.sample import ValidationSample, sampling_probabilities
 from eivreg._types import Array
 
-FEW = 5
-ADDED = 2
+MIN_ERRORS_SEEN = 5
+ADDED_ERRORS = 2
 
 
 def _with_one_more(
     regression: Regression, validated: ValidationSample, variable: int
 ) -> Iterator[tuple[ValidationSample, float]]:
-    """For each label with few errors: one more, spread over its rows, and the share not chosen."""
+    """For each label with few errors, the validation sample with one more, shared among its rows.
+
+    Also yields the share of such rows that were not sampled.
+    """
     proxy, truth = validated.proxies[variable], validated.truths[variable]
     if not np.isin([proxy, truth], (0, 1)).all():
         return
@@ -33,7 +36,7 @@ def _with_one_more(
     )
     for label in 0, 1:
         own = proxy == label
-        if own.any() and (truth[own] != label).sum() < FEW and chosen[own].min() < 1:
+        if own.any() and (truth[own] != label).sum() < MIN_ERRORS_SEEN and chosen[own].min() < 1:
             change = np.zeros_like(validated.truths)
             change[variable] = (1 - 2 * label) * own / own.sum()
             moved = regression.variables[variable] / (rows.origin.scale[variable] or np.inf)
@@ -49,6 +52,7 @@ def with_rare_errors(
     validated: ValidationSample,
     variables: Sequence[int],
 ) -> Estimate:
+    """Fit, and add that variance for each variable that is a 0/1 label with few errors."""
     estimate = fit(validated)
     own = estimate.own_covariance
 
@@ -57,7 +61,7 @@ def with_rare_errors(
         for variable in variables:
             for moved, share in _with_one_more(estimate.regression, validated, variable):
                 change = fit(moved).coefficients - estimate.coefficients
-                roots.append(change[:, None] * np.sqrt(ADDED * share))
+                roots.append(change[:, None] * np.sqrt(ADDED_ERRORS * share))
         return np.hstack(roots)
 
     is_rare = any(next(_with_one_more(estimate.regression, validated, v), None) for v in variables)

@@ -13,28 +13,28 @@ from eivreg._engine.method import Option, Options
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._types import Array, Indices
 
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
-# The extra that holds each row's chance of being validated, if the user gave it.
+# The extra that holds each row's probability of being validated, if the user gave it.
 PROBABILITIES = "validation_prob"
 
 
 @dataclass(frozen=True)
 class ValidationSample:
-    """Rows that have both proxies and true values, in the coordinates of a regression."""
+    """The rows that have both proxies and true values, in the coordinates of a regression."""
 
     regression: Regression
     # All rows of the sample.
     rows: MemoryRows
-    # Where they are in the sample, or None if they come from other data.
+    # The positions of the validated rows among them, or None for an external validation sample.
     positions: Indices | None
-    # Their own weights over their chances of being validated.
+    # Their inverse-probability weights, times any weights of the model.
     weights: Array
-    # Each variable of the layout, in the user's units.
+    # The proxy and the true value of each variable of the layout, in the user's units.
     proxies: Array
     truths: Array
-    # The working variables [W, X, y], and what the truth adds to them.
+    # The working variables [W, X, y] from the proxies, and the true values less those.
     values: Array
     gaps: Array
 
@@ -78,7 +78,7 @@ class ValidationSample:
         regression, layout, phrases = self.regression, self.regression.layout, []
         given = regression.rows.extras.get(PROBABILITIES)
         as_sampled = None if given is None else 1 / given[self.positions]
-        for variable in layout.validated[:_MOST_LISTED]:
+        for variable in layout.validated[:_MAX_LISTED]:
             proxy, truth = self.proxies[variable], self.truths[variable]
             if len(np.unique([proxy, truth])) <= 2:
                 same = np.average(proxy == truth, weights=as_sampled)
@@ -89,14 +89,14 @@ class ValidationSample:
                 phrases.append(f"{layout.names[variable]}: correlation {correlation:.3f}")
         where = "in the calibration data" if self.positions is None else f"of {regression.nobs:,}"
         if given is not None:
-            where += f", with chances from {given.min():.3g} to {given.max():.3g}"
+            where += f", with probabilities from {given.min():.3g} to {given.max():.3g}"
         exact = layout.named(tuple(v for v in layout.mismeasured if v not in layout.validated))
         rows = ("Validated rows", f"{len(self):,} {where}"), ("Proxy and truth", "; ".join(phrases))
         return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
 
 
 def sampling_probabilities(rows: Rows) -> Array:
-    """Each row's chance of being validated. Unless it was given, all have the same."""
+    """Each row's probability of being validated. Unless it was given, all have the same."""
     given = rows.extras.get(PROBABILITIES)
     return np.full(rows.nobs, np.mean(rows.extras[VALIDATED])) if given is None else given
 
@@ -118,7 +118,7 @@ def _require_enough(regression: Regression, count: int) -> None:
 
 VALIDATION_PROB = Option(
     "validation_prob",
-    "Each row's known chance of being validated, if the rows were chosen with unequal chances.",
+    "Each row's known probability of being validated, if those probabilities are unequal.",
 )
 
 

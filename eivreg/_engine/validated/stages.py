@@ -1,4 +1,4 @@
-"""Least squares on the validated rows, and estimates that combine it with a fit of all rows."""
+"""Least squares in the validation sample, and how its influence joins that of a full-sample fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,12 +20,13 @@ from eivreg._exceptions import EIVError
 from eivreg._statistic import Statistic, wald, whitening
 from eivreg._types import Array, Indices
 
-# Asks for plain influences, where None leaves out rows and a key leaves out its clusters.
+# The functions here take a `kind` of influence. PLAIN is the influence function itself. For HC3,
+# None is the change without each row, and the key of an extra is the change without each cluster.
 PLAIN = "plain"
 
 
 class ValidationFit(Protocol):
-    """A fit of the validated rows, as `Stage` is."""
+    """A fit in the validation sample. `Stage` is the linear one."""
 
     @property
     def coefficients(self) -> Array: ...
@@ -35,12 +36,12 @@ class ValidationFit(Protocol):
 
 @dataclass(frozen=True)
 class Stage:
-    """Weighted least squares on well-scaled regressors, one row of the array for each."""
+    """One stage of an estimator: weighted least squares on well-scaled regressors."""
 
     regressors: Array
     response: Array
     weights: Array
-    # Each row's leverage in effects that were swept out.
+    # Each row's leverage in any absorbed fixed effects.
     absorbed_leverage: Array | float = 0.0
 
     @cached_property
@@ -58,7 +59,7 @@ class Stage:
         return self._solver @ self.response.T
 
     def require_variation(self, regression: Regression, raw: Array, what: str) -> None:
-        """`raw` holds the layout's variables, which name the cause."""
+        """Refuse collinear regressors. `raw` holds the layout's variables, to name the cause."""
         smallest, layout = np.linalg.svd(self._factors[1], compute_uv=False)[-1], regression.layout
         if smallest > 1e-6 * np.sqrt(self.weights.sum()):
             return
@@ -75,7 +76,7 @@ class Stage:
         )
 
     def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
-        """Each row's influence; or the change without it; or without its cluster under that key."""
+        """Each row's influence of this `kind`. `labels` gives the rows' clusters under a key."""
         influences = self._solver * (self.response - self.coefficients @ self.regressors)
         if kind == PLAIN:
             return influences
@@ -91,7 +92,7 @@ class Stage:
 
 
 def fit_of_all(plain: Estimate) -> Estimate:
-    """The fit on the proxies, with scores of each kind that the sums of a pass share."""
+    """The full-sample fit on the proxies, with each kind of influence computed only once."""
 
     @cache
     def scores(kind: str | None) -> Scorer:
@@ -106,7 +107,10 @@ def scores_of_all(plain: Estimate, kind: str | None) -> Scorer:
 
 
 def added(rows: Rows, scorer: Scorer, positions: Indices, changes: Array) -> Scorer:
-    """The scores of all rows, which the scorer must give afresh, plus the changes of some."""
+    """The influence in all rows, plus the `changes` of those at `positions`.
+
+    The scorer must return a new array each time, since this writes to it.
+    """
     changes = changes * rows.nobs / rows.part(positions).whole().weighted(np.ones(len(positions)))
 
     def score(block: Block) -> Array:
@@ -119,7 +123,7 @@ def added(rows: Rows, scorer: Scorer, positions: Indices, changes: Array) -> Sco
 
 
 def df_of_validation(validated: ValidationSample, dependence: Dependence, spent: int) -> int:
-    """The validated rows, or their clusters, are what the covariance is estimated from."""
+    """The degrees of freedom: the covariance rests on the validated rows, or on their clusters."""
     rows = validated.regression.rows
     clusters = [
         len(np.unique(rows.extras[key][validated.positions])) - 1

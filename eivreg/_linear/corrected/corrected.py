@@ -35,8 +35,8 @@ from eivreg._linear.corrected.normal_theory import nonrobust
 from eivreg._linear.instruments.options import GAMMA
 from eivreg._types import Array
 
-# The share of a standard error by which a figure is moved to find its effect.
-_STEP = 1e-6
+# The share of a standard error by which a nuisance parameter is moved to find its effect.
+_RELATIVE_STEP = 1e-6
 
 # `_solve` with the user's ddof and gamma.
 _Solver: TypeAlias = Callable[[Problem, Regression, ErrorDescription, bool | None], "_Solved"]
@@ -71,7 +71,7 @@ def corrected(
         return estimate
 
     def external() -> Array:
-        moved = [errors.moved(j, _STEP * stderr) for j, stderr in uncertainty.items()]
+        moved = [errors.moved(j, _RELATIVE_STEP * stderr) for j, stderr in uncertainty.items()]
         return _changes(
             estimate, [solve(problem, regression, each, False).estimate for each in moved]
         )
@@ -85,10 +85,11 @@ def corrected(
 
 
 def _changes(estimate: Estimate, moved: list[Estimate]) -> Array:
-    """The change in the working coefficients for each whole step."""
+    """The derivative of the working coefficients in each nuisance parameter, by differences."""
     working = estimate.regression.working
     return (
-        np.column_stack([working(each.params) - working(estimate.params) for each in moved]) / _STEP
+        np.column_stack([working(each.params) - working(estimate.params) for each in moved])
+        / _RELATIVE_STEP
     )
 
 
@@ -99,7 +100,9 @@ def _expanded(
     solver: _Solver,
     strict: bool | None,
 ) -> Estimate:
-    """The correction on unbiased stand-ins for powers, interactions and categories."""
+    """The correction for powers, interactions and categories, each replaced by an unbiased
+    surrogate.
+    """
 
     def solve(each: Expansion, sigma: Sigma, strict: bool | None = False) -> _Solved:
         changed, errors = each.apply(problem, sigma)
@@ -114,11 +117,11 @@ def _expanded(
 
     @cache
     def from_estimates() -> tuple[Array, Array]:
-        """The slopes' derivative in each estimated entry of Sigma, and each row's part in it."""
+        """The derivative in each estimated entry of Sigma, and that entry's influence function."""
         parts, pairs = sigma_of(variables, known, estimated=True), known.estimated_entries
         sizes = [known.units[i] * known.units[j] for i, j in pairs]
         moved = [
-            solve(expansion, {**sigma, pair: sigma[pair] + _STEP * size}).estimate
+            solve(expansion, {**sigma, pair: sigma[pair] + _RELATIVE_STEP * size}).estimate
             for pair, size in zip(pairs, sizes, strict=True)
         ]
         shares = [
@@ -134,7 +137,7 @@ def _expanded(
     def external() -> Array:
         moved = []
         for j, stderr in uncertainty.items():
-            other = replace(expansion, errors=expansion.errors.moved(j, _STEP * stderr))
+            other = replace(expansion, errors=expansion.errors.moved(j, _RELATIVE_STEP * stderr))
             moved.append(solve(other, sigma_of(*other.of_variables(problem))).estimate)
         roots = [_changes(estimate, moved)] if moved else []
         for k, confusion in enumerate(expansion.confusions):
@@ -251,7 +254,7 @@ def _solve(
 
 
 def _true_regressors(regression: Regression, errors: Array, coefficients: Array) -> Array:
-    """[W, X] less the part of X's error that the residual reveals."""
+    """The effective regressors: [W, X], less the part of X's error that the residual reveals."""
     combination = direction(coefficients[regression.n_controls :])
     pull = errors @ combination
     variance = max(regression.mean_square(coefficients), float(combination @ pull), 1e-300)
@@ -286,7 +289,7 @@ def _influence(
 
 
 def _read(options: Options, sample: Sample, requests: Requests) -> Options:
-    # A ddof of None stands for the leverage.
+    # A ddof of None counts each row's error by one minus its leverage.
     read = {"ddof": None if sample.has_many_controls else 0} | {
         k: v for k, v in options.items() if k in ("ddof", "gamma", "strict")
     }
@@ -311,14 +314,14 @@ CORRECTED = Method(
         Option(
             "strict",
             "What to do about errors that leave the equation a negative variance: True raises and "
-            "False warns. By default it raises only if that is beyond chance.",
+            "False warns. By default it raises only if sampling error cannot explain that.",
             _arguments.flag,
         ),
     ),
     aliases=("eve",),
     is_implied=is_described,
     read=_read,
-    # Refusing the draws that lie just past the feasible limit would cut off one tail.
+    # Refusing the draws that lie just past the admissible limit would cut off one tail.
     in_draws=lambda estimate: {"strict": False},
     statistics={"root_mse": "Stata's root MSE, the root of (y'y - b'(X'X - n Omega)b) / (n - k)."},
 )

@@ -1,8 +1,8 @@
 """What the sampling error of a table of counts adds to the covariance of corrected least squares.
 
-The equations are the sum of w (t~ e - c Omega a) = 0, with t the stand-ins, t~ those partialled,
+The equations are the sum of w (t~ e - c Omega a) = 0, with t the surrogates, t~ those partialled,
 a = (-b, 1), and c how much a row's error counts. For one misclassified variable, let s and S be the
-stand-ins and their true products without it, and d the columns' values for each true class. Then
+surrogates and their true products without it, and d the columns' values in each true class. Then
 t = s R^-1 d, and Omega = t t' - S R^-1 (d d'). So the derivative in R^-1 takes only a few sums over
 each recorded class, where moving each of the table's cells would take a fit.
 """
@@ -21,11 +21,11 @@ from eivreg._types import Array
 
 
 class CorrectedEquations(NamedTuple):
-    """Those of one corrected fit, in the coordinates of its regression."""
+    """The estimating equations of one corrected fit, in the coordinates of its regression."""
 
     regression: Regression
     coefficients: Array
-    # The inverse of minus their derivative, and each row's c.
+    # The bread, which is the inverse of minus their Jacobian, and each row's c.
     bread: Array
     counted: Scorer
 
@@ -37,6 +37,7 @@ def covariance_root(
     category: int,
     equations: CorrectedEquations,
 ) -> Array:
+    """A square root of the covariance that one variable's table of counts adds."""
     confusion = expansion.confusions[category]
     derivatives = _derivatives(problem, expansion, sigma, category, equations)
     matrix = np.zeros((derivatives.shape[2],) * 2)
@@ -56,7 +57,7 @@ def _derivatives(
     category: int,
     equations: CorrectedEquations,
 ) -> Array:
-    """Of the equations in R^-1: by recorded class, true class and equation."""
+    """The derivatives of the equations in R^-1, by recorded class, true class and equation."""
     regression, inverse = equations.regression, expansion.confusions[category].inverse
     n_controls, units = regression.n_controls, regression.units
     rest = expansion.without(category).stand_ins(problem, sigma)

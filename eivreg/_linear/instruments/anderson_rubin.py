@@ -59,7 +59,7 @@ class ConfidenceSet:
 
 
 def with_caution(found: ConfidenceSet, overid: object) -> ConfidenceSet:
-    """The statistic is never below J, so a large J leaves the set little room."""
+    """Add a note if the set is narrow only because J, the statistic's minimum, is large."""
     if (
         not isinstance(overid, Statistic)
         or overid.pvalue >= 2 * found.alpha

@@ -38,7 +38,7 @@ def identification(solution: Solution) -> CheckResult | None:
     conditions = moments.conditions
     test = solution.attempt(tests.identification)
     if isinstance(test, EIVError):
-        # Every other figure rests on it, so it does not count as merely not made.
+        # Every other result rests on it, so it does not count as merely not made.
         return CheckResult(
             "failed", f"Identification could not be checked, and may be weak. {test}"
         )
@@ -46,7 +46,7 @@ def identification(solution: Solution) -> CheckResult | None:
         return CheckResult("passed", "", float(test.value), float(test.pvalue))
     if conditions.uses_higher_moments:
         cause = _why_moments_fail(test, conditions)
-        cure = "Move regressors that are exact into exog(), give outside instruments with iv()"
+        cure = "Move regressors that are exact into exog(), give external instruments with iv()"
     else:
         cause, cure = (
             "the instruments are barely related to a regressor",
@@ -113,8 +113,8 @@ def overidentification(solution: Solution) -> CheckResult | None:
         return None
     test = solution.get(tests.overid)
     if moments.conditions.uses_higher_moments:
-        cause = "The errors may be skewed, heavy-tailed or uneven, or the relation curved"
-        advice = other_moments(solution, "a transformation or outside instruments")
+        cause = "The errors may be skewed, heavy-tailed or heteroskedastic, or the relation curved"
+        advice = other_moments(solution, "a transformation or external instruments")
     else:
         cause = "At least one instrument is related to an error"
         advice = Advice("Fit with each instrument alone, and compare.")
@@ -159,7 +159,7 @@ def _impossible(estimate: Estimate) -> Mask:
 def implied_reliability(solution: Solution) -> Tally[CheckResult] | None:
     """Whether the errors that a fit implies could exist.
 
-    Test each leak against zero, its value without error: the robust EV test, one by one.
+    Each covariance with the residual is tested against zero, its value without error.
     """
     if not _implies_errors(solution):
         return None
@@ -228,7 +228,7 @@ def _judge_reliability(solution: Solution, shares: Array, pvalues: Array) -> Che
             f" (p = {pvalue:.2g}). So the errors are not of the assumed kind, or the relation is "
             "curved, and the estimates are biased."
         )
-        advice = other_moments(solution, "outside instruments or errors of known size")
+        advice = other_moments(solution, "external instruments or errors of known size")
     elif is_sure[j]:
         finding += (
             f" (p = {pvalue:.2g}). So uncorrelated measurement errors do not explain its gap from "
@@ -265,7 +265,7 @@ def instrumented_label(solution: Solution) -> Tally[CheckResult] | None:
     if not (solution.problem.rows.has_rows and solution.method.uses_external_instruments):
         return None
     harm = (
-        ". If it is misclassified, its error depends on its true value, and instruments make its "
-        "slope too steep."
+        ". If it is misclassified, its error depends on its true value, and instruments bias its "
+        "slope away from zero."
     )
     return fails_if_two_valued(solution.problem.rows, layout, layout.mismeasured, harm)

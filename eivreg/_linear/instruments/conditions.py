@@ -1,4 +1,4 @@
-"""What instruments and cumulant equations have in common."""
+"""Moment conditions: what instruments and cumulant equations have in common."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -38,7 +38,7 @@ class Conditions(Protocol):
     def meat(
         self, dependence: Dependence, directions: Array, mix: Array, centred: bool = False
     ) -> Tally[Meat]:
-        """The covariance of those scores."""
+        """The meat of the sandwich for those scores."""
 
 
 @dataclass(frozen=True)

@@ -18,14 +18,14 @@ from eivreg._linear.instruments.system import InstrumentChoice, InstrumentSystem
 from eivreg._types import Array
 
 MAX_STEPS = 500
-_SETTLED = 1e-10
+_TOLERANCE = 1e-10
 
 
 _CURE = "Use fewer instruments or regressors, or method='fuller', which needs no weights."
 
 
 def _meat(problem: Problem, system: InstrumentSystem, coefficients: Array, mix: Array) -> Meat:
-    """The covariance of some moments at these coefficients. One pass."""
+    """The meat for the moments `mix` at these coefficients. It takes one pass over the rows."""
     residual = direction(coefficients)[:, None]
     return system.all_meat(problem.dependence, residual, mix, problem.adjusted).take()
 
@@ -79,7 +79,7 @@ def gmm(problem: Problem, *, instruments: InstrumentChoice, steps: int | str = 2
         meat = _meat(problem, system, coefficients, np.eye(len(system.all_means)))
         previous, solver = coefficients, _solver(system, meat)
         coefficients = solver @ system.all_means[:, -1]
-        if np.abs(coefficients - previous).max() < _SETTLED * max(1, np.abs(coefficients).max()):
+        if np.abs(coefficients - previous).max() < _TOLERANCE * max(1, np.abs(coefficients).max()):
             break
     else:
         if steps == "converge":
@@ -111,7 +111,7 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
         return start
     everything, nobs = np.eye(len(system.all_means)), system.regression.nobs
     meat = _meat(problem, system, start.coefficients, everything)
-    # Beside effects, many dummies or the clusters' own, W's coefficients are held at least squares.
+    # With fixed effects, many dummies or cluster dummies, the controls keep their OLS coefficients.
     is_held = problem.has_many_controls or not _is_invertible(meat)
     held = system.regression.n_controls if is_held else 0
     used, means = everything[:, held:], system.all_means[held:]
@@ -156,7 +156,7 @@ def cue(problem: Problem, *, instruments: InstrumentChoice) -> Estimate:
         point, gradient = point - move, trial
         if step < 1e-8:
             break
-    # The objective flattens towards infinity, where a small gradient proves nothing.
+    # The objective levels off towards infinity, where a small gradient proves nothing.
     if np.abs(gradient).max() > 1e-4 or step > 1e-2 or np.abs(point).max() > 1e4:
         raise EIVError(
             "The continuously updated estimator did not converge, which suggests weak "

@@ -53,7 +53,9 @@ class _Panel:
         return cls(units * (2 * reach + 1) + since // step, order, periods, reach)
 
     def away(self, rows: Indices, distance: int) -> Indices:
-        """For each of these rows, that one; or -1."""
+        """For each of these rows, the row of its unit `distance` periods away, or -1 if there is
+        none.
+        """
         ordered, wanted = self.keys[self.order], self.keys[rows] + distance
         found = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
         return np.where(ordered[found] == wanted, self.order[found], -1)
@@ -132,7 +134,7 @@ def griliches_hausman(
 
 
 def _distances(ma_order: int, depth: int, leads: bool, reach: int, regressors: int) -> list[int]:
-    """From a difference's later row to each level that instruments it, within the longest unit."""
+    """The periods from a difference's later row to each level that instruments it."""
     count = max(min(depth, reach - 1 - ma_order), 0)
     if (total := count * (1 + leads) * regressors) > _limits.PANEL_INSTRUMENTS:
         raise SpecificationError(
@@ -147,7 +149,7 @@ def _distances(ma_order: int, depth: int, leads: bool, reach: int, regressors: i
 def _other_effects(
     factors: list[Indices], later: Indices, earlier: Indices
 ) -> tuple[Indices, FixedEffects | None]:
-    """The difference of a factor's effects is one effect for each pair of its levels."""
+    """The other absorbed factors: differenced, each has an effect for each pair of levels."""
     moving = [codes for codes in factors if (codes[later] != codes[earlier]).any()]
     if not moving:
         return later, None
@@ -181,7 +183,7 @@ def _layout_of_differences(
 
 def _in_levels(problem: Problem, estimate: Estimate, ma_order: int) -> Linear:
     regression = regress(problem.rows, problem.layout)
-    unknown = "the effects absorb an unknown part of errors that are MA" if ma_order else ""
+    unknown = "the fixed effects absorb an unknown part of errors that are MA" if ma_order else ""
     return Linear(regression, regression.working(estimate.params), implies_no_errors=unknown)
 
 

@@ -43,7 +43,7 @@ PRESETS: dict[str, tuple[str, ...]] = {
     "pal": ("z4",),
     "none": (),
 }
-# A row with less than this share of its error left is fitted exactly by the error-free columns.
+# A row that keeps less than this share of its error is fitted exactly by the controls.
 NOTHING_LEFT = 1e-8
 _REQUIREMENTS = {
     "z1": "symmetric measurement errors",
@@ -61,7 +61,7 @@ def choose(instruments: object, layout: Layout) -> tuple[str, ...]:
     for name in listed:
         if isinstance(name, str) and name in layout.names and name not in POWERS:
             raise SpecificationError(
-                f"Unknown instruments {name!r}. An outside instrument goes in the formula, "
+                f"Unknown instruments {name!r}. An external instrument goes in the formula, "
                 f"as iv({name})."
             )
     names = [_arguments.choice("instruments", name, [*PRESETS, *POWERS]) for name in listed]
@@ -82,12 +82,12 @@ def refuse_categorical(layout: Layout) -> None:
         raise EIVError(
             f"{layout.names[layout.categorical[0]]!r} is categorical, so its higher moments only "
             "repeat it and the estimate would silently equal OLS. Move it into exog(), or give "
-            "outside instruments with iv()."
+            "external instruments with iv()."
         )
 
 
 def refuse_two_valued(rows: Rows, layout: Layout) -> Tally[None]:
-    """The square of a variable with two values is a linear function of it."""
+    """Refuse a regressor with two values, whose square is a linear function of it."""
     return count_distinct(rows, layout.mismeasured).then(partial(_refuse_two_valued, layout))
 
 
@@ -97,7 +97,7 @@ def _refuse_two_valued(layout: Layout, distinct: Sequence[int]) -> None:
             raise EIVError(
                 f"{layout.names[variable]!r} takes only two values, so its higher moments only "
                 "repeat it and the estimate would silently equal OLS. Move it into exog(), or "
-                "give outside instruments with iv()."
+                "give external instruments with iv()."
             )
 
 
@@ -107,7 +107,7 @@ def nonlinear_warnings(layout: Layout) -> tuple[str, ...]:
     inner, outer = layout.nonlinear
     return (
         f"{outer!r} is built from the mismeasured {inner!r}, so its error depends on the true "
-        "values and higher moments do not correct it. Use outside instruments for such terms.",
+        "values and higher moments do not correct it. Use external instruments for such terms.",
     )
 
 
@@ -211,14 +211,16 @@ class HigherMoments:
         return stack(self.chosen, [gain(name) for name in self.chosen])
 
     def by_measure(self, gains: Array) -> Scorer:
-        """A row moves the moments inside the instruments by its own share in them."""
+        """The gains where rows count unequally: each moves the estimated moments by its share in
+        them.
+        """
         of_gains = self.regression.scorer(gains / self.regression.means[self.measure])
         return lambda block: of_gains(block) * self.regression.features(block)[self.measure]
 
     @cached_property
     def _along_controls(self) -> list[tuple[Array, Array]]:
-        """For x and for y: the variable of each instrument, and the mean of
-        (column of W) * (derivative of the instrument) * (variable of [X, y]).
+        """What `partialling_scorer` needs, for x and for y: each instrument's variable, and the
+        mean of (control) * (derivative of the instrument) * (variable of [X, y]).
         """
         regression = self.regression
         found: list[tuple[Array, Array]] = []

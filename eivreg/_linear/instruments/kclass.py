@@ -22,8 +22,8 @@ from eivreg._linear.instruments.system import (
 from eivreg._types import Array, Mask
 
 # Cross-products lose digits as this eigenvalue falls, so such a draw gets a fit of its own.
-_SOUND = 1e-6
-_MOST_FEATURES = 40
+_MIN_EIGENVALUE = 1e-6
+_MAX_FEATURES = 40
 
 
 def two_stage(problem: Problem, *, instruments: InstrumentChoice) -> InstrumentedEstimate:
@@ -102,7 +102,7 @@ def instrumented(
     adjusted: bool,
     details: tuple[tuple[str, str], ...] = (),
 ) -> InstrumentedEstimate:
-    """The record of an estimate whose influence is `[W, Z] @ mix` times the residual."""
+    """The estimate whose influence function is `[W, Z] @ mix` times the residual."""
     regression = system.regression
     names, assumptions = describe(system)
     residual = direction(coefficients)[:, None]
@@ -135,13 +135,16 @@ def unidentified(system: InstrumentSystem, combination: Array) -> EIVError:
 
 
 def k_class_draws(estimate: Estimate, gamma: float | None) -> FromSums | None:
-    """For Fuller's estimator with this gamma, or 2SLS if it is None."""
+    """Many resampled k-class fits at once, each from the cross-products of its features.
+
+    They are Fuller's with this gamma, or 2SLS if it is None.
+    """
     system, regression = instruments_of(estimate), estimate.regression
     if not system or system.notes or system.lewbel or regression.is_exact:
         return None
     if system.higher and (system.higher.is_partialled or not regression.has_constant):
         return None
-    if (size := regression.features.size) > _MOST_FEATURES:
+    if (size := regression.features.size) > _MAX_FEATURES:
         return None
     left, right = np.triu_indices(size)
 
@@ -183,7 +186,7 @@ def _coefficients(
     n_controls, count = system.regression.n_controls, system.regression.n_mismeasured
     variables, end = _variables(system, grams[:, ONES]), n_controls + len(system.means)
     moments = _transposed(variables) @ grams @ variables
-    sizes = np.sqrt(np.maximum(np.einsum("bii->bi", moments), _SOUND))
+    sizes = np.sqrt(np.maximum(np.einsum("bii->bi", moments), _MIN_EIGENVALUE))
     unsound = np.zeros(len(grams), bool)
     lower = np.linalg.cholesky(_made_sound(moments, sizes, unsound))
     explained, rest = (
@@ -207,7 +210,9 @@ def _coefficients(
 
 def _made_sound(matrices: Array, sizes: Array, unsound: Mask) -> Array:
     """Flag the matrices that are near singular, and put the identity in their place."""
-    unsound |= np.linalg.eigvalsh(matrices / sizes[:, None] / sizes[..., None])[:, 0] < _SOUND
+    unsound |= (
+        np.linalg.eigvalsh(matrices / sizes[:, None] / sizes[..., None])[:, 0] < _MIN_EIGENVALUE
+    )
     return np.where(unsound[:, None, None], np.eye(matrices.shape[1]), matrices)
 
 

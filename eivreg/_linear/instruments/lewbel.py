@@ -11,7 +11,7 @@ from eivreg._data.rows.blocks import Block, Rows, Scorer
 from eivreg._data.rows.layout import Layout
 from eivreg._types import Array
 
-# A gap between two means of z, in its standard deviations, from which the bias matters.
+# The gap between the two means of z, in its standard deviations, from which the bias matters.
 _MAX_CENTER_GAP = 0.1
 
 
@@ -23,7 +23,7 @@ class Lewbel:
     # Each row's centred z.
     centred: Scorer
     warnings: tuple[str, ...]
-    # Under effects: the mean of the shares by which the rows count in the centre of z.
+    # With fixed effects: the mean share of a row's error that demeaning leaves.
     mean_left: float | None
 
     @classmethod
@@ -43,7 +43,8 @@ class Lewbel:
         mean_left = (
             totals[2, 0] / totals[0, 0] if is_demeaned and not layout.rough_leverage else None
         )
-        # Sweeping leaves more of the error in long groups. z must average zero over that error.
+        # Demeaning leaves more of the error in large groups, and z must average zero over what is
+        # left.
         center = (by_error if is_demeaned else means)[:, None]
         sd = np.sqrt(np.maximum(squares - means**2, 1e-300))[:, None]
         residuals = plain.scorer(plain.mismeasured)

@@ -24,7 +24,7 @@ INSTRUMENTS = (
         "instruments",
         '"reduced", "full", "symmetric", "distribution-free", "durbin", "geary", "pal", "none", '
         'or a list from "z1" to "z7". The default is "reduced", or "none" if there is an '
-        "``iv()``; a named set is added to the outside instruments.",
+        "``iv()``; a named set is added to the external instruments.",
     ),
     Option(
         "partialled",

@@ -22,16 +22,17 @@ from eivreg._linear.instruments.lewbel import Lewbel
 from eivreg._types import Array
 
 _REDUNDANT = 1e-9
+# A variable whose relative residual is below this is spanned by the instruments.
 SPANNED = 1e-7
 
 
 class TwoStage(NamedTuple):
     """Two-stage least squares, which checks compare other instruments with."""
 
-    # From the conditions to the slopes.
+    # The matrix that takes the mean moment conditions to the slopes.
     solver: Array
     coefficients: Array
-    # On the slopes.
+    # The influence function of the slopes.
     influence: Scorer
 
 
@@ -45,7 +46,7 @@ class InstrumentSystem:
     means: Array
     # The triangular factor of the first-stage residuals of [X, y].
     unexplained: Array
-    # Z in terms of the instruments as they were written: outside, Lewbel's, higher moments.
+    # Z as combinations of the instruments as they were written: external, Lewbel's, higher moments.
     recipes: Array
     higher: HigherMoments | None
     notes: tuple[str, ...]
@@ -158,7 +159,7 @@ class InstrumentChoice:
 
 
 def instrument(problem: Problem, choice: InstrumentChoice) -> InstrumentSystem:
-    """The first stage on the outside instruments and the chosen higher moments."""
+    """The first stage on the external instruments and the chosen higher moments."""
     layout, chosen = problem.layout, choice.higher
     count = len(layout.mismeasured)
     excluded = len(layout.instruments) + count * len(layout.lewbel)
@@ -221,8 +222,8 @@ def _higher_moments(
 
 
 def _demeaned(higher: HigherMoments) -> tuple[HigherMoments, Array]:
-    """The instruments with the effects swept out of them, as extras of the rows."""
-    regression, keys = higher.regression, tuple(f"swept {name}" for name in higher.names)
+    """The instruments, demeaned within the fixed effects and held as extras of the rows."""
+    regression, keys = higher.regression, tuple(f"demeaned {name}" for name in higher.names)
     rows = regression.rows.with_columns(regression.scorer(higher.vectors), keys)
     old = regression.features
     features = replace(old, extras=old.extras + keys, auxiliary=old.built)
@@ -300,14 +301,14 @@ def _too_few(layout: Layout, count: int, dropped: list[str]) -> str:
     repeats = f", since {quoted(dropped)} only repeat(s) other variables" if dropped else ""
     return (
         f"Too few instruments: {count} for the {len(layout.mismeasured)} mismeasured "
-        f"regressor(s) {quoted(layout.named(layout.mismeasured))}{repeats}. Add outside "
+        f"regressor(s) {quoted(layout.named(layout.mismeasured))}{repeats}. Add external "
         "instruments with iv(), choose a set such as instruments='reduced', or move exact "
         "regressors into exog()."
     )
 
 
 def _refuse_spanned(system: InstrumentSystem) -> None:
-    """Instruments that reproduce a variable carry its error with them."""
+    """Refuse instruments that span a variable exactly, since they then carry its error."""
     regression = system.regression
     layout, count = regression.layout, regression.n_mismeasured
     left = np.abs(system.unexplained.diagonal())
@@ -317,7 +318,7 @@ def _refuse_spanned(system: InstrumentSystem) -> None:
         raise EIVError(
             f"The instruments reproduce {name!r} exactly, so the estimate would silently equal "
             "OLS. It takes too few distinct values, or is a power of another regressor. Move it "
-            "into exog(), or use outside instruments alone."
+            "into exog(), or use external instruments alone."
         )
     if not regression.is_exact and lengths(system.unexplained)[-1] < SPANNED:
         raise EIVError(
@@ -332,7 +333,7 @@ def describe(system: InstrumentSystem) -> tuple[str, str]:
     names, assumed = layout.named(layout.instruments), []
     if names:
         assumed.append(
-            "outside instruments that are related to the true regressors but not to any error"
+            "external instruments that are related to the true regressors but not to any error"
         )
     if system.lewbel:
         names += system.lewbel.names

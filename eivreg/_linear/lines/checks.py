@@ -100,7 +100,7 @@ def bars_from_readings(solution: Solution) -> Tally[CheckResult] | None:
             f"The error bars of {name!r} are {shares[name]:.1%} of each reading. Low readings then "
             "weigh more, which biases the line."
         )
-        advice = Advice("Compute the bars from fitted values instead, or take logarithms.")
+        advice = Advice("Compute the error bars from fitted values instead, or take logarithms.")
         if len(shares) == len(errors.names) and not errors.has_covariances:
             advice = Advice("Use {}.", {"error_cv": shares})
         return judge(True, finding, advice, size)
@@ -135,7 +135,7 @@ def outliers(solution: Solution) -> CheckResult | None:
     problem = solution.problem
     # Other names of the weighted fit may give the errors only up to a scale.
     is_absolute = solution.call.method in ("scatter", "york") or _has_absolute_errors(solution)
-    if not (is_absolute and problem.layout.is_line and problem.rows.nobs >= resistant.FEWEST):
+    if not (is_absolute and problem.layout.is_line and problem.rows.nobs >= resistant.MIN_POINTS):
         return None
     if not problem.rows.has_rows or solution.linear.regression.is_exact:
         return None

@@ -1,4 +1,4 @@
-"""The true x behind new readings of y."""
+"""Inverse prediction from a line: the true x behind new readings of y."""
 
 from contextlib import suppress
 from typing import Any
@@ -20,7 +20,7 @@ from eivreg._results.prediction import (
 from eivreg._statistic import critical_value, is_heteroskedastic_in
 
 
-def _look_at_the_errors(fit: Fit) -> None:
+def _warn_of_heteroskedasticity(fit: Fit) -> None:
     figures, linear = fit.answer.require_linear(), fit.solution.linear
     regression, known = linear.regression, linear.errors
     rows = regression.rows.in_memory("The test for heteroskedasticity")
@@ -42,7 +42,7 @@ def _look_at_the_errors(fit: Fit) -> None:
 
 
 def _possible_scatters(fit: Fit) -> UncertainScatter | None:
-    """Where x's error is most of the residual, what it leaves for y is known only roughly."""
+    """The uncertainty of y's variance, which is large where x's error is most of the residual."""
     figures, answer = fit.answer.require_linear(), fit.answer
     own = figures.equation_variance
     if figures.stated_variance is not None or isinstance(own, str) or not own:
@@ -55,7 +55,7 @@ def _possible_scatters(fit: Fit) -> UncertainScatter | None:
 
 
 def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
-    """With Fieller's limits: all x at which the prediction interval holds the reading."""
+    """The true x, with Fieller's limits: each x whose prediction interval holds the reading."""
     answer, figures = fit.answer, fit.answer.require_linear()
     require_one_regressor(fit, "inverse_predict()", "first take the other terms off y")
     if answer.covariance.lacking:
@@ -64,7 +64,7 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     if stated is None:
         variances = equation_error.of_new_reading(figures, readings) + figures.averaged_out
         with suppress(EIVError):
-            _look_at_the_errors(fit)
+            _warn_of_heteroskedasticity(fit)
     else:
         own = figures.equation_variance
         variances = stated + (

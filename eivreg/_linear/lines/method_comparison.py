@@ -18,11 +18,11 @@ from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
-_LIMIT = 1.96
+_LIMIT_IN_SDS = 1.96
 
 
 class MethodReadings(NamedTuple):
-    """Of one method: each row's mean, its number of readings, and their squares about the mean."""
+    """One method's readings: each row's mean, their number, and their sum of squares about it."""
 
     means: Array
     counts: Array
@@ -33,13 +33,13 @@ class MethodReadings(NamedTuple):
         return max(float((self.counts - 1).sum()), 1)
 
     def averaged_out(self, scales: Array | float = 1.0) -> Array:
-        """Each row's part in the variance that a single reading has, and a mean has lost."""
+        """Each row's part in the variance that a single reading has, and that averaging removed."""
         lost = 1 - np.mean(1 / self.counts)
         return lost * self.squares * scales**2 * len(self.means) / self.df
 
 
 def readings(fit: Fit) -> tuple[MethodReadings, MethodReadings]:
-    """Of x and of y, as they were recorded."""
+    """The readings of x and of y, as they were recorded."""
     sample, layout = fit.sample, fit.sample.layout
     if len(layout.mismeasured) != 1:
         raise NotAvailableError("Agreement is between two methods: fit one mismeasured regressor.")
@@ -80,7 +80,7 @@ def scales(x: MethodReadings, y: MethodReadings, percent: bool) -> Array | float
 def agreement_of(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
     x, y = readings(fit)
     scale, count = scales(x, y, percent), len(x.means)
-    gaps, signs = (y.means - x.means) * scale, _LIMIT * np.array([0, -1, 1])
+    gaps, signs = (y.means - x.means) * scale, _LIMIT_IN_SDS * np.array([0, -1, 1])
     lost = [each.averaged_out(scale) for each in (x, y)]
     # The parts of a single difference's variance, each with its degrees of freedom.
     parts = np.array([gaps.var(ddof=1), *(each.mean() for each in lost)])
@@ -95,7 +95,8 @@ def agreement_of(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
         influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
         rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
         for key in problem.dependence.keys:
-            # A large cluster draws the mean to itself, which hides its own influence.
+            # A large cluster pulls the mean towards itself, which hides its influence, so it is
+            # inflated.
             clusters = Units.of(rows, key)
             sizes = clusters.sizes.astype(float)
             hidden = (1 - sizes / count) / (1 - 1 / len(sizes))
@@ -111,7 +112,7 @@ def agreement_of(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
 
 
 def _concordance(x: MethodReadings, y: MethodReadings) -> tuple[float, Array]:
-    """Fisher's z of 2 cov / (2 cov + the mean of (y - x)^2), and each row's jackknife influence."""
+    """Fisher's z of Lin's concordance, and each row's jackknife influence on it."""
     centre, count = x.means.mean(), len(x.means)
     a, b = x.means - centre, y.means - centre
     terms = np.array([a, b, a * b, (a - b) ** 2 + x.averaged_out() + y.averaged_out()])

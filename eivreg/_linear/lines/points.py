@@ -1,4 +1,4 @@
-"""All points of a fit with one mismeasured regressor, with their error bars."""
+"""The points of a line with their error bars, and the options that the lines share."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from eivreg._types import Array
 
 
 class LinePoints(NamedTuple):
-    """In working units, with the exact regressors partialled out."""
+    """Each point's x and y in working units, with the controls partialled out."""
 
     x: Array
     y: Array

@@ -27,33 +27,34 @@ from eivreg._linear.lines.points import LinePoints, read_unweighted_line, requir
 from eivreg._statistic import is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
-# The bisquare's cut-off, and for a normal d the mean of w d^2 over that of w.
-CUT = 4.685
-_KAPPA = 0.828073
-# The precision of the scatter under normal errors, against that of least squares.
+# The bisquare's cut-off, in standard deviations of a residual.
+CUTOFF = 4.685
+# For a normal residual d with weight w, the mean of w d^2 over the mean of w.
+_CONSISTENCY = 0.828073
+# The efficiency of the scatter's estimate under normal errors, relative to least squares.
 _EFFICIENCY = 0.7
-# The lines tried for a start, and the points on which.
-_STARTS = 500
-# An x is far beyond so many robust standard deviations; and lines disagree by so many standard
-# errors.
-# Since leaving out high readings of x biases a slope a little, they must differ by this share too.
-_FAR_X = 3.5
-_DISAGREES = 2.8
-_SHARE = 0.25
-FEWEST = 5
+# The number of lines that are tried for a start, and of the points on which they are judged.
+_TRIAL_LINES = 500
+# An x is outlying beyond so many robust standard deviations.
+_OUTLYING_X = 3.5
+# Two slopes disagree if they differ by so many standard errors, and by this share too, since
+# leaving out the high readings of x biases a slope a little.
+_MIN_GAP_IN_STDERRS = 2.8
+_MIN_RELATIVE_GAP = 0.25
+MIN_POINTS = 5
 _MAX_STEPS = 1000
-_MOST_LEVERAGE = 0.99
-# In working units: the least variance of a residual, and what rounding does to one.
-_TINY = 1e-20
+_MAX_LEVERAGE = 0.99
+# In working units: the least variance of a residual, and the rounding error of one.
+_MIN_VARIANCE = 1e-20
 _ROUNDING = 1e-14
-TRANSFORM = Advice("Transform the variables so that it is even, as logarithms often do.")
+TRANSFORM = Advice("Transform the variables so that it is homoskedastic, as logarithms often do.")
 
 
 class Outliers(NamedTuple):
     """The rows that have no weight."""
 
     flags: Mask
-    # Of the other rows: the residuals over their standard deviations, and the estimated true x.
+    # For the other rows: the standardised residuals, and the estimated true x.
     distances: Array
     true: Array
 
@@ -78,14 +79,14 @@ class _WeightedPoints(NamedTuple):
     @classmethod
     def at(cls, points: LinePoints, line: Array, scatter: float) -> "_WeightedPoints":
         residuals, stated = points.y - line[0] - line[1] * points.x, points.stated(line[1])
-        variances = np.maximum(stated + scatter, _TINY)
+        variances = np.maximum(stated + scatter, _MIN_VARIANCE)
         ratios = residuals / variances
-        weights = np.square(np.maximum(1 - residuals * ratios / CUT**2, 0))
+        weights = np.square(np.maximum(1 - residuals * ratios / CUTOFF**2, 0))
         true = points.x + (line[1] * points.xx - points.xy) * ratios
         return cls(residuals, stated, variances, weights, true)
 
     def axes(self) -> tuple[Array, Array]:
-        """Two moves of the line, each of one standard error, and the step along each."""
+        """Two directions in which the line moves by one standard error, and the step along each."""
         precisions = self.weights / self.variances
         total = precisions.sum()
         centre = precisions @ self.true / total
@@ -96,7 +97,7 @@ class _WeightedPoints(NamedTuple):
 
     def scatter(self, shares: Array) -> Array:
         """The variance at which the weighted squares are these multiples of what they should be."""
-        targets = shares * _KAPPA * max(self.weights.sum() - 2, 0.5)
+        targets = shares * _CONSISTENCY * max(self.weights.sum() - 2, 0.5)
         return intrinsic_scatter.solve(
             partial(intrinsic_scatter.sums, self.weights * self.residuals**2, self.stated), targets
         )
@@ -110,12 +111,12 @@ def _start(points: LinePoints) -> tuple[Array, float]:
     """
     # Sorted, so that the order of the rows does not matter.
     order = np.argsort(points.x + 1e-9 * points.y)
-    chosen = order[np.unique(np.linspace(0, len(order) - 1, _STARTS).round().astype(np.intp))]
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, _TRIAL_LINES).round().astype(np.intp))]
     x, y, count = points.x[chosen], points.y[chosen], len(chosen)
-    if count * (count - 1) <= 2 * _STARTS:
+    if count * (count - 1) <= 2 * _TRIAL_LINES:
         first, second = np.triu_indices(count, 1)
     else:
-        first, second = np.random.default_rng(0).integers(count, size=(2, _STARTS))
+        first, second = np.random.default_rng(0).integers(count, size=(2, _TRIAL_LINES))
     slopes = (y[first] - y[second]) / (x[first] - x[second])
     intercepts = y[first] - slopes * x[first]
     squares = np.square(y - intercepts[:, None] - slopes[:, None] * x)
@@ -128,7 +129,7 @@ def _start(points: LinePoints) -> tuple[Array, float]:
     scatter, leverages = max(float(np.median(excess)), 0), np.square(x - np.median(x))
     # Points that are only nearly rejected have too little weight to turn the line.
     if leverages @ (squares[best] > 3**2 * (stated(slopes[best]) + scatter)) > leverages.sum() / 4:
-        shares = squares / np.maximum(stated(slopes[:, None]) + scatter, _TINY) / CUT**2
+        shares = squares / np.maximum(stated(slopes[:, None]) + scatter, _MIN_VARIANCE) / CUTOFF**2
         best = _least(-(np.maximum(1 - shares, 0) ** 3))
     return np.array([intercepts[best], slopes[best]]), scatter
 
@@ -141,7 +142,7 @@ def _least(losses: Array) -> int:
 def _settle(
     points: LinePoints, tolerance: float, start: tuple[Array, float]
 ) -> tuple[Array, float]:
-    """The line and its scatter. The tolerance is in standard errors."""
+    """Iterate to the line and its scatter. The tolerance is in standard errors."""
     (line, scatter), last, damping = start, np.inf, 1.0
     for _ in range(_MAX_STEPS):
         rows = _WeightedPoints.at(points, line, scatter)
@@ -151,8 +152,8 @@ def _settle(
         step, variance = axes @ along, float(np.median(rows.variances))
         size = np.abs(along).max() + abs(found - scatter) / variance * len(points.x) ** 0.5
         if size < tolerance + _ROUNDING * (len(points.x) / variance) ** 0.5:
-            return line + step, found * (found > _TINY)
-        # With few rows, whole steps can swing between no scatter and some.
+            return line + step, found * (found > _MIN_VARIANCE)
+        # With few rows, undamped steps can oscillate between no scatter and some.
         damping, last = max(damping / 2, 0.1) if size > last else min(1.0, 1.5 * damping), size
         line, scatter = line + damping * step, scatter + damping * (found - scatter)
     raise EIVError(
@@ -164,20 +165,20 @@ def _settle(
 def _without_far_x(
     points: LinePoints, line: Array, scatter: float, tolerance: float
 ) -> tuple[LinePoints, Array, float] | None:
-    """The others' line, if the points far out in x have pulled this one away from it.
+    """The line of the other points, if high-leverage points have pulled this one away from it.
 
     Where the correlation is modest, a flat line through such points leaves no large residual.
     """
     gaps = np.abs(points.x - np.median(points.x))
     is_far, leverages = (
-        gaps > _FAR_X * 1.4826 * np.median(gaps),
+        gaps > _OUTLYING_X * 1.4826 * np.median(gaps),
         _WeightedPoints.at(points, line, scatter).weights * gaps**2,
     )
     near = LinePoints(*(each[~is_far] for each in points))
     if (
         leverages @ is_far <= leverages.sum() / 4
         or is_far.mean() > 1 / 3
-        or len(near.x) < 2 * FEWEST
+        or len(near.x) < 2 * MIN_POINTS
     ):
         return None
     # A cluster whose spread is mostly error has no slope of its own.
@@ -188,16 +189,18 @@ def _without_far_x(
     except (EIVError, np.linalg.LinAlgError):
         return None
     stderr = _WeightedPoints.at(near, *own).axes()[0][1, 1] / (1 - near.xx.mean() / near.x.var())
-    if not abs(own[0][1] - line[1]) > max(_DISAGREES * stderr, _SHARE * abs(own[0][1])):
+    if not abs(own[0][1] - line[1]) > max(
+        _MIN_GAP_IN_STDERRS * stderr, _MIN_RELATIVE_GAP * abs(own[0][1])
+    ):
         return None
-    # Put out of reach, they have no weight.
+    # Moving their y out of reach gives them no weight.
     points = points._replace(y=np.where(is_far, 1e50, points.y))
     return points, *_settle(points, tolerance, own)
 
 
 @dataclass(frozen=True)
 class _Bisquare(Equations):
-    """In the line, and in the scatter's variance over `unit` unless that is 0."""
+    """The equations in the line, and in the scatter's variance over `unit` unless that is 0."""
 
     rows: Rows
     points: LinePoints
@@ -211,13 +214,13 @@ class _Bisquare(Equations):
         def scores(block: Block) -> Array:
             rows = self._at(point, block)
             pull = rows.weights * rows.residuals / rows.variances
-            of_scatter = pull * rows.residuals - _KAPPA * (rows.weights - 2 / self.rows.nobs)
+            of_scatter = pull * rows.residuals - _CONSISTENCY * (rows.weights - 2 / self.rows.nobs)
             return np.stack([pull, pull * rows.true, of_scatter][: len(point.coefficients)])
 
         return scores
 
     def directions(self, point: Point) -> Array:
-        # Far outliers set the working units, which then say nothing of the residuals.
+        # Gross outliers set the working units, which then say nothing of the residuals' size.
         found = np.eye(len(point.coefficients))
         found[:2, :2] = self._at(point, self.rows.whole()).axes()[0] * self.rows.nobs**0.5
         return found
@@ -254,9 +257,9 @@ class Line(NamedTuple):
 
     @classmethod
     def through(cls, regression: Regression, known: KnownErrors, tolerance: float) -> "Line":
-        if regression.nobs < FEWEST:
+        if regression.nobs < MIN_POINTS:
             raise EIVError(
-                f"Outliers cannot be told among fewer than {FEWEST} points. Use method='york'."
+                f"Outliers cannot be told among fewer than {MIN_POINTS} points. Use method='york'."
             )
         points = LinePoints.of(regression, known)
         found = _settle(points, tolerance, _start(points))
@@ -304,7 +307,7 @@ def _estimate(
         words,
         linear,
         own_covariance=OwnCovariance({"nonrobust": "the weights are estimated"}, df=count - 2),
-        leave_out=LeaveOut(lambda: root.effective, max_leverage=_MOST_LEVERAGE),
+        leave_out=LeaveOut(lambda: root.effective, max_leverage=_MAX_LEVERAGE),
         outliers=(outliers := _outliers(rows)),
     ).checking(even_scatter.on(outliers))
     if not scatter and points.xx.any():
@@ -321,7 +324,7 @@ def _outliers(rows: _WeightedPoints) -> Outliers:
 
 def _admissibility(rows: _WeightedPoints, df: float) -> Admissibility:
     squares = rows.weights @ (rows.residuals**2 / rows.variances)
-    ratio = float(squares / _KAPPA / max(rows.weights.sum() - 2, 0.5))
+    ratio = float(squares / _CONSISTENCY / max(rows.weights.sum() - 2, 0.5))
     return Admissibility.of_residuals(ratio, df)
 
 
@@ -338,8 +341,8 @@ def even_scatter(solution: Solution, outliers: Outliers) -> CheckResult:
     """Whether the resistant line's outliers are only the wide end of a scatter that changes with "
     "x."""
     finding = (
-        "The scatter changes with x, so sound points pass for outliers where it is wide, and the "
-        "intervals are too short."
+        "The scatter is heteroskedastic (it changes with x), so sound points pass for outliers "
+        "where it is wide, and the intervals are too short."
     )
     return judge(outliers.is_heteroskedastic, finding, TRANSFORM)
 

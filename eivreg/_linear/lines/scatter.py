@@ -1,4 +1,4 @@
-"""Per-row errors and an error in the equation, efficiently weighted."""
+"""The efficiently weighted fit with per-row errors and intrinsic scatter."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -23,7 +23,7 @@ from eivreg._linear.corrected.corrected import CORRECTED, corrected
 from eivreg._types import Array
 
 MAX_STEPS = 300
-_SETTLED = 1e-9
+_TOLERANCE = 1e-9
 
 
 def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None = None) -> Estimate:
@@ -62,9 +62,9 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
         coefficients = plain.working(step.params)
         change = coefficients[plain.n_controls :] - slopes
         size = np.abs(change).max(initial=0) + abs(variance - previous)
-        if size < _SETTLED and last < np.inf:
+        if size < _TOLERANCE and last < np.inf:
             break
-        # With few rows, whole steps can swing between no scatter and some.
+        # With few rows, undamped steps can oscillate between no scatter and some.
         damping, last = damping / 2 if size > last else min(1.0, 1.1 * damping), size
         slopes = slopes + damping * change
         residuals += damping * (
@@ -75,7 +75,7 @@ def scatter(problem: Problem, *, errors: ErrorDescription, strict: bool | None =
             f"The fit with intrinsic scatter did not settle in {MAX_STEPS} steps. Check the "
             "errors' size, or use method='corrected', which needs no iteration."
         )
-    # Generous error bars leave no scatter, which the last step only warns of.
+    # Error bars that are too large leave no scatter, of which the last step only warns.
     with suppress(InfeasibleError):
         step = corrected(weighted, errors=errors, ddof=ddof, strict=strict)
     squares, unit = given * residuals**2 / total, plain.units[-1]

@@ -68,7 +68,7 @@ def standard_major_axis(problem: Problem) -> Estimate:
 
 @method_check("even errors", shares_pass=True)
 def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether the errors are too uneven for the exact interval of the standard major axis."""
+    """Whether heteroskedastic errors invalidate the exact interval of the standard major axis."""
     coordinates = solution.estimate.coordinates
     if solution.choice.kind != "nonrobust" or not coordinates.rows.has_rows:
         return None
@@ -79,8 +79,8 @@ def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
     def finish(total: float) -> CheckResult:
         ratio = np.sqrt(total / solution.get(covariance).matrix[1, 1]) / estimate.coordinates.nobs
         finding = (
-            "The errors differ in size from point to point, so the exact interval is too short: "
-            f"one that allows for that is {ratio:.1f} times as wide."
+            "The errors are heteroskedastic (of unequal variance), so the exact interval is too "
+            f"short: one that allows for that is {ratio:.1f} times as wide."
         )
         return judge(
             ratio > max(MAX_WIDTH_RATIO, 1 + _SAMPLING_ALLOWANCE / estimate.coordinates.nobs**0.5),

@@ -25,7 +25,7 @@ _MATERIAL = 0.5
 
 @check("heavy ties", is_guard=True)
 def heavy_ties(solution: Solution) -> CheckResult:
-    """Whether times are so coarse that the rule for ties flattens Cox's slopes.
+    """Whether times are so coarse that the rule for ties attenuates Cox's slopes.
 
     With h the share of a risk set that fails together with an event, simulations lost about 0.65 h
     of a slope under Breslow's rule, and h^2 / 2 under Efron's.
@@ -42,7 +42,7 @@ def heavy_ties(solution: Solution) -> CheckResult:
     size = share * np.abs(estimate.params / solution.get(covariance).stderrs()).max()
     finding = (
         f"On average {tied:.0%} of a risk set fails at one time. If the times were rounded, that "
-        f"flattens the slopes by roughly {share:.0%}, or {size:.1f} standard errors."
+        f"attenuates the slopes by roughly {share:.0%}, or {size:.1f} standard errors."
     )
     advice = Advice("Use finer times." if is_efron else "Build the model with ties='efron'.")
     return judge(size > MAX_BIAS_FROM_TIES, finding, advice, size)
@@ -73,7 +73,7 @@ def sampled_risk_sets(solution: Solution) -> CheckResult | None:
     """Whether rows that were sampled by their status leave Cox's model large enough risk sets.
 
     If a case weighs less than the rows it is compared with, the mean of a risk set is a ratio of
-    two noisy sums. With m such rows, by Kish's count, the slopes are too steep by about 1.5 / m.
+    two noisy sums. With m such rows, by Kish's count, the slopes are inflated by about 1.5 / m.
     """
     if not (rows := truth_of(solution.estimate).rows).is_weighted:
         return None

@@ -22,11 +22,11 @@ from eivreg._types import Array
 
 # The shares of the events, in the smallest risk sets, that are left out in turn to find a root.
 _SHARES_LEFT_OUT = (0.0, 0.1, 0.2)
-# The sum of v/m that is allowed, over the root of the events. It is a fifth of a standard error.
-_BIAS = 0.15
-# The rows at risk, over v squared, that keep a sum clear of zero; and the share that may go.
-_SAFE = 16
-_MOST = 0.9
+# The limit on the sum of v/m over the root of the number of events: a fifth of a standard error.
+_MAX_BIAS = 0.15
+# A risk set of so many times v squared rows keeps its sum clear of zero.
+_SAFE_SIZE = 16
+_MAX_SHARE_LEFT_OUT = 0.9
 
 
 def corrected(
@@ -92,8 +92,8 @@ def calibration(
 
 
 def _relative_variance(cox: PartialLikelihood, readings: Described, naive: Array) -> float:
-    """Of a row's corrected risk, against that of its safest class, which survives longest."""
-    # The naive slopes are too flat by about the least eigenvalue of the rates.
+    """The variance v of a row's corrected risk, relative to the risk of its safest class."""
+    # The naive slopes are attenuated by about the least eigenvalue of the rates.
     attenuation = min(np.abs(np.linalg.eigvals(each.rates)).min() for each in readings.confusions)
     every = list(readings.cases(cox.whole))
     etas = np.array([cases.eta(naive / attenuation) for cases in every])
@@ -104,20 +104,26 @@ def _relative_variance(cox: PartialLikelihood, readings: Described, naive: Array
 def without_small_sets(
     cox: PartialLikelihood, readings: Described, naive: Array, least: float
 ) -> tuple[PartialLikelihood, str]:
-    """The equations without those events, or at least that share, and a note if there are any."""
+    """Leave out the events whose risk sets are too small to undo a misclassification.
+
+    The corrected risks are unbiased, but the score divides by their sum. With v their relative
+    variance and m rows at risk, that biases an event's term by about v/m, and a sum near zero
+    destroys the root. The size of a risk set does not depend on the labels, so leaving events out
+    by it brings no bias. At least the share `least` is left out. Returns the equations, and a note.
+    """
     sizes = cox.sets.at_risk(np.ones(cox.whole.size))
     ordered = -np.sort(-sizes)
     variance, allowed = (
         _relative_variance(cox, readings, naive),
         np.arange(1, len(sizes) + 1) ** 0.5,
     )
-    is_biased = variance * np.cumsum(1 / ordered) > _BIAS * allowed
+    is_biased = variance * np.cumsum(1 / ordered) > _MAX_BIAS * allowed
     is_biased[len(sizes) - int(least * len(sizes)) :] = True
-    (too_many,) = np.nonzero(is_biased | (ordered < _SAFE * variance**2))
+    (too_many,) = np.nonzero(is_biased | (ordered < _SAFE_SIZE * variance**2))
     if not len(too_many):
         return cox, ""
     is_left_out = sizes <= ordered[too_many[0]]
-    if is_left_out.mean() > _MOST:
+    if is_left_out.mean() > _MAX_SHARE_LEFT_OUT:
         raise EIVError(
             "Too few rows are at risk at most events to undo so much misclassification: the "
             "estimate would be biased. Use fewer and larger strata, or validate some rows."

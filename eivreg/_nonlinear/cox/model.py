@@ -99,7 +99,8 @@ class PHReg(RegressionModel):
         ties : {"efron", "breslow"}
             The default is that of R's coxph. statsmodels' is "breslow".
         weights : str, Series or array, optional
-            Sampling weights. The chances of being validated go in `fit`'s ``validation_prob``.
+            Sampling weights. The probabilities of being validated go in `fit`'s
+            ``validation_prob``.
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """

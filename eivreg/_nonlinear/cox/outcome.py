@@ -31,8 +31,8 @@ from eivreg._nonlinear.outcome import NonlinearOutcome, finite_numbers
 from eivreg._nonlinear.readings import Predictor, Readings
 from eivreg._types import Array, Indices, Labels, Mask
 
-# A rough cumulative hazard has so many steps.
-_PERIODS = 64
+# The rough cumulative hazard of `_with_null_residuals` has so many steps.
+_HAZARD_STEPS = 64
 
 
 # The extra that holds the default clusters: each small stratum, and each row of the other strata.
@@ -235,9 +235,10 @@ def _require_status(status: Array, name: str) -> None:
 
 
 def _check_outcome_unused(formula: Formula, outcome: Outcome) -> None:
-    """A row's time and status are known only at its end, so nothing before may rest on them."""
+    """Refuse regressors and strata that use the time or the status, which are known only later."""
     read = list(formula.response.uses.values())
-    # Of a time such as I(exit - start), a part may well be a regressor.
+    # If the time is an expression such as I(exit - start), one of its parts may well be a
+    # regressor.
     columns = read if len(read) == 1 else []
     outcomes = [formula.response, *map(Factor.of_column, columns)]
     terms = formula.mismeasured + formula.error_free
@@ -257,9 +258,9 @@ def _check_outcome_unused(formula: Formula, outcome: Outcome) -> None:
 
 
 def _with_null_residuals(rows: MemoryRows) -> MemoryRows:
-    """For the checks that look at y: in place of the time, the status less its expectation."""
+    """The rows with the null model's martingale residuals as y, for the checks that look at y."""
     status = rows.extras[STATUS]
-    edges = np.unique(np.sort(rows.extras[TIME])[:: rows.nobs // _PERIODS + 1])
+    edges = np.unique(np.sort(rows.extras[TIME])[:: rows.nobs // _HAZARD_STEPS + 1])
     periods = np.searchsorted(edges, rows.extras[TIME], "right") - 1
     hazard = np.bincount(periods, status) / np.bincount(periods)[::-1].cumsum()[::-1]
     residuals = status - hazard.cumsum()[periods]

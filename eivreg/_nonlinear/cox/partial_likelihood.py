@@ -23,30 +23,31 @@ from eivreg._nonlinear.equations import AllTerms, Joint
 from eivreg._nonlinear.readings import Cases, Readings
 from eivreg._types import Array
 
-# With more, a pilot would leave each stratum few rows.
-_MOST_STRATA = 200
+# With more strata, a pilot subsample would leave each too few rows.
+_MAX_STRATA_FOR_PILOT = 200
 
 
 class _Risks(NamedTuple):
-    """Of one case, with its weights."""
+    """The weighted risks of one case: r and s for each row, and r* and w* for each event."""
 
     cases: Cases
     r: Array
     s: Array
-    # Of the events.
     own_r: Array
     own_w: Array
 
 
 @dataclass(frozen=True)
 class PartialLikelihood(Joint):
+    """The score of the partial likelihood, or its conditional form if it `corrects`."""
+
     sets: RiskSets
     is_efron: bool
-    # For each event: d, f, and the mean weight of those tied with it.
+    # For each event: the size d of its tied set, its fraction f, and the mean weight in that set.
     ties: Array
     fractions: Array
     tied_weights: Array
-    # Whether the errors of the cases are those of readings, and so are corrected for.
+    # Whether to correct for the cases' errors. If not, they are what a calibration leaves unknown.
     corrects: bool = True
     stride: float = 0.25
 
@@ -61,7 +62,7 @@ class PartialLikelihood(Joint):
 
     @property
     def has_pilot(self) -> bool:
-        return sum(count for _, count, _ in self.sets.runs) <= _MOST_STRATA
+        return sum(count for _, count, _ in self.sets.runs) <= _MAX_STRATA_FOR_PILOT
 
     def on(self, rows: MemoryRows) -> Self:
         equations = self.of(rows, self.readings, self.is_efron)
@@ -78,7 +79,9 @@ class PartialLikelihood(Joint):
         return _Risks(cases._replace(errors=errors), r, s, r[events] * np.exp(b @ own_s), own_w)
 
     def _over_sets(self, of_rows: Array, own: Array) -> Array:
-        """As D is of r and r*."""
+        """Each event's denominator D, from r of the rows and r* of the events. Efron's rule acts
+        here.
+        """
         sets = self.sets
         totals, at_event = sets.at_risk(of_rows), of_rows[sets.events]
         if not sets.has_ties:
@@ -86,8 +89,8 @@ class PartialLikelihood(Joint):
         return totals - self.fractions * sets.tied(at_event) + sets.tied(own - at_event) / self.ties
 
     def _over_times(self, values: Array) -> tuple[Array, Array]:
-        """From values of the events, what multiplies each row's r, and each event's r*, in their
-        sum with the weights of D.
+        """The transpose of `_over_sets`: the factors on each r and each r* in the sum of `values`
+        D.
         """
         sets = self.sets
         of_rows, own = sets.so_far(values), sets.tied(values) / self.ties
@@ -95,7 +98,7 @@ class PartialLikelihood(Joint):
         return of_rows, own
 
     def terms(self, point: Point) -> AllTerms:
-        """A regressor at a time, which keeps the memory to a few columns."""
+        """The score and its Jacobian. They are built a regressor at a time, to save memory."""
         b, sets, events = point.coefficients, self.sets, self.sets.events
         risks = [self._risks(each, b) for each in self.readings.cases(self.whole, point.share)]
         r, own_r = _sum(each.r for each in risks), _sum(each.own_r for each in risks)
@@ -106,7 +109,7 @@ class PartialLikelihood(Joint):
             return _sum(each.r * each.cases.design[j] for each in risks), own
 
         sizes, means = self._over_sets(r, own_r), np.empty((len(b), len(events)))
-        # The signed shares of true classes can leave a small risk set without a positive sum.
+        # Under misclassification some weights are negative, so a small risk set's sum may be too.
         sizes[sizes <= 0] = np.nan
         for j in range(len(b)):
             np.divide(self._over_sets(*times(j)), sizes, out=means[j])
@@ -164,7 +167,8 @@ class PartialLikelihood(Joint):
         risks = np.zeros(self.whole.size)
         for cases in self.readings.cases(self.whole):
             q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
-            # A reading's error inflates its mean risk, and what a prediction leaves out does too.
+            # Measurement error inflates a row's mean risk, and so does what a calibration leaves
+            # unknown.
             risks += cases.weights * np.exp(
                 cases.eta(coefficients) + (-q if self.corrects else q) / 2
             )
@@ -205,7 +209,7 @@ class PartialLikelihood(Joint):
         }
 
     def residuals(self, coefficients: Array) -> Array:
-        """Each row's status less its expectation, in the sample's order."""
+        """The martingale residuals, in the sample's order."""
         risks = self._mean_risks(coefficients) / self.whole.weighted(np.ones(self.whole.size))
         found = -risks * self.sets.so_far(self.hazards(coefficients))
         found[self.sets.events] += 1

@@ -26,7 +26,7 @@ class PHRegResults(RatioResults):
     _ratio_name = "hazard ratio"
 
     def predict_survival(self, exog: Any, times: Any) -> pd.DataFrame:
-        """The chance of surviving past each time: exp(-H(t) exp(x'b)).
+        """The probability of surviving past each time: exp(-H(t) exp(x'b)).
 
         H is Breslow's baseline hazard, with each row's risk corrected as the fit corrects it.
 

@@ -1,8 +1,9 @@
-"""Sums over the rows at risk at each time of an event, and over the times at which a row is.
+"""Sums over the risk set of each event, and over the events at which each row is at risk.
 
-Each stratum has a run of slots: one for the time before its first event, then one for each time.
-Strata of like lengths are padded to one width, so that each is cumulated by itself, and none takes
-rounding errors from another.
+Events at the same time in one stratum are tied, and share a slot. Each stratum has a run of slots:
+one for the time before its first event, and then one for each distinct time of an event. Strata of
+similar length are padded to one width, so that each is cumulated by itself and takes no rounding
+error from another.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ STRATUM_KEY = "the key of the stratum"
 
 @dataclass(frozen=True)
 class RiskSets:
-    # The sample's rows by stratum and time, which is the order of all that follows.
+    # The sample's rows, sorted by stratum and time. Everything below is in this order.
     order: Indices
     # A row is at risk in the slots after its entry, up to its exit.
     entries: Indices | None
@@ -34,7 +35,7 @@ class RiskSets:
     # The rows that have an event, and their slots.
     events: Indices
     slots: Indices
-    # The start, the number and the width of each set of strata.
+    # For each group of padded strata: its first slot, its number of strata, and their width.
     runs: tuple[tuple[int, int, int], ...]
     size: int
 
@@ -76,7 +77,7 @@ class RiskSets:
         return values
 
     def at_risk(self, values: Array) -> Array:
-        """From values of the rows: for each event, their sum over the rows then at risk."""
+        """For each event, the sum of the rows' `values` over its risk set."""
         sums = self._binned(self.exits, values)
         if self.entries is not None:
             sums -= self._binned(self.entries, values)
@@ -94,16 +95,16 @@ class RiskSets:
         return bool((self.slots[1:] == self.slots[:-1]).any())
 
     def tied(self, values: Array) -> Array:
-        """From values of the events: for each, their sum over the events at its time."""
+        """For each event, the sum of the events' `values` over all events at its time."""
         return self._binned(self.slots, values)[self.slots] if self.has_ties else values
 
     def so_far(self, values: Array) -> Array:
-        """From values of the events: for each row, their sum over those of its time at risk."""
+        """For each row, the sum of the events' `values` over those at which it is at risk."""
         sums = self._cumulated(self._binned(self.slots, values), 1)
         return sums[self.exits] if self.entries is None else sums[self.exits] - sums[self.entries]
 
     def places(self) -> tuple[Array, Array]:
-        """For each event, how many are tied with it, and how many of those come before it."""
+        """For each event, the size d of its tied set, and its position k in that set, from 0."""
         counts = self.tied(np.ones(len(self.slots)))
         is_first = np.diff(self.slots, prepend=-1) != 0
         positions = np.arange(len(counts), dtype=float)

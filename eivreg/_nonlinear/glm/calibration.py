@@ -68,7 +68,7 @@ def _probit_equations(rows: Rows, readings: Readings) -> OnReadings:
 def _rescaled(
     predictor: Predictor, validated: ValidationSample, fitted: Array, stage: Stage
 ) -> tuple[Array, Array, tuple[Stage, Array]]:
-    """A probit's g / sqrt(1 - g'Vg), with its derivatives in g and in the estimate of g'Vg."""
+    """A probit's coefficients g / sqrt(1 - g'Vg), with their derivatives in g and in g'Vg."""
     squares = np.square(stage.response - stage.coefficients @ stage.regressors)
     mean = Stage(np.ones((1, len(validated))), squares, validated.weights)
     if (left := 1 - float(mean.coefficients[0])) <= 0:

@@ -70,18 +70,20 @@ class MarginalEffects:
 
 
 class _Average(NamedTuple):
+    """A, the mean derivative of E[y] in x'b."""
+
     value: float
-    # In the working coefficients.
+    # Its gradient in the working coefficients.
     gradient: Array
-    # Each row's influence on it at fixed coefficients, and its change for one standard error of
-    # each figure from other data.
+    # Its influence function at fixed coefficients, and its change for one standard error of each
+    # nuisance parameter from external data.
     rows: Rows
     influence: Scorer
     external: Array
 
 
 def marginal_effects(fit: Fit) -> tuple[Effects, Array, str]:
-    """With their covariance, and what they assume beyond the fit."""
+    """The marginal effects, their covariance, and what they assume beyond the fit."""
     answer, layout, solution = fit.answer, fit.sample.layout, fit.solution
     estimate, truth = solution.estimate, truth_of(solution.estimate)
     is_counted = solution.method.corrects and not fit.sample.outcome.is_binary
@@ -121,7 +123,7 @@ def _from_average(solution: Solution, average: _Average, through: Array, slopes:
 
 
 def _terms(readings: Readings, b: Array, block: Block) -> Array:
-    """Each row's derivative, and under it the gradient of that.
+    """Each row's derivative of E[y] in x'b, stacked above the gradient of that derivative.
 
     What the readings leave unknown of x'b is taken as normal, and integrated out.
     """

@@ -1,4 +1,4 @@
-"""What a GLM or Cox's model predicts for some rows."""
+"""What a GLM predicts for some rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -24,7 +24,10 @@ from eivreg._types import Array
 
 @dataclass(frozen=True, eq=False)
 class MeanPrediction(Prediction):
-    """Its intervals are those of the linear predictor, so that they stay in y's range."""
+    """The `Prediction` of a GLM: the mean of y, with its standard error and its interval.
+
+    The interval transforms that of the linear predictor, so it stays in y's range.
+    """
 
     __module__ = "eivreg"
 
@@ -49,7 +52,7 @@ class MeanPrediction(Prediction):
 
 
 def _offsets(sample: Sample, new: Regressors, given: Mapping[str, Any]) -> Array:
-    """Of the known rows. What the call gives takes the place of the model's own."""
+    """The offsets of the complete rows. One that the call gives replaces the model's own."""
     own, total = sample.outcome.inputs, np.zeros(len(new.index))
     stated = {role: value for role, value in given.items() if value is not None}
     if "exposure" in stated and sample.outcome.is_binary:

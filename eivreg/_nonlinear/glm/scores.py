@@ -23,9 +23,9 @@ from eivreg._types import Array
 
 class ScoreTerms(NamedTuple):
     scores: Array
-    # The regressors that set a row's leverage.
+    # The effective regressors, which set a row's leverage.
     effective: Callable[[], Array]
-    # From the rows' weights, the derivative of the scores' sum.
+    # Takes the rows' weights, and returns the Jacobian of the weighted sum of the scores.
     jacobian: Callable[[Array], Array] | None = None
 
 
@@ -33,7 +33,7 @@ Score: TypeAlias = Callable[[Cases, Point], ScoreTerms]
 
 
 def ordinary(cases: Cases, point: Point) -> ScoreTerms:
-    """The likelihood's, which takes the regressors as exact."""
+    """The score of the likelihood, which takes the regressors as exact."""
     w = cases.design
     first, second = cases.distribution.derivatives(cases.y, cases.eta(point.coefficients))
     return ScoreTerms(
@@ -44,7 +44,9 @@ def ordinary(cases: Cases, point: Point) -> ScoreTerms:
 
 
 def conditional(cases: Cases, point: Point) -> ScoreTerms:
-    """A logit's (Stefanski and Carroll 1987): (y - p) d, with d = w + (y - 1/2) s for w."""
+    """A logit's conditional score (Stefanski and Carroll 1987): (y - p) d, with d = w + (y - 1/2)
+    s.
+    """
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
     half = cases.y - 0.5
@@ -64,7 +66,7 @@ def conditional(cases: Cases, point: Point) -> ScoreTerms:
 
 
 def nakamura(cases: Cases, point: Point) -> ScoreTerms:
-    """Poisson's (Nakamura 1990): y w - (w - s) exp(b'w - q/2)."""
+    """Poisson's corrected score (Nakamura 1990): y w - (w - s) exp(b'w - q/2)."""
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
     b, s = point.coefficients, errors.times(point.coefficients)
@@ -77,7 +79,7 @@ def nakamura(cases: Cases, point: Point) -> ScoreTerms:
 
 
 def tilted(partialled: Scorer, cases: Cases, point: Point) -> ScoreTerms:
-    """Poisson's, weighted by exp(-t b'm) and then corrected. m is the centred mismeasured w.
+    """Poisson's score, weighted by exp(-t b'm) and then corrected. m is the centred mismeasured w.
 
     It is g u - h v, with g = y exp(-t b'm - t^2 q/2), h = exp(b'w - t b'm - (1 - t)^2 q/2),
     u = w + t s and v = w - (1 - t) s. The tilt t grows to 1/2 with the share of the errors.
@@ -96,12 +98,13 @@ def tilted(partialled: Scorer, cases: Cases, point: Point) -> ScoreTerms:
         own -= weighted_products(v, weights * h, w - tilt * m - (1 - tilt) ** 2 * s)
         return own + errors.total(weights * (tilt * g + (1 - tilt) * h)) if errors else own
 
-    # A far low reading weighs through g, as a far high one does through h.
+    # A very low reading has leverage through g, as a very high one has through h.
     return ScoreTerms(g * u - h * v, lambda: v * np.sqrt(tilt * g + (1 - tilt) * h), jacobian)
 
 
 def with_noise(multiple: float, cases: Cases, point: Point) -> ScoreTerms:
-    """The likelihood's, averaged over further errors of this multiple of their covariance.
+    """SIMEX's score: the likelihood's, averaged over added errors of this multiple of the
+    covariance.
 
     They add a normal term of variance multiple * q to b'w, so one quadrature serves.
     """
@@ -132,14 +135,14 @@ def with_noise(multiple: float, cases: Cases, point: Point) -> ScoreTerms:
 
 @cache
 def _quadrature(variance: float) -> tuple[Array, Array]:
-    """A column of normal nodes, and their masses times their powers 0, 1 and 2."""
+    """A column of Gauss-Hermite nodes, and their weights times their powers 0, 1 and 2."""
     nodes, weights = normal_nodes()
     nodes = math.sqrt(variance) * nodes
     return nodes[:, None], weights * nodes ** np.c_[[0, 1, 2]]
 
 
 def rescaled(cases: Cases, point: Point) -> ScoreTerms:
-    """A probit's on calibrated regressors, whose index is b'x / sqrt(1 + q)."""
+    """A probit's score on calibrated regressors, whose index is b'x / sqrt(1 + q)."""
     if (errors := cases.errors) is None:
         return ordinary(cases, point)
     s = errors.times(point.coefficients)
@@ -152,6 +155,8 @@ def rescaled(cases: Cases, point: Point) -> ScoreTerms:
 
 @dataclass(frozen=True)
 class RowWise(OnReadings):
+    """Equations in which each score depends on its own row only, so that any blocks will do."""
+
     score: Score
     stride: float = 0.25
     has_jacobian: bool = True
@@ -171,10 +176,10 @@ class RowWise(OnReadings):
             yield cases, terms
 
     def _shared(self, block: Block, point: Point) -> list[tuple[Cases, ScoreTerms]]:
-        """The same, computed once for all the sums of a pass."""
+        """`_terms`, computed once for all the sums of a pass."""
         key = id(self), point.share, point.coefficients.tobytes()
         if key not in block.shared:
-            # A block that held itself would outlive its pass.
+            # A block whose cache held the block itself would stay in memory after its pass.
             bare, found = Block(block.rows, block.span, block.size), self._terms(block, point)
             block.shared[key] = [(cases._replace(block=bare), terms) for cases, terms in found]
         return block.shared[key]
@@ -213,7 +218,7 @@ class RowWise(OnReadings):
         )
 
     def start(self) -> Array:
-        """The fit of a constant, as far as the exact regressors can give it."""
+        """The start: the fit of an intercept alone, as far as the controls span one."""
 
         def sums(block: Block) -> Array:
             cases = self.readings.recorded(block)

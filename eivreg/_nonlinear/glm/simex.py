@@ -26,8 +26,8 @@ from eivreg._types import Array
 
 # The multiples of the errors' covariance that are added.
 _GRIDS = {"rational": (0.0, 1.0, 2.0), "quadratic": (0.0, 0.5, 1.0, 1.5, 2.0)}
-# Where little flattening is left to extrapolate, r is mostly noise, and is held to this range.
-_CURVATURE_RANGE = (0.4, 1.0)
+# Where little attenuation is left to extrapolate, r is mostly noise, and is held to this range.
+_RATIO_RANGE = (0.4, 1.0)
 
 
 def simex(
@@ -88,7 +88,7 @@ def simex(
 def better_than(
     problem: Problem, errors: stated.Errors, uncertainty: Mapping[int, float]
 ) -> Approximate:
-    """The family's best method for these errors."""
+    """The best method of this distribution for these errors, which a check compares others with."""
     if outcome_of(problem).name == "probit":
         fit = partial(simex, problem, errors=errors, uncertainty=uncertainty)
         return Approximate(fit, {"method": "simex", "extrapolation": "rational"})
@@ -104,26 +104,26 @@ def _quadratic(fits: Array, grid: tuple[float, ...]) -> tuple[Array, list[Array]
 
 def _with_poles(fits: Array, metric: Array, readings: Described) -> tuple[Array, list[Array]]:
     """The rational extrapolation, and its derivative in each fit."""
-    undone, curvatures = _linear_corrections(readings, _GRIDS["rational"])
-    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, curvatures)
+    undone, limits = _linear_corrections(readings, _GRIDS["rational"])
+    coefficients, derivatives = _rational(np.einsum("ijk,ik->ij", undone, fits), metric, limits)
     return coefficients, list(derivatives @ undone)
 
 
 def _in_two_steps(fits: Array, metric: Array, readings: Described) -> Array:
     """The same from the fits at 0, 1/2 and 1, by way of -1/2."""
-    undone, curvatures = _linear_corrections(readings, (0.0, 0.5, 1.0))
+    undone, limits = _linear_corrections(readings, (0.0, 0.5, 1.0))
     fits = np.einsum("ijk,ik->ij", undone, fits)
-    halfway = _rational(fits, metric, curvatures)[0]
-    return _rational(np.array([halfway, *fits[:2]]), metric, curvatures)[0]
+    halfway = _rational(fits, metric, limits)[0]
+    return _rational(np.array([halfway, *fits[:2]]), metric, limits)[0]
 
 
 def _linear_corrections(
     readings: Described, multiples: tuple[float, ...]
 ) -> tuple[Array, tuple[float, float] | None]:
-    """Several errors have a pole each. So each fit is first corrected as a linear model's would be,
-    which leaves only the flattening by the link, and that is the same in all directions.
+    """A matrix for each fit that corrects it as a linear model's would be, and the range of r.
 
-    Gives a matrix for each fit, and the bends that are then allowed.
+    With several errors the extrapolant has a pole for each. The linear correction removes them and
+    leaves only the attenuation by the link, which is the same in all directions.
     """
     predictor, slopes = readings.predictor, slice(readings.predictor.n_controls, None)
     undone = np.array([np.eye(len(predictor.basis))] * len(multiples))
@@ -133,24 +133,24 @@ def _linear_corrections(
     moments = predictor.regression.moments[:-1, :-1]
     for matrix, multiple in zip(undone, multiples, strict=True):
         matrix[slopes, slopes] = np.linalg.solve(moments - errors, moments + multiple * errors)
-    return undone, _CURVATURE_RANGE
+    return undone, _RATIO_RANGE
 
 
 def _rational(
-    fits: Array, metric: Array, curvatures: tuple[float, float] | None
+    fits: Array, metric: Array, limits: tuple[float, float] | None
 ) -> tuple[Array, list[Array]]:
     """b0 + u (1 + r) / (3r - 1) - (v - r u), with u = b0 - b1, v = b1 - b2 and r = u'Mv / u'Mu.
 
-    Along u the fits follow a + b / (c + multiple), as in a linear model. Across it they are slight,
-    and a parabola serves. r is kept within any `curvatures`. The derivatives hold M fixed.
+    Along u the fits follow a + b / (c + multiple), as in a linear model. Across it they change
+    little, and a parabola serves. r is kept within any `limits`. The derivatives hold M fixed.
     """
     u, v, identity = fits[0] - fits[1], fits[1] - fits[2], np.eye(fits.shape[1])
     if (size := u @ metric @ u) < 1e-18 * metric.diagonal().mean():
         return fits[0] + u, [2 * identity, -identity, 0 * identity]
     found = u @ metric @ v / size
-    if (r := found if curvatures is None else np.clip(found, *curvatures)) <= 1 / 3:
+    if (r := found if limits is None else np.clip(found, *limits)) <= 1 / 3:
         raise InfeasibleError(
-            "The fits with added error bend so sharply that the rational extrapolation has a pole "
+            "The fits with added error curve so sharply that the rational extrapolation has a pole "
             "before it reaches no error. Check the size of the errors, or try "
             "method='calibration', which is approximate."
         )

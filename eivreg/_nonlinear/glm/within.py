@@ -28,7 +28,9 @@ class _WithinLevels(Joint):
         return np.array([self._sums(each) for each in values])
 
     def for_predictions(self, coefficients: Array) -> dict[str, Any]:
-        """For each level, the sum of y over that of the true exp(offset + b'x), x as swept."""
+        """Each level's multiplicative effect: its sum of y over that of exp(offset + b'x), x
+        demeaned.
+        """
         (cases,) = self.readings.cases(self.whole)
         q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
         expected = np.exp(cases.eta(coefficients) - q / 2)
@@ -69,7 +71,7 @@ class PairwisePoisson(_WithinLevels):
         h = weights * np.exp(eta / 2 - b @ s / 8)
         sizes = self._sums(weights)
         mean_hv = self._sums(h * v) / sizes
-        # Each row with all others of its level, and with itself.
+        # Each row is paired with all rows of its level. `own` takes out its pair with itself.
         first, second = g * (self._sums(h) / sizes)[levels], h * (self._sums(g) / sizes)[levels]
         own = g * h / sizes[levels]
         scores = first * u - g * mean_hv[:, levels] - own * s

@@ -32,12 +32,12 @@ def fixed(value: float, digits: int = 3) -> Number:
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of cells. `align` has "l" or "r" for each column, or "p" for a last one that wraps."""
+    """A table of text. `align` has "l" or "r" for each column, or "p" for a last one that wraps."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     align: str
-    # The rows that have a rule above them.
+    # The rows that have a horizontal line above them.
     rules: Sequence[int] = ()
 
     @property
@@ -47,7 +47,7 @@ class TextTable:
     @property
     def _has_exponent(self) -> bool:
         cells = (cell for row in self.rows for cell in row if isinstance(cell, Number))
-        # A comparison, which has rules, is as narrow as it can be.
+        # A comparison, which has such lines, is kept as narrow as it can be.
         is_summary = bool(self.header) and not self.rules
         return is_summary and any("e-" in cell or "e+" in cell for cell in cells)
 

@@ -55,7 +55,7 @@ def summarise(
 
 
 def _coefficients(fit: Fit, alpha: float) -> tuple[TextTable, list[str]]:
-    """The table, and the reason if it has no intervals."""
+    """The table of coefficients, and the reason if it has no intervals."""
     answer, limits = fit.answer, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     if not answer.covariance.lacking:
         table = effects_table(answer.effects, fit.intervals(alpha), alpha)

@@ -1,7 +1,7 @@
-"""The least of the caller's variables and functions that a stored model needs.
+"""Reducing the caller's variables and functions to what a stored model needs of them.
 
-Parts of a term that read no column are replaced by their values. Any frame that is left loses the
-columns that no code names, if the terms then come out the same on the model's own rows.
+A part of a term that reads no column is replaced by its value. Any frame that is left loses the
+columns that no code names, provided that the terms then come out the same on the model's own rows.
 """
 
 import ast
@@ -34,14 +34,19 @@ from eivreg._data.table.pickles import (
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, warn
 from eivreg._progress import with_progress
-from eivreg._results.storage.repeated_values import FEWEST, DataColumns, unnamed_in, vectors_in
+from eivreg._results.storage.repeated_values import (
+    MIN_REPEATED,
+    DataColumns,
+    unnamed_in,
+    vectors_in,
+)
 
-# A field of the scope, and a name in it.
+# Where an object is held: a field of the `Scope`, and its name there.
 Place = tuple[str, str]
-# Each column that is tried takes a run of the terms.
-_MOST_TRIED = 30
-# No more text than this is just the code of a function.
-_CODE_WORDS = 60
+# Trying whether a column can go takes one evaluation of the terms.
+_MAX_COLUMNS_TRIED = 30
+# A pickle with no more strings than this is taken to hold only a function's code.
+_MAX_WORDS_OF_CODE = 60
 _UNUSED = Missing("no term needed it")
 
 
@@ -67,7 +72,7 @@ def expressions_of(recipe: Recipe) -> list[Factor]:
 
 @dataclass
 class Trial:
-    """Tells whether another scope gives the terms the values that they have."""
+    """Tests whether the terms keep their values under a reduced scope."""
 
     recipe: Recipe
     some_rows: Callable[[], Table | None]
@@ -124,7 +129,11 @@ def least_scope(trial: Trial) -> Scope:
                 "The file keeps it whole, with any data in it, and other versions of its library "
                 "may not read it. Give the term a plain table instead."
             )
-        elif apart.tables or len(apart.numbers) >= FEWEST or len(apart.words) > _CODE_WORDS:
+        elif (
+            apart.tables
+            or len(apart.numbers) >= MIN_REPEATED
+            or len(apart.words) > _MAX_WORDS_OF_CODE
+        ):
             scope = _with_fewer_columns(scope, place, apart, words | apart.words, trial)
     for place, missing in unstorable.items():
         scope = with_object(scope, place, missing)
@@ -151,7 +160,7 @@ def _with_constants(recipe: Recipe) -> Scope:
 
 
 def _constants_in(node: ast.AST, factor: Factor, scope: Scope) -> Iterator[tuple[str, Any]]:
-    """The largest parts that make data of the caller's objects, with their values."""
+    """The largest sub-expressions that read only the caller's objects, each with its value."""
     namespace = {
         **{each: scope.functions[name].value for each, name in factor.functions.items()},
         **{
@@ -195,7 +204,10 @@ def _select(table: Any, names: list[Any]) -> Any:
 
 
 def _blanked(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    """For code that counts the columns. With text, so that arithmetic on one fails loudly."""
+    """The table with these columns overwritten, for code that finds columns by position.
+
+    They are filled with text, so that arithmetic on one fails loudly.
+    """
     blank = table.copy()
     blank[names] = "left out"
     return blank
@@ -204,9 +216,10 @@ def _blanked(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
 def _with_fewer_columns(
     scope: Scope, place: Place, apart: Apart, words: set[str], trial: Trial
 ) -> Scope:
-    """A column that the code names stays, unless it repeats the data and nothing fails without it.
+    """Drop the columns of the caller's tables that the terms do not need.
 
-    So a limit that no row reaches stays, and so does a table whose columns the data choose.
+    A column that the code names stays, unless it repeats the data and nothing fails without it. So
+    a threshold that no row reaches stays, and so does a lookup table whose columns the data choose.
     """
     held, data, unsure = list(apart.held), trial.data, set()
 
@@ -229,17 +242,19 @@ def _with_fewer_columns(
                 adopt(position, None)
             continue
         is_lookup = data and data.has_levels(names, trial.recipe.columns)
-        if is_lookup and not repeating(table, names[:_MOST_TRIED]):
+        if is_lookup and not repeating(table, names[:_MAX_COLUMNS_TRIED]):
             continue
         others = [name for name in names if name not in words]
         if others and not adopt(position, _select(table, [n for n in names if n in words])):
             for name in (
-                repeating(table, others[:_MOST_TRIED]) if isinstance(table, pd.DataFrame) else ()
+                repeating(table, others[:_MAX_COLUMNS_TRIED])
+                if isinstance(table, pd.DataFrame)
+                else ()
             ):
                 if adopt(position, _blanked(held[position], [name])):
                     others.remove(name)
             unsure |= set(others) - set(trial.recipe.columns)
-        for name in repeating(table, [n for n in names if n in words][:_MOST_TRIED]):
+        for name in repeating(table, [n for n in names if n in words][:_MAX_COLUMNS_TRIED]):
             rest = [each for each in columns_of(held[position]) if each != name]
             adopt(position, _select(held[position], rest))
     apart = apart._replace(held=held)
@@ -248,6 +263,7 @@ def _with_fewer_columns(
 
 
 def _name_what_stays(name: str, apart: Apart, unsure: set[Any], trial: Trial) -> None:
+    """Warn of columns of the data that could not be removed from an object."""
     # Without rows, an object that repeats the data is left out altogether.
     if trial.data and not trial.is_without_rows:
         unsure |= trial.data.repeated_by(unnamed_in(apart)) - set(trial.recipe.columns)

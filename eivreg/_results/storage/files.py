@@ -41,7 +41,7 @@ def pack(
     If the rows are to be left out, `without_rows` holds the answers that must do instead.
     """
     if isinstance(sample, stored_sample.StoredSample) and sample.recipe.scope.rough_leverage:
-        # The older formats held more than the fit uses.
+        # The older formats stored more columns than the fit uses.
         with suppress(EIVError, OSError):
             sample = sample.rebuilt() if fit is None else fit.solution.sample
     record = {"formula": formula, "sample": stored_sample.to_record(sample, without_rows is None)}
@@ -114,7 +114,7 @@ def _damaged(reason: str) -> EIVError:
 
 
 class _Stored:
-    """Pickles as an object of this kind in this state."""
+    """A stand-in that pickles as an object of this class in this state."""
 
     def __init__(self, kind: type, state: Mapping[str, Any]) -> None:
         self._recipe = object.__new__, (kind,), state
@@ -147,7 +147,7 @@ def write(target: Any, kind: type, state: Mapping[str, Any]) -> None:
 
 
 def _load(file: Any) -> Any:
-    """By what the file holds, whatever it is called: 0.2.0 did not compress those called .gz."""
+    """Decompress by the content, not the name: 0.2.0 did not compress files named .gz."""
     if hasattr(file, "peek"):
         start = file.peek(2)[:2]
     elif getattr(file, "seekable", bool)():

@@ -13,7 +13,7 @@ def upgraded(fit: Record) -> Record:
             "details": new["answer"]["details"] + diagnosis["details"],
             "is_checked": True,
             "tests": diagnosis["tests"],
-            "checks": {check["name"]: _outcome(check) for check in diagnosis["checks"]},
+            "checks": {check["name"]: _check_result(check) for check in diagnosis["checks"]},
             "warnings": diagnosis["warnings"],
             "failures": diagnosis["failures"],
             "verdict": _verdict(diagnosis["checks"]),
@@ -28,7 +28,7 @@ def _answer(old: Record) -> Record:
 
 
 def _verdict(checks: Sequence[Record]) -> str:
-    """The summary reads as it did when it was stored."""
+    """The verdict in the words of 0.2.0, so that the summary reads as it did when it was stored."""
     failed = [check["name"] for check in checks if check["advice"]]
     if failed:
         return f"Checks: {len(failed)} of {len(checks)} FAILED ({', '.join(failed)})."
@@ -37,8 +37,8 @@ def _verdict(checks: Sequence[Record]) -> str:
     return "Checks: none apply, so the assumptions are untested."
 
 
-def _outcome(check: Record) -> Record:
-    """Advice was only a sentence, and an empty one meant a pass."""
+def _check_result(check: Record) -> Record:
+    """A check's result. In format 2 advice was only a sentence, and none meant a pass."""
     return {
         "status": "failed" if check["advice"] else "passed",
         "message": check["advice"] or check["note"],

@@ -1,4 +1,4 @@
-"""Which of the data's columns an object of the caller's repeats."""
+"""Finding the columns of the data whose values an object of the caller's also holds."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -14,8 +14,8 @@ from eivreg._data.table.pickles import Apart, columns_of
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError
 
-# Fewer values than this are settings, such as knots, or agree by chance.
-FEWEST = 12
+# Fewer values than this are taken for settings, such as knots, or for a coincidence.
+MIN_REPEATED = 12
 
 
 def vectors_in(table: Any) -> Iterator[pd.Series]:
@@ -34,7 +34,7 @@ def vectors_in(table: Any) -> Iterator[pd.Series]:
 
 
 def unnamed_in(apart: Apart) -> Iterator[pd.Series]:
-    """The values that are in no column of their own: loose ones, matrices and row labels."""
+    """The values outside named columns: loose numbers and text, matrices and row labels."""
     yield pd.Series(apart.numbers, dtype=float)
     yield pd.Series(list(apart.words), dtype=object)
     in_dicts = [each for table in apart.tables if type(table) is dict for each in table.values()]
@@ -51,7 +51,7 @@ class DataColumns:
 
     @cached_property
     def _columns(self) -> dict[str, tuple[pd.Series, pd.Index | None]]:
-        """Each with its distinct values, if those are measurements or names of rows."""
+        """Each column, with its distinct values if they could identify rows."""
         found = {}
         for name in self._table.names:
             with suppress(EIVError, TypeError):
@@ -75,7 +75,7 @@ class DataColumns:
         found = set()
         for values in (each.dropna() for each in vectors):
             is_named = isinstance(values.name, str) and values.name in self._table
-            if len(values) < (3 if is_named else FEWEST):
+            if len(values) < (3 if is_named else MIN_REPEATED):
                 continue
             with suppress(EIVError, TypeError):
                 numbers = as_numbers(values, "")
@@ -91,7 +91,7 @@ class DataColumns:
 def _repeats(
     values: pd.Index, column: pd.Series, distinct: pd.Index | None, is_named: bool
 ) -> bool:
-    """Many of a telling column's values; or of codes, all."""
+    """Whether `values` repeat a column: many of its identifying values, or all of its codes."""
     if distinct is None:
         is_whole = len(values) == len(column) and not values.is_unique
         return is_whole and values.value_counts().to_dict() == column.value_counts().to_dict()
@@ -101,4 +101,4 @@ def _repeats(
     # Round numbers may be a grid, unless most agree.
     exact = len(shared) if values.dtype.kind != "f" else (shared != np.round(shared, 5)).sum()
     most = min(len(values), len(distinct)) / 2
-    return exact >= FEWEST or len(shared) >= max(most, 3 if is_named else FEWEST)
+    return exact >= MIN_REPEATED or len(shared) >= max(most, 3 if is_named else MIN_REPEATED)

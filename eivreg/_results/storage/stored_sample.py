@@ -41,7 +41,7 @@ def _factor(record: tuple[str, str]) -> Factor:
 
 
 def describe(recipe: Any, shapes: Mapping[Any, Any]) -> dict[str, Any]:
-    """The formula, what it took from its caller and learnt from the data, and its levels."""
+    """The record of the formula, of what it took from its caller or the data, and of its levels."""
     formula, scope = recipe.formula, recipe.scope
     own = {n: f.value for n, f in scope.functions.items() if f.value is not BUILTINS.get(n)}
     return {
@@ -75,7 +75,9 @@ def _shape(shape: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Codings:
-    """A contrast that is stored as its matrices, each under whether it has a full set."""
+    """A contrast that is stored as its matrices, keyed by whether each has a column for every
+    level.
+    """
 
     matrices: Mapping[bool, Any]
 
@@ -87,7 +89,10 @@ class _Codings:
 
 
 def to_record(sample: Sample, with_rows: bool) -> dict[str, Any]:
-    """Only what the model uses. A warning names anything else that has to stay, or has to go."""
+    """The record of a sample, with only what the model uses.
+
+    A warning names any other data that could not be removed, and anything that could not be stored.
+    """
     is_stored = isinstance(sample, StoredSample)
     record = dict(sample.record) if isinstance(sample, StoredSample) else {}
     if is_stored and (with_rows or not record["data"]):
@@ -256,7 +261,9 @@ class StoredSample(Sample):
         return self._live
 
     def by_present_rules(self) -> Sample:
-        """The sample for new fits, which must not repeat the faults that older formats keep."""
+        """The sample for new fits, which follow today's rules and not those that older formats
+        keep.
+        """
         if not self.recipe.scope.rough_leverage:
             return self
         record = {**self.record, "format_1": False, "rough_leverage": False}

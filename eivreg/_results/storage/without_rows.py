@@ -20,7 +20,7 @@ from eivreg._data.table.pickles import (
 )
 from eivreg._exceptions import warn
 from eivreg._results.storage.callers import Place, Trial, expressions_of, objects_of, with_object
-from eivreg._results.storage.repeated_values import FEWEST, unnamed_in, vectors_in
+from eivreg._results.storage.repeated_values import MIN_REPEATED, unnamed_in, vectors_in
 
 
 def scope_without_rows(scope: Scope, trial: Trial) -> Scope:
@@ -29,7 +29,7 @@ def scope_without_rows(scope: Scope, trial: Trial) -> Scope:
             continue
         (kind, name), apart = place, take_apart(value)
         size = max([len(apart.numbers), *map(size_of, apart.tables)])
-        if not apart.tables and size < FEWEST:
+        if not apart.tables and size < MIN_REPEATED:
             continue
         is_paired = trial.table is not None and _is_paired(place, value, scope, trial)
         if is_paired and kind == "variables" and not columns_of(value):
@@ -43,7 +43,7 @@ def scope_without_rows(scope: Scope, trial: Trial) -> Scope:
                 "cannot predict. To keep that, compute what the term needs of them beforehand."
             )
             scope = with_object(scope, place, Missing(f"remove_data=True left out {name!r}"))
-        elif size >= FEWEST and not (is_table(value) or type(value) is dict):
+        elif size >= MIN_REPEATED and not (is_table(value) or type(value) is dict):
             warn(
                 f"{name!r} holds a table of {size:,} rows, which predictions "
                 "need, so the file has it in spite of remove_data=True. If those are rows of your "
@@ -70,9 +70,9 @@ def _is_paired(place: Place, value: Any, scope: Scope, trial: Trial) -> bool:
 
 
 def _repeats_the_data(apart: Apart, size: int, trial: Trial) -> bool:
-    """Without the rows to compare with, any table may."""
+    """Whether an object repeats a column. With no rows to compare with, any large table might."""
     if trial.data is None:
-        return size >= FEWEST
+        return size >= MIN_REPEATED
     values = [each for table in apart.tables for each in vectors_in(table)]
     numbers, *labels = unnamed_in(apart)
     # The keys of a lookup table are values of the column that looks them up.

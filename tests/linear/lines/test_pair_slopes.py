@@ -17,7 +17,7 @@ def test_the_quick_order_is_the_stable_one(values):
 
 
 def test_groups_that_are_finished_one_by_one_give_the_same_slopes(monkeypatch):
-    monkeypatch.setattr(pair_slopes, "_CACHED", 64)
+    monkeypatch.setattr(pair_slopes, "_CACHED_GROUP", 64)
     x, y = np.random.default_rng(0).normal(size=(2, 700)).cumsum(axis=0)
     first, second = np.triu_indices(700, 1)
     listed = np.sort((y[first] - y[second]) / (x[first] - x[second]))

@@ -54,8 +54,8 @@ def test_it_equals_a_brute_force_count(seed, count, spread, slope, equivariant):
     expected, limits = brute_force(x.tolist(), y.tolist(), equivariant)
     with pytest.MonkeyPatch.context() as patch:
         # So few pairs may be listed that even these samples are bracketed.
-        patch.setattr(pair_slopes, "_FEWEST", 0)
-        patch.setattr(pair_slopes, "_LISTED", 4)
+        patch.setattr(pair_slopes, "_MIN_POINTS_COUNTED", 0)
+        patch.setattr(pair_slopes, "_LISTED_PER_POINT", 4)
         if not math.isfinite(expected) or not np.ptp(x) or not np.ptp(y):
             with pytest.raises(EIVError):
                 line(x, y, equivariant=equivariant)

@@ -122,5 +122,5 @@ def test_the_check_is_made_where_resistant_itself_is_refused(weights, errors):
 def test_a_scatter_that_grows_is_not_left_to_pass_for_outliers():
     random = np.random.default_rng(0)
     true = random.lognormal(0, 0.8, 500)
-    with pytest.warns(EIVWarning, match="scatter changes with x"):
+    with pytest.warns(EIVWarning, match="scatter is heteroskedastic"):
         line({"x": true, "y": random.normal(true, true)}).fit("resistant", error_sd=0.01)

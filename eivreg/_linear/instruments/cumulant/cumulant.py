@@ -33,7 +33,7 @@ from eivreg._linear.instruments.options import STEPS
 from eivreg._types import Array, Indices
 
 MAX_STEPS = 1000
-_SETTLED = 1e-10
+_TOLERANCE = 1e-10
 
 
 def count_equations(n_mismeasured: int, max_order: int) -> int:
@@ -48,7 +48,7 @@ def _check(problem: Problem, max_order: int) -> None:
         raise SpecificationError(
             f"max_order={max_order} with {count} mismeasured regressor(s) gives {equations:,} "
             f"equations. The limit is {_limits.CUMULANT_EQUATIONS} equations and order "
-            f"{_limits.CUMULANT_ORDER}. Lower max_order, or move exact regressors into exog()."
+            f"{_limits.CUMULANT_ORDER}. Lower max_order, or move error-free regressors into exog()."
         )
     needed = equations + problem.layout.n_params + 1
     require_rows(problem.rows, needed, f"{equations} cumulant equations", "Lower max_order.")
@@ -58,7 +58,7 @@ def _check(problem: Problem, max_order: int) -> None:
 def _solve(
     equations: CumulantEquations, dependence: Dependence, steps: int | str
 ) -> tuple[Array, Array, Array, Array]:
-    """The slopes, those that set the last weights, the weights' root, and the solver after it."""
+    """The slopes, the slopes that set the last weights, a root of the weights, and the solver."""
     regression, second = equations.regression, equations.second
     identity: Array = np.eye(len(equations.means))
     iterates = isinstance(steps, str)
@@ -86,7 +86,7 @@ def _solve(
             )
         solver = right.T / singular @ left.T
         slopes = solver @ whitened[:, -1]
-        if step and np.abs(slopes - previous).max() < _SETTLED:
+        if step and np.abs(slopes - previous).max() < _TOLERANCE:
             break
     else:
         if iterates:
@@ -161,7 +161,10 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
 def _shares_with_errors(
     estimate: Estimate, problem: Problem, covariance_of: CovarianceOf
 ) -> Tally[Details]:
-    """The delta method on rho^2 = 1 - mean(y e) / Var(y) and tau^2 = 1 + mean(x e) / b Var(x)."""
+    """The summary's rho^2 = 1 - mean(y e) / Var(y) and tau^2 = 1 + mean(x e) / b Var(x).
+
+    Their standard errors are by the delta method.
+    """
     regression, influence = estimate.regression, estimate.influence
     n_controls, moments, slopes = regression.n_controls, regression.moments, estimate.slopes
     residual_covariances, is_demeaned = moments @ direction(slopes), regression.layout.is_demeaned

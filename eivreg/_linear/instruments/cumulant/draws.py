@@ -25,9 +25,9 @@ from eivreg._linear.instruments.cumulant.equations import (
 )
 from eivreg._types import Array
 
-_MOST_MONOMIALS = 500
-# A draw that keeps less of a variable's spread would lose digits in its powers.
-_SOUND = 0.2
+_MAX_MONOMIALS = 500
+# A draw that keeps less of a variable's standard deviation would lose precision in its powers.
+_MIN_RELATIVE_SD = 0.2
 
 
 def cumulant_draws(
@@ -37,7 +37,7 @@ def cumulant_draws(
     n_controls, size = terms.n_controls, len(terms.mixing)
     if regression.is_exact or regression.layout.error_free[0] != ONES:
         return None
-    if comb(n_controls + size + order, order) > _MOST_MONOMIALS:
+    if comb(n_controls + size + order, order) > _MAX_MONOMIALS:
         return None
     base, constant = (
         monomials_of(n_controls + size, order),
@@ -56,7 +56,7 @@ def cumulant_draws(
         means /= (weight := means[0])
         centre = means[base.raised[0]]
         lower = np.linalg.cholesky(means[base.raised[base.raised[0]]] - np.outer(centre, centre))
-        if lower.diagonal().min() < _SOUND:
+        if lower.diagonal().min() < _MIN_RELATIVE_SD:
             raise np.linalg.LinAlgError
         whiten = np.linalg.inv(lower)
         times = base.times(whiten, -whiten @ centre)

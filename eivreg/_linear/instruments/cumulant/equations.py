@@ -46,7 +46,9 @@ class Monomials:
             np.multiply(out[parent], variables[variable], out=out[row])
 
     def times(self, matrix: Array, shift: Array | float = 0.0) -> Array:
-        """What multiplies a polynomial below the top order by each of `matrix @ t + shift`."""
+        """The matrices that multiply a polynomial below the top order by each of `matrix @ t +
+        shift`.
+        """
         size, lower = len(self.powers), np.flatnonzero(self.raised[:, 0])
         times = np.zeros((len(matrix), size, size))
         times[:, lower[:, None], self.raised[lower]] = matrix[:, None, :]
@@ -138,7 +140,8 @@ class MonomialTerms:
             if left is None:
                 monomials.fill(values, 1.0, out)
             else:
-                # Every row's errors must have one variance, and an exactly fitted row has none.
+                # Rescale so that the errors are homoskedastic. A row that is fitted exactly has no
+                # error left.
                 share = left(block)
                 monomials.fill(
                     values / np.sqrt(np.maximum(share, NOTHING_LEFT)), share > NOTHING_LEFT, out
@@ -192,8 +195,8 @@ class MonomialTerms:
 def _adjusted_for(regression: Regression, has_many_controls: bool) -> Array:
     """The orthonormal columns of W whose estimated coefficients the scores allow for.
 
-    Cumulants ignore a shift. And the coefficients of many dummies, like effects, are not estimated
-    well enough for their first-order effect to mean anything.
+    Cumulants ignore a shift. And the coefficients of many dummies, like fixed effects, are not
+    estimated well enough for their first-order effect to mean anything.
     """
     layout = regression.layout
     if not has_many_controls:

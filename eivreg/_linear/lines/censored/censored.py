@@ -33,7 +33,7 @@ from eivreg._linear.lines.points import LinePoints
 from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array
 
-_MOST_COMPONENTS = 3
+_MAX_COMPONENTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +98,7 @@ def censored(
 
 
 def _maximum(likelihood: Likelihood, slope: float) -> Point:
-    """With one more component at a time, until the BIC rises. Newton's method completes it."""
+    """The maximum, with one more mixture component at a time until the BIC rises."""
     from scipy import optimize, special
 
     points, n_controls, nobs = likelihood.points, len(likelihood.controls), likelihood.rows.nobs
@@ -108,7 +108,7 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
     fits: list[Array] = []
     least = math.inf
     # An exact x that is always measured tells nothing through its distribution.
-    most = _MOST_COMPONENTS if points.xx.any() or likelihood.signs[0].any() else 1
+    most = _MAX_COMPONENTS if points.xx.any() or likelihood.signs[0].any() else 1
     for count in range(1, most + 1):
         options = {"ftol": 1e-12, "gtol": 1e-6, "maxcor": 30, "maxiter": 1000}
         found = optimize.minimize(
@@ -122,7 +122,7 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
         places = special.ndtri((np.arange(count + 1) + 0.5) / (count + 1))
         start = np.r_[
             last.line,
-            # No scatter is always a stationary point.
+            # A scatter of zero is always a stationary point, so the search must not start there.
             max(abs(last.scatter[0]), 0.1),
             last.trend,
             single.means + 0.8 * np.exp(single.log_variances / 2) * places,
@@ -142,11 +142,11 @@ def _maximum(likelihood: Likelihood, slope: float) -> Point:
 def _linear(
     regression: Regression, known: KnownErrors, at: MixtureParameters, of_scatter: float
 ) -> Linear:
-    """`of_scatter` is the variance of the estimate of s."""
+    """The fitted equation. `of_scatter` is the variance of the estimated scatter s."""
     slope, variance, unit = at.line[-1], float(at.scatter[0]) ** 2, regression.units[-1] ** 2
     variance *= variance > 1e-12
     stated = float(np.array([-slope, 1]) @ known.mean @ [-slope, 1])
-    # Of y as the model has it, since the limits hide its spread.
+    # The variance of y is taken from the model, since the limits hide it.
     centred = at.means - at.shares @ at.means
     explained = slope**2 * at.shares @ (centred**2 + np.exp(at.log_variances))
     partialled = regression.total_squares[-1] - 1

@@ -14,7 +14,7 @@ _FEW = 0.1
 _FEWEST = 3
 _SIDES = (1, "upper", "lower", "above"), (-1, "lower", "upper", "below")
 LEVEL = 0.01
-# The largest share of x's variance in a bar that is too small to matter.
+# The largest share of x's variance in an error bar that is too small to matter.
 _SLIGHT = 0.01
 _FAULTS = "is skewed", "has outliers or tails unlike the normal's", "changes with x"
 
@@ -42,7 +42,9 @@ def statement_of_limits(solution: Solution, limits: Limits) -> CheckResult:
                 f"The limits of {name!r} have error bars of 0, and its readings do not. A limit "
                 "says where the reading lay, error and all, so that biases the line."
             )
-            return judge(True, finding, Advice("Give each the bar that a reading would have had."))
+            return judge(
+                True, finding, Advice("Give each the error bar that a reading would have had.")
+            )
     return CheckResult("passed")
 
 
@@ -60,7 +62,7 @@ def bars_related_to_x(solution: Solution, limits: Limits) -> CheckResult | None:
         features = np.vstack([features, squares - squares.mean()])
     if not (products := features * bars).any(axis=1).all():
         return CheckResult("passed", could_fail=False)
-    # A large bar spreads x, so the products have no common variance.
+    # A large error bar spreads x, so the products have no common variance.
     zvalues = products.sum(axis=1) / np.linalg.norm(products, axis=1)
     zvalue = zvalues[j := int(np.abs(zvalues).argmax())]
     pvalue = min(len(zvalues) * float(two_sided(zvalue, None)), 1)
@@ -70,13 +72,13 @@ def bars_related_to_x(solution: Solution, limits: Limits) -> CheckResult | None:
         f"{'grow' if zvalue > 0 else 'shrink'} {where} (p = {pvalue:.2g}). The likelihood "
         "takes them as unrelated, so the line is biased, its intercept most."
     )
-    advice = Advice("Transform x so that its bars are level, as logarithms often do.")
+    advice = Advice("Transform x so that its error bars are constant, as logarithms often do.")
     return judge(pvalue < LEVEL and points.xx.max() > _SLIGHT, finding, advice, zvalue, pvalue)
 
 
 @method_check("normal scatter")
 def normal_scatter(solution: Solution, limits: Limits) -> CheckResult | None:
-    """Whether y's scatter is normal and even, as the likelihood with limits takes it to be.
+    """Whether y's scatter is normal and homoskedastic, as the likelihood with limits assumes.
 
     The tests are of the skewness and kurtosis of y's normal scores, and of their squares against x.
     """
@@ -99,5 +101,5 @@ def normal_scatter(solution: Solution, limits: Limits) -> CheckResult | None:
         f"The scatter of y {_FAULTS[j]} (p = {pvalue:.2g}). The likelihood fills in the limits "
         "from one normal scatter, so the line is biased."
     )
-    advice = Advice("Look for outliers, or transform y, as logarithms often make it even.")
+    advice = Advice("Look for outliers, or transform y, as logarithms often make it homoskedastic.")
     return judge(pvalue < LEVEL, finding, advice, zvalues[j], pvalue)

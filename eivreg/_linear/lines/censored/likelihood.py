@@ -1,7 +1,7 @@
 """The likelihood of Kelly's (2007) model, in which the true x is a mixture of normals.
 
 In each component the two readings are bivariate normal. A measured one contributes its density,
-and a limited one the chance of lying beyond its limit.
+and a limited one the probability of lying beyond its limit.
 """
 
 import math
@@ -22,12 +22,12 @@ _MIN_PROBABILITY = 1e-13
 
 
 class MixtureParameters(NamedTuple):
-    # Of the exact regressors, the constant first, and then of the true x.
+    # The coefficients of the controls, with the constant first, and then the slope of the true x.
     line: Array
     scatter: Array
-    # The true x on the exact regressors but the constant.
+    # The regression of the true x on the controls other than the constant.
     trend: Array
-    # Of each component. The first one's logit is 0, and is left out.
+    # For each mixture component. The first one's logit is 0, and is left out.
     means: Array
     log_variances: Array
     logits: Array
@@ -64,7 +64,7 @@ def _given(p: Array, q: Array, rho: Array, sign: Array) -> tuple[Array, Array, A
 
 
 def _corner(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array, Array]:
-    """The same for the chance that both lie below their limits, by Owen's T."""
+    """The same for the probability that both lie below their limits, by Owen's T."""
     from scipy import special
 
     h, k, root = np.where(h == 0, 1e-12, h), np.where(k == 0, 1e-12, k), np.sqrt(1 - rho * rho)
@@ -86,7 +86,7 @@ def _corner(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array, Array]
 class Likelihood(Equations):
     rows: Rows
     points: LinePoints
-    # The exact regressors, each row's weight, and the signs of the limits on x and y.
+    # The controls, each row's weight, and the signs of the limits on x and y.
     controls: Array
     weights: Array
     signs: Array
@@ -147,7 +147,7 @@ class Likelihood(Equations):
         return top + np.log(total), scores + self._penalty(vector)[1][:, None]
 
     def moments(self, vector: Array) -> Array:
-        """The first four of each y's normal score given x, which a limit only bounds."""
+        """The first four moments of each y's normal score given x. A limit only bounds it."""
         from scipy import special
 
         of_x, sign = self.signs
@@ -157,7 +157,7 @@ class Likelihood(Equations):
         )
         tail = np.minimum(below, above) - np.logaddexp(below, above)
         z = np.sign(above - below) * special.ndtri_exp(tail)
-        # Those of a truncated normal, by their recursion.
+        # The moments of a truncated normal, by their recursion.
         edge = sign * np.exp(-z * z / 2 - _LOG_ROOT - special.log_ndtr(sign * z))
         found = [np.ones(len(z)), -edge]
         for k in 2, 3, 4:
@@ -165,7 +165,7 @@ class Likelihood(Equations):
         return np.where(sign == 0, z ** np.arange(1, 5)[:, None], found[1:])
 
     def _penalty(self, vector: Array) -> tuple[float, Array]:
-        """For each row, with its gradient. It keeps a component from shrinking to a point."""
+        """The penalty per row, and its gradient. It keeps a component from collapsing."""
         at, nobs = MixtureParameters.split(vector, len(self.controls)), self.rows.nobs
         gradient, count = np.zeros(len(vector)), len(at.means)
         if count == 1:

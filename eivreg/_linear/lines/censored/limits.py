@@ -18,10 +18,10 @@ from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._linear.lines.points import LinePoints, require_error_bars
 from eivreg._types import Array
 
-# So many exact columns are taken however few the rows are.
-_MOST_CONTROLS = 10
+# So many controls are allowed however few the rows are.
+_CONTROLS_ALWAYS_ALLOWED = 10
 # Most of the limited rows may be dropped only if this share of the others is too.
-_SELDOM = 0.2
+_MIN_SHARE_OF_OTHERS = 0.2
 OPTIONS = (
     Option(
         "upper_limits",
@@ -42,12 +42,13 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
     if layout.is_demeaned or ONES not in layout.error_free:
         raise SpecificationError(
             "method='censored' needs an intercept, and cannot take absorb(), since limits cannot "
-            "be swept. Put a factor with large levels in exog() as C(name)."
+            "be demeaned. Put a factor with large levels in exog() as C(name)."
         )
-    if sample.has_many_controls and len(layout.error_free) > _MOST_CONTROLS:
+    if sample.has_many_controls and len(layout.error_free) > _CONTROLS_ALWAYS_ALLOWED:
         raise SpecificationError(
-            f"method='censored' cannot take {len(layout.error_free):,} exact columns on so few "
-            "rows: with more than the root of n, a likelihood is biased. Merge a factor's levels."
+            f"method='censored' cannot take {len(layout.error_free):,} error-free columns on so "
+            "few rows: with more than the root of n, a likelihood is biased. Merge a factor's "
+            "levels."
         )
     names, flags = layout.named((*layout.mismeasured, RESPONSE)), {}
     if not layout.replicated and all(options.get(name) is None for name in DESCRIPTIONS):
@@ -77,7 +78,7 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
 
 
 def _require_values(given: Sample, j: int, key: str, marks: Request, bars: list[Request]) -> None:
-    """To drop rows by whether they are limits would bias the line."""
+    """Refuse missing values that would drop mostly the censored rows, which would bias the line."""
     sample = given.in_memory("method='censored'")
     table, formula, positions = sample.table, sample.recipe.formula, sample.rows.positions
     flags = as_flags(table.per_row(marks.value, key), key)
@@ -100,7 +101,11 @@ def _require_values(given: Sample, j: int, key: str, marks: Request, bars: list[
                 "would have had."
             )
     count, of_others = np.count_nonzero(is_flagged & is_dropped), is_dropped[flags == 0]
-    if count > max(2, is_flagged.sum() / 2) and len(of_others) and of_others.mean() < _SELDOM:
+    if (
+        count > max(2, is_flagged.sum() / 2)
+        and len(of_others)
+        and of_others.mean() < _MIN_SHARE_OF_OTHERS
+    ):
         raise EIVError(
             f"{count:,} of the rows that {key} marks lack another value, which the measured rows "
             "have, and to drop them would bias the line. Fill those values in."

@@ -20,18 +20,19 @@ from eivreg._types import Array, Indices
 # Values this close, relative to their size, are equal: decimals then behave like whole numbers.
 TOLERANCE = 1e-12
 # Slopes this close count as tied, if there are too many of them to list.
-_TIED = 1e-9
-# Pairs for each point, and the fewest points that are reckoned with.
-_SAMPLED = 3
-_LISTED = 8
-_FEWEST = 5000
+_TIED_SLOPES = 1e-9
+# How many pairs are sampled for each point, and how many may be listed in full. A smaller sample is
+# allowed as many as one of the last size.
+_SAMPLED_PER_POINT = 3
+_LISTED_PER_POINT = 8
+_MIN_POINTS_COUNTED = 5000
 _MAX_STEPS = 200
 # Groups of this size are finished one by one, since each fits in the cache.
-_CACHED = 2**15
+_CACHED_GROUP = 2**15
 
 
 def _stable_order(keys: Any) -> Indices:
-    """Ties keep their order, and so are no inversions.
+    """The stable sorting order, in which ties are not inversions.
 
     Sorting numbers is several times faster than sorting their places. So each place takes the last
     bits of its key, and the few keys that this confuses are put right afterwards.
@@ -77,7 +78,7 @@ def _levels(permutation: Indices) -> Iterator[tuple[Indices, Any, Any, int]]:
 
 def _split(values: Any, size: int) -> Iterator[tuple[Indices, Any, Any, int]]:
     while size > 1:
-        if size == _CACHED < len(values):
+        if size == _CACHED_GROUP < len(values):
             for group in values.reshape(-1, size):
                 yield from _split(group, size)
             return
@@ -131,7 +132,9 @@ class PairSlopes:
 
     @classmethod
     def of(cls, x: Array, y: Array, absolute: bool) -> tuple["PairSlopes", int]:
-        """Also gives the sign of Kendall's tau. If that is negative, these are the slopes of -y."""
+        """The slopes, and the sign of Kendall's tau. If that is negative, they are the slopes of
+        -y.
+        """
         (x, across), (y, up) = (snapped(each, np.abs(each)) for each in (x, y))
         count, order = len(x), _stable_order(across * len(x) + up)
         is_new = np.append(True, (np.diff(across[order]) != 0) | (np.diff(up[order]) != 0))
@@ -200,11 +203,11 @@ class PairSlopes:
 
     @property
     def _limit(self) -> int:
-        return _LISTED * max(len(self.x), _FEWEST)
+        return _LISTED_PER_POINT * max(len(self.x), _MIN_POINTS_COUNTED)
 
     @property
     def _sampled(self) -> int:
-        return _SAMPLED * max(len(self.x), _FEWEST)
+        return _SAMPLED_PER_POINT * max(len(self.x), _MIN_POINTS_COUNTED)
 
     def _bracket(self, low: float, high: float, expected: float) -> _Bracket:
         spans = [(low, high)]
@@ -246,7 +249,7 @@ class PairSlopes:
             if size >= bracket.inside:
                 return float(sample[rank - bracket.below])
             middle = min(int((rank - bracket.below + 0.5) / bracket.inside * size), size - 1)
-            if bracket.high - bracket.low <= 3 * _TIED * (abs(sample[middle]) + scale):
+            if bracket.high - bracket.low <= 3 * _TIED_SLOPES * (abs(sample[middle]) + scale):
                 return float(sample[middle])
             narrower = self._narrow(bracket, rank, middle, int(width * math.sqrt(size)), scale)
             if 0 <= rank - narrower.below < narrower.inside:
@@ -262,7 +265,9 @@ class PairSlopes:
         sample = bracket.sample
 
         def around(first: float, last: float) -> tuple[float, float]:
-            return first - _TIED * (abs(first) + scale), last + _TIED * (abs(last) + scale)
+            return first - _TIED_SLOPES * (abs(first) + scale), last + _TIED_SLOPES * (
+                abs(last) + scale
+            )
 
         def within(low: float, high: float) -> _Bracket:
             low, high = max(low, bracket.low), min(high, bracket.high)

@@ -32,7 +32,7 @@ from eivreg._linear.lines.points import read_unweighted_line
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
-_MOST_POINTS = 500
+_MAX_POINTS_IN_DRAWS = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,10 +111,12 @@ def _draws(problem: Problem, estimate: _RankEstimate, options: Options) -> FromC
 
 
 def passing_bablok_draws(x: Array, y: Array, sign: int, equivariant: bool) -> FromCounts | None:
-    """A pair counts by the product of its points' counts. `sign` is that of the sample's line, and
-    a draw with the other sign gets a fit of its own.
+    """Many resampled lines at once, where the pairs are few enough to be sorted just once.
+
+    A pair counts by the product of its points' counts. `sign` is that of the sample's line, and a
+    draw with the other sign gets a fit of its own.
     """
-    if len(x) > _MOST_POINTS:
+    if len(x) > _MAX_POINTS_IN_DRAWS:
         return None
     across, up = (snapped(each, np.abs(each))[0] for each in (x, sign * y))
     sums = snapped(across + up, np.abs(across) + np.abs(up))[1]

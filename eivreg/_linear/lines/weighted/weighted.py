@@ -26,7 +26,7 @@ from eivreg._linear.lines.weighted import linnet, york, york_starts
 from eivreg._linear.lines.weighted.york import york_draws
 from eivreg._types import Array
 
-_FEW_ROWS = 250
+_MAX_ROWS_FOR_HC3 = 250
 
 
 def weighted(
@@ -167,7 +167,7 @@ def _constant_slopes(regression: Regression, covariance: Array) -> Array:
 
 
 def _constant_sums(regression: Regression, covariance: Array, coefficients: Array) -> york.Sums:
-    """What a pass over the rows would find, from the second moments alone."""
+    """The sums that a pass over the rows would give, computed from the second moments alone."""
     combination = direction(coefficients[regression.n_controls :])
     pull = covariance @ combination
     variance = float(combination @ pull)
@@ -222,7 +222,7 @@ def _influence(
 def _default_covariance(options: Options, sample: Sample) -> str | None:
     if options.get("absolute_errors") and not options["errors"].is_estimated:
         return "nonrobust"
-    return "HC3" if sample.rows.nobs <= _FEW_ROWS else None
+    return "HC3" if sample.rows.nobs <= _MAX_ROWS_FOR_HC3 else None
 
 
 def total_least_squares(problem: Problem, *, errors: ErrorDescription) -> Estimate:

@@ -19,9 +19,9 @@ from eivreg._linear.lines.points import LinePoints
 from eivreg._types import Array
 
 MAX_STEPS = 200
-# A slope of this many standard deviations of y per standard deviation of x.
+# A line counts as vertical beyond so many standard deviations of y for one of x.
 VERTICAL = 1e7
-_MOST_POINTS = 5000
+_MAX_POINTS_IN_DRAWS = 5000
 _ANGLES = 128
 _DRAW_STEPS = 8
 
@@ -124,7 +124,7 @@ def minimise(
 def with_effects(
     regression: Regression, known: KnownErrors, coefficients: Array
 ) -> tuple[Regression, KnownErrors, Array, Sums]:
-    """The minimum over absorbed effects too, whose weights move with the slopes."""
+    """The minimum over the fixed effects too. Their weights depend on the slopes."""
     rows, layout = regression.rows.in_memory("Absorbing"), regression.layout
     assert rows.effects is not None
     for _ in range(MAX_STEPS):
@@ -138,7 +138,8 @@ def with_effects(
             break
     else:
         raise _not_converged()
-    # Minimising over the effects flattens the objective by the part of these that they explain.
+    # Minimising over the fixed effects lowers the objective's curvature by the part that they
+    # explain.
     model, demeaned = RowModel.at(regression, known, coefficients), regression.rows
     whole, weights = demeaned.collect(model.slants), demeaned.collect(model.precisions)
     left = whole.copy()
@@ -209,13 +210,15 @@ def zero_variance(count: int) -> EIVError:
 
 
 def york_draws(estimate: Estimate, errors: ErrorDescription) -> FromCounts | None:
-    """Each draw's objective is scanned over all angles. Newton's method then finds its minimum if
-    it has just one, and any other draw gets a fit of its own.
+    """Many resampled York lines at once.
+
+    Each draw's objective is scanned over all angles. If it has just one minimum, Newton's method
+    finds it; any other draw gets a fit of its own.
     """
     regression, linear = estimate.regression, estimate.linear
     if not (linear and linear.errors and regression.layout.is_line) or regression.is_exact:
         return None
-    if errors.is_estimated or errors.variation or regression.nobs > _MOST_POINTS:
+    if errors.is_estimated or errors.variation or regression.nobs > _MAX_POINTS_IN_DRAWS:
         return None
     points = LinePoints.of(regression, linear.errors)
     given = regression.rows.whole().weighted(np.ones(regression.nobs))

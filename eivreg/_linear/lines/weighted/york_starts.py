@@ -14,12 +14,12 @@ from eivreg._data.rows.blocks import Block
 from eivreg._errors.known_errors import KnownErrors
 from eivreg._types import Array
 
-_ROWS = 2000
-_ROWS_OF_MANY = 400
-_MANY = 20_000
+_SEARCH_ROWS = 2000
+_SEARCH_ROWS_IF_LARGE = 400
+_LARGE_SAMPLE = 20_000
 _STEPS = 6
-_MOST_STARTS = 4
-# Lines times rows times products: about a tenth of a second for each step.
+_MAX_STARTS = 4
+# The limit on lines times rows times products, which is about a tenth of a second for each step.
 _BUDGET = 3e8
 
 
@@ -40,8 +40,11 @@ def _directions(size: int) -> Array:
 
 
 def _sample(regression: Regression, known: KnownErrors) -> tuple[Array, Array, Array]:
-    """Of every so many rows: [W, X, y], the flattened error covariances, and the weights."""
-    step = -(-regression.nobs // (_ROWS if regression.nobs < _MANY else _ROWS_OF_MANY))
+    """For a systematic subsample: [W, X, y], the error covariances as vectors, and the weights."""
+    step = -(
+        -regression.nobs
+        // (_SEARCH_ROWS if regression.nobs < _LARGE_SAMPLE else _SEARCH_ROWS_IF_LARGE)
+    )
     variables, size = regression.scorer(regression.variables), len(known.mean)
 
     def part(block: Block) -> list[Array]:
@@ -107,4 +110,4 @@ def promising(regression: Regression, known: KnownErrors) -> list[Array]:
             np.abs(start - other).max() > 0.03 * max(np.abs(other).max(), 0.1) for other in starts
         ):
             starts.append(start)
-    return starts[:_MOST_STARTS]
+    return starts[:_MAX_STARTS]
