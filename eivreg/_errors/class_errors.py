@@ -1,8 +1,8 @@
-"""The error covariances of the columns that a misclassified variable makes, never written out.
+"""Error covariances of the columns built from a misclassified variable, computed on demand.
 
-A column is a number s for each row, times a value d for each true class. With R the rates and
-a = R^-1 d, its stand-in in a row recorded as c is s a[c]. The error covariance of two such columns
-is estimated by s s' (a a' - R^-1 (d d'))[c].
+Each column is a multiplier s for each row, times a value d for each true class. With R the
+misclassification matrix and a = R^-1 d, the column's unbiased surrogate in a row recorded as c is s
+a[c]. The error covariance of two such columns is estimated by s s' (a a' - R^-1 (d d'))[c].
 """
 
 from collections.abc import Sequence
@@ -17,17 +17,19 @@ from eivreg._types import Array, Indices
 
 @dataclass(frozen=True)
 class Group:
-    """The columns with the same s."""
+    """The columns that share one multiplier s."""
 
     positions: Indices
     # s: a number, or the name of an extra of the rows.
     multiplier: float | str
-    # d, with the true classes down.
+    # The values d, with one row for each true class.
     true: Array
 
 
 @dataclass(frozen=True)
 class ClassErrors:
+    """The error covariances due to one misclassified variable. `inverse` is R^-1."""
+
     recorded: str
     inverse: Array
     groups: Sequence[Group]
@@ -45,7 +47,7 @@ class ClassErrors:
         return [block.extra(each) if isinstance(each, str) else each for each in named]
 
     def add_times(self, product: Array, vector: Array, block: Block) -> None:
-        """Add each row's covariance times a vector."""
+        """Add each row's error covariance matrix times `vector` to `product`."""
         classes = block.extra(self.recorded)
         parts = list(zip(self.groups, self.stand_ins, self._multipliers(block), strict=True))
         for other, theirs, second in parts:
@@ -56,12 +58,12 @@ class ClassErrors:
                 product[group.positions] += table.T[:, classes] * (first * second)
 
     def add_total(self, total: Array, weights: Array, block: Block) -> None:
-        """Add the weighted sum of the rows' covariances."""
+        """Add the weighted sum of the rows' error covariance matrices to `total`."""
         classes = block.extra(self.recorded)
         parts = list(zip(self.groups, self.stand_ins, self._multipliers(block), strict=True))
         for other, theirs, second in parts:
             for group, ours, first in parts:
-                mass = np.bincount(classes, weights * first * second, len(self.inverse))
-                total[np.ix_(group.positions, other.positions)] += (ours.T * mass) @ theirs - (
-                    group.true.T * (mass @ self.inverse)
+                by_class = np.bincount(classes, weights * first * second, len(self.inverse))
+                total[np.ix_(group.positions, other.positions)] += (ours.T * by_class) @ theirs - (
+                    group.true.T * (by_class @ self.inverse)
                 ) @ other.true

@@ -1,4 +1,4 @@
-"""The user's description of the measurement errors, checked and put in one form."""
+"""The user's description of the measurement errors, validated and put in a standard form."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ DESCRIPTIONS = ("reliability", "error_cov", "error_sd", "error_cv")
 
 @dataclass(frozen=True)
 class ErrorDescription:
-    """Errors of the mismeasured regressors and then the response, in the user's units."""
+    """The errors of the mismeasured regressors and then of the response, in the user's units."""
 
     option: str
     names: list[str]
@@ -32,17 +32,17 @@ class ErrorDescription:
     reliability: Mapping[int, float] = field(default_factory=dict)
     replicated: tuple[int, ...] = ()
     names_response: bool = False
-    # Correlations that scale per-row standard deviations: a number, or the extra that holds them.
+    # Error correlations for per-row standard deviations. Each is a number or the key of an extra.
     correlations: Mapping[tuple[int, int], float | str] = field(default_factory=dict)
-    # Standard deviations as shares of the true value.
+    # Coefficients of variation: each error's standard deviation as a share of the true value.
     variation: Mapping[int, float] = field(default_factory=dict)
-    # Whether the per-row entries are only unbiased estimates, which need not be possible values.
+    # Whether the per-row entries are only unbiased estimates, so that a variance may be negative.
     is_derived: bool = False
-    # Further per-row entries, of the columns that misclassified variables make.
+    # Further per-row entries, for the columns built from misclassified variables.
     by_class: tuple[ClassErrors, ...] = ()
 
     def moved(self, variable: int, change: float) -> "ErrorDescription":
-        """With the figure that was stated for one variable changed, in its own units."""
+        """Return a copy with `change` added to one variable's stated reliability or error size."""
         if variable in self.reliability:
             return replace(
                 self,
@@ -137,7 +137,7 @@ def describe_errors(
         raise SpecificationError(
             f"No error is described for {_arguments.quoted(absent)}. Give it, as in "
             f"error_sd={{{absent[0]!r}: 0.5}}, or as error_cov= or, for corrected, reliability=. "
-            "A variance of 0 says that it is exact."
+            "A variance of 0 says that it is error-free."
         )
     last = len(names) - 1
     names_response = (last, last) in entries or last in replicated
@@ -161,7 +161,7 @@ def describe_errors(
 
 
 def read_uncertainty(given: Any, description: ErrorDescription) -> dict[int, float]:
-    """The standard error of the figure that was stated for each variable."""
+    """Read the standard error of each variable's stated reliability or error size."""
     names, found = description.names, {}
     if given is not None and not isinstance(given, Mapping):
         if len(names) != 2:
@@ -173,7 +173,7 @@ def read_uncertainty(given: Any, description: ErrorDescription) -> dict[int, flo
         j = locate(name, names, "uncertainty", "a variable with a stated reliability or error size")
         if (j, j) in description.per_row or j in description.replicated:
             raise SpecificationError(
-                f"uncertainty is for one stated figure, and the error of {name!r} is given by row "
+                f"uncertainty is for one stated number, and the error of {name!r} is given by row "
                 "or estimated from replicates, whose uncertainty is already allowed for."
             )
         found[j] = _arguments.number(f"uncertainty[{name!r}]", value, 0)
@@ -253,13 +253,13 @@ def check_reliability(value: Any, label: str) -> float:
 def _entries(
     option: str, given: Any, layout: Layout, names: list[str]
 ) -> dict[tuple[int, int], Any]:
-    """The stated values, by position in the upper triangle."""
+    """Return the stated values, keyed by their position in the upper triangle."""
     if isinstance(given, pd.DataFrame) and option == "error_cov":
         given = by_pair(given, option)
     elif isinstance(given, pd.Series) and all(isinstance(label, str) for label in given.index):
         given = given.to_dict()
     elif not isinstance(given, Mapping) and len(names) == 2:
-        # With one mismeasured regressor, a bare value is about that one.
+        # With one mismeasured regressor, a value without a name refers to that regressor.
         given = {names[0]: given}
     if not isinstance(given, Mapping):
         raise SpecificationError(

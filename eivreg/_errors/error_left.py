@@ -1,4 +1,4 @@
-"""How much of the described errors a regression's moments hold."""
+"""The measurement error that remains in a regression's moments once controls are partialled out."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,19 +13,21 @@ from eivreg._types import Array
 
 
 class ErrorLeft(NamedTuple):
-    # With whatever `times` needs among the extras of its rows.
+    # The regression, with the extras that `times` needs added to its rows.
     regression: Regression
-    # The errors' part in the second moments of [X, y].
+    # The errors' contribution to the second moments of [X, y].
     mean: Array
-    # Each row's part in that, with all that was estimated allowed for, times a vector.
+    # Multiplies a vector by each row's contribution to `mean`, including the row's influence on any
+    # estimated error variances.
     times: Callable[[Array, Block], Array]
 
 
 def error_left(regression: Regression, known: KnownErrors, ddof: float | None) -> ErrorLeft:
-    """With a `ddof`, n - ddof rows count in full. Without, each row counts by 1 - its leverage.
+    """Compute the errors' contribution to the moments of the partialled variables.
 
-    Replicates show more: their own differences are partialled, so that their errors need not be
-    independent from row to row.
+    With `ddof`, the error covariance is scaled by (n - ddof) / n. Otherwise each row's is scaled by
+    1 - its leverage, and the differences between any replicates are partialled too, which allows
+    their errors to be serially correlated.
     """
     nobs = regression.nobs
     if ddof is not None:
@@ -58,9 +60,10 @@ def error_left(regression: Regression, known: KnownErrors, ddof: float | None) -
 def between_rows(
     regression: Regression, known: KnownErrors
 ) -> tuple[Regression, Callable[[Block], Entries]]:
-    """What the replicates' partialled differences hold beyond 1 - leverage times their squares.
+    """Estimate from replicates the term that is due to errors correlated between rows.
 
-    Its mean is zero if the errors are independent from row to row.
+    The term is the products of the replicates' partialled differences, less 1 - leverage times the
+    products of the raw differences. Its mean is zero if the errors are independent across rows.
     """
     if (replicates := known.replicates) is None:
         return regression, lambda block: []
@@ -68,9 +71,9 @@ def between_rows(
     regression, residuals = partialling.residuals_of(regression, replicates.differences, keys)
 
     def entries(block: Block) -> Entries:
-        left, whole = 1 - leverage(block), replicates.products(replicates.differences(block))
+        left, raw = 1 - leverage(block), replicates.products(replicates.differences(block))
         return [
-            (*pair, products - replicates.pooled[pair].factor * left * whole[pair])
+            (*pair, products - replicates.pooled[pair].factor * left * raw[pair])
             for pair, products in replicates.products(residuals(block)).items()
         ]
 

@@ -1,9 +1,10 @@
 """Powers, interactions and misclassified categories, reduced to columns with additive errors.
 
-Each regressor is replaced by t, whose mean given the true values is the true regressor. With H the
-like estimate of the true regressors' products, t t' - H estimates the covariance of t's errors in
-that row. For a polynomial, both are means over errors of covariance -Sigma, which undoes normal
-errors of covariance Sigma. For a category, they come from the inverse of its confusion matrix.
+Each regressor is replaced by an unbiased surrogate t, whose mean given the true values is the true
+regressor. With H an unbiased estimate of the true regressors' products, t t' - H estimates the
+covariance of t's errors in that row. For a polynomial, t and H are expectations over errors of
+covariance -Sigma, which undoes normal errors of covariance Sigma. For a categorical variable, they
+come from the inverse of its misclassification matrix.
 """
 
 import itertools
@@ -29,19 +30,19 @@ from eivreg._errors.misclassification import Confusion
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-# The subject of the error on Dask, or with a covariance table.
+# The subject of the error message for data on Dask or given as a covariance table.
 NEEDS_ROWS = "A power, an interaction or a misclassified regressor"
 
 Power = tuple[int, ...]
-# The entries of the errors' covariance that are not zero: a number, or one for each row.
+# The nonzero entries of the error covariance matrix. Each is a number or has one value per row.
 Sigma = dict[tuple[int, int], Any]
 
 
 @dataclass(frozen=True)
 class ExpandedColumn:
-    """An exact multiplier, times a polynomial, times a value for each class of some categories.
+    """A column as an error-free multiplier, times a polynomial, times values for the true classes.
 
-    Text names an extra of the rows.
+    A string in place of a number is the key of an extra of the rows.
     """
 
     multiplier: float | str
@@ -54,21 +55,21 @@ class ExpandedColumn:
 
     @property
     def lone_category(self) -> int | None:
-        """The category whose misclassification is its only error, if there is one."""
+        """The categorical variable whose misclassification is this column's only error, if any."""
         is_plain = list(self.polynomial.values()) == [1.0] and not self.has_numeric_error
         return next(iter(self.of_class)) if is_plain and len(self.of_class) == 1 else None
 
 
 class StandIns(NamedTuple):
-    # t for each column: a number, or one for each row.
+    # The unbiased surrogate t of each column: a number, or one value per row.
     values: list[Any]
     errors: ErrorDescription
-    # Those that the description names.
+    # The per-row values that `errors` refers to.
     extras: dict[str, Array]
 
 
 class ErrorProneVariables(NamedTuple):
-    """A regression of the variables that the terms are built from, and the errors of those."""
+    """A regression of the variables that the terms are built from, with their errors."""
 
     regression: Regression
     errors: KnownErrors
@@ -81,9 +82,12 @@ class ErrorProneVariables(NamedTuple):
 
 @dataclass(frozen=True)
 class Expansion:
+    """How each mismeasured column is built from the variables whose errors are described."""
+
     # The mismeasured regressors, and then the response.
     columns: tuple[ExpandedColumn, ...]
-    # The variables that the errors are described for, the response last, with their extras.
+    # The errors of the underlying variables, with the response last. `values` holds the keys of the
+    # extras that contain those variables.
     errors: ErrorDescription
     values: tuple[str, ...]
     confusions: tuple[Confusion, ...]
@@ -98,7 +102,7 @@ class Expansion:
 
     @property
     def response_line(self) -> tuple[float, float] | None:
-        """For a misclassified y: the intercept and slope that make its stand-in of a record."""
+        """The intercept and slope that map a misclassified y to its unbiased surrogate."""
         for k, of_class in self.columns[-1].of_class.items():
             zero, one = self.confusions[k].unbiased(of_class)[np.argsort(of_class)]
             return float(zero), float(one - zero)
@@ -114,14 +118,14 @@ class Expansion:
         )
         variables = tuple(range(2, len(names) + 2))
         layout = Layout(("Intercept", response, *names), (ONES, *variables), variables, (ONES,), ())
-        own = replace(
+        variable_rows = replace(
             rows, columns=columns, origin=Origin.none(len(layout.names)), positions=None
         ).centred()
-        regression = regress(own, layout)
+        regression = regress(variable_rows, layout)
         return ErrorProneVariables(regression, apply_errors(self.errors, regression))
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
-        """The same problem with t for the regressors, and the description of their errors."""
+        """Return the problem with surrogates for the regressors, and the surrogates' errors."""
         rows, found = problem.rows.in_memory(NEEDS_ROWS), self.stand_ins(problem, sigma)
         unbiased = dict(zip(problem.layout.mismeasured, found.values, strict=False))
         if self.columns[-1].of_class:
@@ -131,7 +135,7 @@ class Expansion:
         return replace(problem, rows=changed), found.errors
 
     def without(self, category: int) -> "Expansion":
-        """As if that category's value were 1 in every class."""
+        """Return a copy in which this categorical variable has the value 1 in every class."""
         columns = (
             replace(each, of_class={k: v for k, v in each.of_class.items() if k != category})
             for each in self.columns
@@ -152,7 +156,7 @@ class Expansion:
                 yield ClassErrors(self.recorded[k], confusion.inverse, groups)
 
     def _written_pairs(self, nobs: int) -> list[tuple[int, int]]:
-        """The pairs of columns that share an error, less those in `_by_class`."""
+        """List the pairs of columns with correlated errors, except those in `_by_class`."""
         kinds = [(c.of_class.keys(), c.has_numeric_error, c.lone_category) for c in self.columns]
         pairs = [
             (j, k)
@@ -230,7 +234,7 @@ class Expansion:
 
         @cache
         def proportional(power: Power) -> Any:
-            """x^r / E(1 + CV Z)^r is unbiased for the true x^r. These are its Taylor terms."""
+            """Return a Taylor term of x^r / E(1 + CV Z)^r, which is unbiased for the true x^r."""
             parts = []
             for j, degree in enumerate(power):
                 raw = [1.0, 1.0]
@@ -254,7 +258,7 @@ def _lowered(power: Power, position: int) -> Power:
 
 
 def _product(factors: Any) -> Any:
-    """Of numbers and arrays, without any pass over the rows for a 0 or a 1."""
+    """Multiply numbers and arrays, with no pass over the rows for a factor of 0 or 1."""
     factors = list(factors)
     scale = math.prod(f for f in factors if not np.ndim(f))
     arrays = [f for f in factors if np.ndim(f)]
@@ -284,7 +288,10 @@ def _with_variables(rows: MemoryRows, values: Mapping[int, Array]) -> MemoryRows
 
 
 def sigma_of(regression: Regression, known: KnownErrors, estimated: bool = False) -> Sigma:
-    """In the user's units; if `estimated`, each row's part in the entries that were."""
+    """Return the error covariances in the user's units.
+
+    If `estimated`, each estimated entry is replaced by every row's contribution to the estimate.
+    """
     units = np.outer(known.units, known.units)
     sigma: Sigma = {
         (i, j): known.constant[i, j] * units[i, j]

@@ -1,4 +1,4 @@
-"""Whether the data leave room for the stated errors."""
+"""Whether the stated error variances are admissible, given the variances of the data."""
 
 import math
 from typing import NamedTuple
@@ -15,38 +15,39 @@ from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array
 
 LEVEL = 0.001
-_SLACK = 1e-9
+_TOLERANCE = 1e-9  # the tolerance for rounding when errors lie on the admissible boundary
 
 
 class Admissibility(NamedTuple):
-    """The scatter of the data over what the stated errors alone would give."""
+    """The ratio of the data's scatter to what the stated errors alone would give, and its test."""
 
     ratio: float
     pvalue: float
     # Whether any regressor has an error, so that the slopes depend on the stated sizes.
     moves_slopes: bool
-    # Whether too little room would have been refused, and not merely reported.
+    # Whether inadmissible error variances raise an error, instead of only being reported.
     is_required: bool
-    # If the equation's error is left a negative variance: how large the errors could be, in words.
+    # If the equation error gets a negative variance, a sentence on the largest admissible errors.
     limits: str = ""
     is_within_sampling_error: bool = True
 
     @classmethod
     def of_residuals(cls, ratio: float, df: float) -> "Admissibility":
-        """For a fit without scatter, whose residuals have this share of their stated variance."""
+        """Test a fit with no equation error. `ratio` is its residual over stated variance."""
         if (pvalue := _pvalue(ratio, df)) >= LEVEL:
             return cls(ratio, pvalue, True, False)
-        limits = f"The residuals are only {math.sqrt(ratio):.0%} of the size that the bars imply."
+        share = math.sqrt(ratio)
+        limits = f"The residuals are only {share:.0%} of the size that the error bars imply."
         return cls(ratio, pvalue, True, False, limits, False)
 
 
 def _largest_multiple(factor: Array, errors: Array) -> tuple[float, Array]:
-    """The largest t for which factor'factor - t errors is positive semi-definite, and the
-    combination of the variables that then has no variance.
+    """Return the largest t for which factor'factor - t errors is positive semi-definite, and the
+    linear combination of the variables that then has zero variance.
     """
     if not errors.any():
         return math.inf, np.zeros(len(errors))
-    # An exact fit leaves no room for error; the floor lets that show as a tiny share.
+    # An exact fit admits no error. The floor turns that into a tiny multiple, not a singularity.
     factor = factor + np.diag(np.where(np.abs(factor.diagonal()) < 1e-15, 1e-15, 0))
     whiten = np.linalg.inv(factor)
     eigenvalues, vectors = np.linalg.eigh(whiten.T @ errors @ whiten)
@@ -62,19 +63,20 @@ def require_admissible(
     counted: float,
     strict: bool | None,
 ) -> Admissibility:
-    """The true variables, y included, must be left with a possible covariance matrix.
+    """Check that the implied covariance of the true variables, y included, is semi-definite.
 
-    The moments hold the errors `left`, of `counted` rows; the estimator takes off `subtracted`.
+    `left` is the error covariance that remains in the moments, which amounts to the errors of
+    `counted` rows. `subtracted` is the error covariance that the estimator subtracts.
     """
     multiple, combination = _largest_multiple(regression.factor, left)
     for_regressors = _largest_multiple(regression.factor[:-1, :-1], subtracted[:-1, :-1])[0]
     ratio = multiple * counted / regression.df_resid
     moves_slopes = bool(left[:-1].any())
     is_required = moves_slopes if strict is None else strict
-    if multiple >= 1 - _SLACK and for_regressors > 1 + _SLACK:
+    if multiple >= 1 - _TOLERANCE and for_regressors > 1 + _TOLERANCE:
         return Admissibility(ratio, _pvalue(ratio, regression.df_resid), moves_slopes, is_required)
     limits = limits_in_words(regression, known, min(multiple, for_regressors))
-    if strict or for_regressors <= 1 + _SLACK:
+    if strict or for_regressors <= 1 + _TOLERANCE:
         raise _contradiction(limits)
     pvalue = _pvalue(ratio, _effective_df(regression, known, dependence, combination))
     found = Admissibility(
@@ -88,8 +90,8 @@ def require_admissible(
 def require_true_variance(
     regression: Regression, errors: Array, described: ErrorProneVariables
 ) -> None:
-    """The same for the regressors alone, whose moments hold these errors."""
-    if (multiple := _largest_multiple(regression.factor[:-1, :-1], errors)[0]) <= 1 + _SLACK:
+    """Check that the regressors' moments stay positive definite when `errors` is subtracted."""
+    if (multiple := _largest_multiple(regression.factor[:-1, :-1], errors)[0]) <= 1 + _TOLERANCE:
         raise _contradiction(limits_in_words(*described, multiple))
 
 
@@ -102,7 +104,7 @@ def _contradiction(limits: str, extent: str = "") -> InfeasibleError:
 
 
 def _pvalue(ratio: float, df: float) -> float:
-    """With no error in the equation, the scatter over the stated errors is chi2(df) / df."""
+    """With no equation error, the ratio of observed to stated variance is chi2(df) / df."""
     from scipy import special
 
     return float(special.chdtr(df, df * ratio))
@@ -111,7 +113,7 @@ def _pvalue(ratio: float, df: float) -> float:
 def _effective_df(
     regression: Regression, known: KnownErrors, dependence: Dependence, combination: Array
 ) -> float:
-    """Satterthwaite's degrees of freedom, which uneven errors and heavy tails lower."""
+    """Satterthwaite's degrees of freedom, which heteroskedasticity and heavy tails reduce."""
     if not regression.rows.has_rows or regression.is_exact:
         return regression.df_resid
     scatter = regression.scorer(

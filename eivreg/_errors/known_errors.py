@@ -22,7 +22,7 @@ Entries: TypeAlias = list[tuple[int, int, Array]]
 
 
 class _OfBlock(Entries):
-    """With the block, from which those that are never written out are computed."""
+    """Entries that carry their block, from which misclassification covariances are computed."""
 
     def __init__(self, entries: Entries, block: Block) -> None:
         super().__init__(entries)
@@ -31,19 +31,20 @@ class _OfBlock(Entries):
 
 @dataclass(frozen=True)
 class KnownErrors:
-    """The error covariance of [X, y]: its mean over the rows, and each row's part in that mean."""
+    """The error covariance of [X, y]: its mean over the rows, and each row's contribution."""
 
     description: ErrorDescription
     units: Array
     mean: Array
     constant: Array
-    # For each variable with a reliability r below 1: 1 - r. Also each row's deviations.
+    # `shares` holds 1 - r for each variable with a reliability r below 1. `deviations` then gives
+    # each row's [X, y] less their means.
     shares: Mapping[int, float] = field(default_factory=dict)
     deviations: Scorer | None = None
     replicates: Replicates | None = None
-    # Each row's [X, y], from their own zero, for errors in proportion to them.
+    # Gives each row's uncentred [X, y], for errors that are proportional to the true values.
     levels: Scorer | None = None
-    # The factor by which the data say that the stated covariance must be multiplied.
+    # The estimated factor by which the stated covariance must be multiplied.
     scale: float = 1.0
     # The variances that stated reliabilities refer to.
     variances: Mapping[int, float] = field(default_factory=dict)
@@ -68,7 +69,7 @@ class KnownErrors:
         ]
 
     def moved(self, variable: int, change: float) -> "KnownErrors":
-        """With the figure that was stated for one variable changed, and no pass over the rows."""
+        """Return a copy with one stated reliability or error size changed, without a data pass."""
         description = self.description.moved(variable, change)
         constant = description.constant / np.outer(self.units, self.units)
         mean, shares = self.mean + constant - self.constant, dict(self.shares)
@@ -88,7 +89,7 @@ class KnownErrors:
             correlations = block.extra(given) if isinstance(given, str) else given
             entries[i, j] = correlations * np.sqrt(first * second)
         if self.levels:
-            # The square of a reading exceeds that of its true value by the error's variance.
+            # In expectation, a squared reading is the squared true value plus the error variance.
             squares = np.square(self.levels(block))
             entries |= {
                 (j, j): squares[j] * cv**2 / (1 + cv**2) for j, cv in description.variation.items()
@@ -96,13 +97,13 @@ class KnownErrors:
         return [(i, j, values) for (i, j), values in entries.items()]
 
     def varying(self, block: Block) -> Entries:
-        """The entries that differ by row, or that were estimated."""
+        """Return the entries of the error covariance that differ by row or were estimated."""
         entries = [*self._stated(block), *self._replicated(block, estimated=False)]
         entries += [(j, j, np.full(block.size, self.mean[j, j])) for j in self.shares]
         return _OfBlock(entries, block)
 
     def of_rows(self, block: Block) -> Array:
-        """Each row's covariance, along the last axis. If all have the same, it is 1 long."""
+        """Return each row's covariance along the last axis, of length 1 if all rows share one."""
         if not (self.is_per_row or self.is_replicated):
             return self.mean[..., None]
         matrix = self.constant[..., None].repeat(block.size, axis=2)
@@ -114,10 +115,10 @@ class KnownErrors:
         return list(self.replicates.entries(block, estimated)) if self.replicates else []
 
     def in_scores(self, block: Block, damping: Array | float = 1.0) -> Entries:
-        """The same, with each estimated entry replaced by the row's part in the estimate.
+        """Like `varying`, but each estimated entry is the row's contribution to the estimate.
 
-        That carries the uncertainty of the estimate into the scores. `damping` multiplies what a
-        row adds to a sample variance.
+        This carries the sampling error of these nuisance parameters into the scores. `damping`
+        multiplies a row's contribution to a sample variance.
         """
         entries = [*self._stated(block), *self._replicated(block, estimated=True)]
         squares = np.square(self.deviations(block)) if self.deviations else None
@@ -133,7 +134,7 @@ class KnownErrors:
         return [each.in_units(self.units) for each in self.description.by_class]
 
     def times(self, vector: Array, varying: Entries) -> Array:
-        """Each row's covariance times a vector; a single column if it is the same in all."""
+        """Multiply each row's covariance by a vector. If all rows share one, return one column."""
         product = (self.constant @ vector)[:, None]
         if self._by_class and isinstance(varying, _OfBlock):
             product = product.repeat(varying.block.size, axis=1)
@@ -204,7 +205,7 @@ def apply_errors(description: ErrorDescription, regression: Regression) -> Known
 
 
 def of_error_bars(description: ErrorDescription, rows: Rows) -> KnownErrors:
-    """Errors whose size is stated outright, in the user's own units."""
+    """Apply errors whose sizes are stated directly, and keep them in the user's units."""
     constant = description.constant
     errors = KnownErrors(description, np.ones(len(constant)), constant, constant)
     if not description.is_per_row:

@@ -1,4 +1,4 @@
-"""The chance of each recorded class given the true one, from rates or from a table of counts."""
+"""Misclassification matrices, P(recorded class | true class), from rates or a table of counts."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -41,16 +41,18 @@ def require_few_classes(name: str, count: int) -> None:
 
 @dataclass(frozen=True)
 class Confusion:
+    """The misclassification matrix of one categorical variable."""
+
     name: str
     classes: list[Any]
-    # The true class runs down, and the recorded one across.
+    # Rows are the true classes, and columns the recorded classes.
     rates: Array
-    # The number of checked rows in each true class, if the rates are estimates.
+    # The size of the validation sample in each true class, if the rates are estimates.
     counts: Array | None = None
 
     @classmethod
     def of(cls, name: str, given: Any, seen: list[Any]) -> "Confusion":
-        """`seen` are the variable's values, in order. Of two, the last is the positive one."""
+        """`seen` lists the observed values in order. Of two, the last is the positive class."""
         label = f"misclassification[{name!r}]"
         if isinstance(given, pd.DataFrame):
             return cls._of_table(name, given, seen, label)
@@ -59,31 +61,34 @@ class Confusion:
                 f"{label} must be {{'sensitivity': ..., 'specificity': ...}}, or a DataFrame of "
                 "counts or rates with the true class down and the recorded class across."
             )
-        hit, clear = (
+        sensitivity, specificity = (
             _arguments.number(f"The {rate} of {name!r}", given[rate], 0) for rate in RATES
         )
-        if max(hit, clear) > 1:
+        if max(sensitivity, specificity) > 1:
             raise SpecificationError(f"{label} takes shares, up to 1. For 80%, write 0.8.")
-        if hit + clear <= 1:
+        if sensitivity + specificity <= 1:
             raise SpecificationError(
-                f"The sensitivity and specificity of {name!r} sum to {hit + clear:g}. At 1 the "
-                "label says nothing, and below 1 it is reversed: check both figures."
+                f"The sensitivity and specificity of {name!r} sum to "
+                f"{sensitivity + specificity:g}. At 1 the label says nothing, and below 1 it is "
+                "reversed: check both values."
             )
         if len(seen) != 2:
             raise EIVError(
                 f"A sensitivity and specificity describe two classes, but {name!r} has the values "
                 f"{_arguments.quoted(seen)}. Recode the unlisted ones, or give a table."
             )
-        return cls(name, seen, np.array([[clear, 1 - clear], [1 - hit, hit]]))
+        return cls(
+            name, seen, np.array([[specificity, 1 - specificity], [1 - sensitivity, sensitivity]])
+        )
 
     @classmethod
     def _of_table(cls, name: str, table: pd.DataFrame, seen: list[Any], label: str) -> "Confusion":
-        def own(each: Any) -> Any:
+        def as_observed(each: Any) -> Any:
             return next((value for value in seen if value == each or str(value) == str(each)), each)
 
         _refuse_transposed(name, table, label)
         require_few_classes(name, max(len(table), len(seen)))
-        table = table.rename(index=own, columns=own)
+        table = table.rename(index=as_observed, columns=as_observed)
         classes = table.index.tolist()
         if (
             not table.index.is_unique
@@ -140,10 +145,10 @@ class Confusion:
             )
 
     def covariances(self) -> Iterator[Array]:
-        """The sampling covariance of each true class's rates."""
+        """Yield the sampling covariance of each true class's estimated rates."""
         for row, count in zip(self.rates, () if self.counts is None else self.counts, strict=False):
             if not row.all():
-                # An empty cell would have no variance. Four more rows give one.
+                # An empty cell would get zero variance, so add four pseudo-observations.
                 row, count = (row * count + 4 / len(row)) / (count + 4), count + 4
             yield (np.diag(row) - np.outer(row, row)) / count
 

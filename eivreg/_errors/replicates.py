@@ -1,8 +1,9 @@
 """The error covariance of row means, estimated from the scatter of each row's readings.
 
-The k-th readings of two variables count as one occasion, whose errors may be correlated. With c
+The k-th readings of two variables count as one occasion, and their errors may be correlated. With c
 and d readings of two variables, b of them from the same occasions, the covariance of their means'
-errors is b / (c d) times that of single readings.
+errors is b / (c d) times that of single readings. An offset is the systematic shift of one
+occasion.
 """
 
 from collections.abc import Iterator, Mapping
@@ -24,9 +25,9 @@ Pair = tuple[int, int]
 
 
 class _Rows(NamedTuple):
-    """For one pair of variables, each row's part."""
+    """Each row's statistics for one pair of replicated variables."""
 
-    # b / (c d), and the degrees of freedom b - 1, or 0.
+    # `share` is b / (c d), and `df` is the degrees of freedom, max(b - 1, 0).
     share: Array
     df: Array
     # The sum of products of the deviations within the row, and each variable's deviations.
@@ -35,21 +36,21 @@ class _Rows(NamedTuple):
 
     @property
     def own(self) -> Array:
-        """What multiplies `products` to give the row's own estimate, where it has one."""
+        """The factor that turns `products` into the row's own estimate, or 0 if it has none."""
         return self.share / np.where(self.df > 0, self.df, np.inf)
 
 
 @dataclass(frozen=True)
 class _Pooled:
-    """The covariance of single readings, which stands in for rows without an estimate."""
+    """The pooled covariance of single readings, used for rows with no estimate of their own."""
 
     covariance: float
-    # The mean share of such rows over the mean degrees of freedom.
+    # The mean of `share`, counting only those rows, divided by the mean degrees of freedom.
     leverage: float
     df: float
-    # Makes up for the degrees of freedom that the offsets took.
+    # Corrects for the degrees of freedom used in estimating the offsets.
     factor: float
-    # The entry's mean over the rows, and its derivative in each variable's offsets.
+    # The mean error covariance over the rows, and its gradient in each variable's offsets.
     mean: float
     gradients: tuple[Array, Array]
 
@@ -60,14 +61,14 @@ class _Pooled:
 
 @dataclass(frozen=True)
 class Replicates:
-    """In working units. Variables are numbered as in [X, y]."""
+    """Error covariances from replicates, in working units. Variables are numbered as in [X, y]."""
 
     keys: Mapping[int, str]
     units: Array
     pairs: tuple[Pair, ...]
     pooled: Mapping[Pair, _Pooled] = field(default_factory=dict)
-    # For each variable: what takes a row's deviations to its influence on the offsets, and the
-    # mean product of each feature with each occasion's share in the row's mean.
+    # For each variable: the matrix that maps a row's deviations to its influence on the offsets,
+    # and the mean product of each feature with each occasion's share in the row's mean.
     offsets: Mapping[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def _readings(self, block: Block, j: int) -> Array:
@@ -92,15 +93,16 @@ class Replicates:
     def on_pooled(self, block: Block, pair: Pair) -> Array:
         """Each row's influence on the covariance of single readings."""
         rows, pooled = self._rows(block, *pair), self.pooled[pair]
-        own = (rows.products - rows.df * pooled.covariance) / pooled.df
-        return own + pooled.covariance * (1 - pooled.factor) * (rows.df / pooled.df - 1)
+        influence = (rows.products - rows.df * pooled.covariance) / pooled.df
+        return influence + pooled.covariance * (1 - pooled.factor) * (rows.df / pooled.df - 1)
 
     def moved(self, pair: Pair, change: float) -> "Replicates":
-        """With that covariance changed."""
+        """Return a copy with `change` added to the pooled covariance of this pair."""
         moved = replace(self.pooled[pair], covariance=self.pooled[pair].covariance + change)
         return replace(self, pooled={**self.pooled, pair: moved})
 
     def on_offsets(self, block: Block, j: int) -> Array:
+        """Each row's influence on the estimated offsets of variable j."""
         return self.offsets[j][0] @ within_rows(self._readings(block, j))[1]
 
     def sums(self, features: Features, block: Block) -> tuple[tuple[Array, ...], ...]:
@@ -109,8 +111,8 @@ class Replicates:
             rows = self._rows(block, *pair)
             single = rows.share * (rows.df == 0)
             plain = np.stack([rows.products, rows.df, single, rows.own * rows.products]) @ weights
-            tilts = np.stack(rows.deviations) @ np.column_stack([rows.own * weights, weights])
-            of_pairs += [plain, tilts]
+            dev_sums = np.stack(rows.deviations) @ np.column_stack([rows.own * weights, weights])
+            of_pairs += [plain, dev_sums]
         for j in self.keys:
             present = ~np.isnan(self._readings(block, j))
             shares = present / present.sum(axis=0) * weights
@@ -121,7 +123,7 @@ class Replicates:
         return tuple(of_pairs), tuple(of_variables)
 
     def entries(self, block: Block, estimated: bool) -> Iterator[tuple[int, int, Array]]:
-        """Each row's covariances; or, if `estimated`, its part in the estimate of their mean."""
+        """Yield each row's covariances or, if `estimated`, its contribution to their mean."""
         for (i, j), pooled in self.pooled.items():
             rows = self._rows(block, i, j)
             if not estimated:
@@ -146,7 +148,7 @@ class Replicates:
         ]
 
     def differences(self, block: Block) -> Array:
-        """Columns whose `products` estimate the covariance of each row's errors, where it can."""
+        """Return columns whose `products` estimate the error covariance of each replicated row."""
         parts: list[Array] = []
         for pair in self.pooled:
             rows = self._rows(block, *pair)
@@ -162,9 +164,9 @@ class Replicates:
         return found
 
     def offset_scores(self, regression: Regression, left: Array, coefficients: Array) -> Scorer:
-        """What the scores `left` * residual gain because the offsets were estimated.
+        """Return the correction to the scores `left` * residual for having estimated the offsets.
 
-        An offset moves the means of the rows that lack some readings, and so both factors.
+        An offset shifts the means of the rows that lack some readings, so it changes both factors.
         """
         residual, n_controls = regression.residual(coefficients), regression.n_controls
         combination, jacobians = np.append(-coefficients[n_controls:], 1), {}
@@ -200,7 +202,7 @@ def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Rep
         if has_occasions:
             offsets[j] = inverse, with_shares / nobs
     pooled = {}
-    for (i, j), sums, tilts in zip(pairs, of_pairs[::2], of_pairs[1::2], strict=True):
+    for (i, j), sums, dev_sums in zip(pairs, of_pairs[::2], of_pairs[1::2], strict=True):
         products, df, single, own = sums / nobs
         left = df * nobs - min(lost[i], lost[j])
         if left < 0.5 and i == j:
@@ -210,7 +212,7 @@ def estimate_replicates(regression: Regression, names: Mapping[int, str]) -> Rep
             )
         if left >= 0.5:
             factor, leverage = df * nobs / left, single / df
-            second, first = -factor * (tilts[..., 0] + leverage * tilts[..., 1]) / nobs
+            second, first = -factor * (dev_sums[..., 0] + leverage * dev_sums[..., 1]) / nobs
             mean = factor * (own + leverage * products)
             pooled[i, j] = _Pooled(products / df, leverage, df, factor, mean, (first, second))
     return replace(plain, pooled=pooled, offsets=offsets)

@@ -19,13 +19,13 @@ from eivreg._types import Array
 def revision_cov(
     vintages: Mapping[str, pd.DataFrame], method: Literal["mean", "latest", "pooled"] = "mean"
 ) -> pd.DataFrame:
-    """Estimate the covariance of measurement errors from how published figures were revised.
+    """Estimate the covariance of measurement errors from how published data were revised.
 
     Parameters
     ----------
     vintages : dict of DataFrame
         For each variable, a table with periods down and vintages across, oldest first, and NaN
-        where a figure was not published. Tables are aligned on their labels. Only cells that all
+        where a value was not published. Tables are aligned on their labels. Only cells that all
         of them have are used, and only periods with two or more such cells.
     method : {"mean", "latest", "pooled"}
         With N_t vintages of period t (Davidson 1975, eq. 2.6-2.9):
@@ -70,7 +70,7 @@ revision_cov.__module__ = "eivreg"
 
 
 def _common_cells(vintages: Any) -> Array:
-    """The tables on the periods and vintages that they share: variable by period by vintage."""
+    """Stack the tables' common cells in an array indexed by variable, period and vintage."""
     if not isinstance(vintages, Mapping) or not vintages:
         raise SpecificationError("Give the vintages as a dict, such as {'income': table}.")
     for name, table in vintages.items():
@@ -110,7 +110,7 @@ def ols_bias(
     cov : DataFrame
         M, the covariance matrix of the true regressors.
     error_cov : dict or DataFrame
-        Omega: error variances by name and covariances by pair. A regressor left out is exact.
+        Omega: error variances by name and covariances by pair. Omitted regressors are error-free.
     observed : bool
         Whether `cov` is that of the observed regressors, M + Omega, instead.
     response : str, optional

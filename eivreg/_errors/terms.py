@@ -48,7 +48,7 @@ def _factors(sample: Sample) -> list[Factor]:
 
 
 def _inside(name: str, sample: Sample) -> Factor | None:
-    """The variable of this name, if it is part of a mismeasured term."""
+    """Return the variable with this name, if it is part of a mismeasured term."""
     factors = _factors(sample)
     if (position := find(name, [factor.name for factor in factors])) is not None:
         return factors[position]
@@ -63,7 +63,7 @@ def _inside(name: str, sample: Sample) -> Factor | None:
 
 
 def needs_expansion(options: Mapping[str, Any], sample: Sample) -> bool:
-    """Whether the errors are described for something else than the regressors as they stand."""
+    """Whether errors are misclassification, or belong to variables inside the regressors."""
     layout = sample.layout
     if options.get("misclassification") is not None or layout.nonlinear:
         return True
@@ -79,6 +79,8 @@ def needs_expansion(options: Mapping[str, Any], sample: Sample) -> bool:
 
 @dataclass
 class _TermReader:
+    """Evaluates the parts of the mismeasured terms on the rows that the fit uses."""
+
     sample: MemorySample
     requests: Requests
 
@@ -117,7 +119,7 @@ class _TermReader:
         return self._numbers[factor]
 
     def held(self, values: Any) -> Any:
-        """A number as it is, and an array as the name of an extra."""
+        """Return a number unchanged. Request an array as an extra, and return its key."""
         if not np.ndim(values):
             return float(values)
         key = next(
@@ -157,7 +159,7 @@ class _TermReader:
         return confusion, self.held(recorded)
 
     def _is_by_class(self, factor: Factor, name: str) -> bool:
-        """Whether one row of each class gets the values that all rows get, each its class's."""
+        """Whether evaluating the factor on one row per class reproduces its values in all rows."""
         table = self.sample.table.take(np.arange(len(self.sample.table))[self.picked], [name])
         _, firsts, classes = np.unique(
             as_levels(table.column(name), name).codes, return_index=True, return_inverse=True
@@ -169,7 +171,7 @@ class _TermReader:
         return are_same(whole, few[classes])
 
     def of_classes(self, factor: Factor, confusion: Confusion, contrast: Any) -> Any:
-        """The factor's columns for each class."""
+        """Evaluate the factor's columns for each class."""
         table, scope = Table.of({confusion.name: confusion.classes}), self.sample.recipe.scope
         verdict = judge(factor, scope)
         if verdict == Verdict.UNKNOWN or (
@@ -191,13 +193,13 @@ def _misclassified(given: Any, sample: Sample) -> dict[str, Any]:
     columns = list(
         dict.fromkeys(n for f in _factors(sample) for n in sample.recipe.scope.columns(f))
     )
-    is_bare = isinstance(given, pd.DataFrame) or (
+    is_unnamed = isinstance(given, pd.DataFrame) or (
         isinstance(given, Mapping) and set(given) == set(RATES)
     )
     response = sample.layout.names[RESPONSE]
-    if is_bare and len(columns) < 2:
+    if is_unnamed and len(columns) < 2:
         return {columns[0] if columns else response: given}
-    if is_bare or not isinstance(given, Mapping):
+    if is_unnamed or not isinstance(given, Mapping):
         raise SpecificationError(
             "misclassification must say which variable it is about, as in {'d': ...}."
         )
@@ -222,10 +224,10 @@ def _variables(
 ) -> list[Factor]:
     """The numeric variables whose errors are described."""
     scope, layout = sample.recipe.scope, sample.layout
-    exact = [layout.names[RESPONSE], *layout.named(layout.error_free)]
-    named = [_inside(name, sample) for name in _keys(options) if find(name, exact) is None]
+    error_free = [layout.names[RESPONSE], *layout.named(layout.error_free)]
+    named = [_inside(name, sample) for name in _keys(options) if find(name, error_free) is None]
     if not _keys(options) and any(options.get(option) is not None for option in DESCRIPTIONS):
-        # A bare value is about the one variable that stands alone as a term.
+        # A value without a name refers to the one variable that stands alone as a term.
         alone = [
             t[0]
             for t in sample.recipe.formula.mismeasured
@@ -254,16 +256,16 @@ def read_expansion(options: Mapping[str, Any], given: Sample, requests: Requests
     categories = _misclassified(options.get("misclassification"), sample)
     variables = _variables(options, sample, categories)
     everything, count = [*variables, sample.recipe.formula.response], len(variables)
-    own = tuple(range(2, count + 2))
-    exact = layout.named(tuple(v for v in layout.error_free if v != ONES))
+    mismeasured = tuple(range(2, count + 2))
+    error_free = layout.named(tuple(v for v in layout.error_free if v != ONES))
     simple = Layout(
-        ("Intercept", layout.names[RESPONSE], *(each.name for each in variables), *exact),
+        ("Intercept", layout.names[RESPONSE], *(each.name for each in variables), *error_free),
         (),
-        own,
-        tuple(range(count + 2, count + 2 + len(exact))),
+        mismeasured,
+        tuple(range(count + 2, count + 2 + len(error_free))),
         (),
         replicated=tuple(
-            v for v, f in zip((*own, RESPONSE), everything, strict=True) if f.replicates
+            v for v, f in zip((*mismeasured, RESPONSE), everything, strict=True) if f.replicates
         ),
     )
     errors = describe_errors(options, simple, requests)
@@ -313,11 +315,11 @@ def _columns(
     confusions: list[Confusion],
     taken: list[str],
 ) -> list[ExpandedColumn]:
-    """The columns of one term. The columns that it takes to be exact are added to `taken`."""
+    """Expand one term's columns. Data columns that it treats as error-free are added to `taken`."""
     scope, names = reader.sample.recipe.scope, [confusion.name for confusion in confusions]
     wholes, product = {each.whole for each in variables}, {(0,) * len(variables): 1.0}
     described = {name for each in variables for name in scope.columns(each)} | set(names)
-    # For each factor and each of its columns: an exact multiplier, or a category and its values.
+    # For each column of each factor: an error-free multiplier, or a category and its class values.
     choices: list[list[tuple[Any, dict[int, Any]]]] = []
     is_described = False
     for factor, (values, contrast) in zip(term.factors, whole.parts, strict=True):
@@ -344,7 +346,7 @@ def _columns(
     if not is_described:
         raise SpecificationError(
             f"No error is described for {quoted(term.names[:1])}. Describe the error of the "
-            "variable in it, or move it into exog() if it is exact."
+            "variable in it, or move it into exog() if it is error-free."
         )
     held, columns = {power: reader.held(value) for power, value in product.items()}, []
     multipliers: dict[tuple[int, ...], float | str] = {}

@@ -213,7 +213,7 @@ def test_sensitivity_varies_the_variable_behind_the_terms():
         ("d | exog(w)", {"misclassification": {"w": RATES}}, "not a variable before the bar"),
         ("I(d * w)", {"misclassification": {"d": RATES}}, "as an interaction"),
         ("d", {"misclassification": RATES, "error_sd": {"d": 1}}, "described twice"),
-        ("x", {"error_sd": "sd", "uncertainty": 0.1}, "one stated figure"),
+        ("x", {"error_sd": "sd", "uncertainty": 0.1}, "one stated number"),
         ("x", {"error_sd": 0.5, "uncertainty": -1}, "0 or more"),
     ],
 )
