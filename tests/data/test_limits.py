@@ -117,7 +117,7 @@ def test_a_chain_of_singletons_unravels_as_it_would_in_rounds(monkeypatch):
     random, chain = np.random.default_rng(0), np.arange(300)
     factors = [np.r_[(chain + j) // 2, random.integers(150, 400, 700)] for j in (0, 1)]
     quick = fixed_effects.without_singletons(factors)
-    monkeypatch.setattr(fixed_effects, "_ROUNDS", 10**6)
+    monkeypatch.setattr(fixed_effects, "_MAX_SINGLETON_ROUNDS", 10**6)
     assert (quick == fixed_effects.without_singletons(factors)).all()
     assert 0 < quick.sum() < 700
 

@@ -20,19 +20,19 @@ class Coordinates:
     """The user's coefficients are `basis @ working coefficients + offset`."""
 
     rows: Rows
-    # Of the user's coefficients. An intercept comes first.
+    # The names of the user's coefficients. An intercept comes first.
     names: list[str]
     has_intercept: bool
-    # Every estimated coefficient, including those of absorbed effects.
+    # The number of estimated coefficients, including absorbed fixed effects.
     n_params: int
     basis: Array
     offset: Array
-    # Whether the model leaves no residual, to rounding.
+    # Whether the model fits exactly, up to rounding.
     is_exact: bool
 
     @staticmethod
     def plain(rows: Rows, names: Sequence[str], has_intercept: bool) -> "Coordinates":
-        """For an estimator that works in the user's own coefficients."""
+        """Return the identity map, for an estimator that works in the user's coefficients."""
         basis, offset = np.eye(len(names)), np.zeros(len(names))
         return Coordinates(rows, list(names), has_intercept, len(names), basis, offset, False)
 
@@ -51,7 +51,7 @@ class Coordinates:
 
     @property
     def is_demeaned(self) -> bool:
-        """Whether the first working coefficient only stands for effects that were swept out."""
+        """Whether the first working coefficient is only a placeholder for the fixed effects."""
         return False
 
     @property
@@ -61,7 +61,7 @@ class Coordinates:
 
     @property
     def slopes(self) -> list[int]:
-        """The user's coefficients that are all zero if the regressors explain nothing."""
+        """The positions of the coefficients that are all zero if the regressors explain nothing."""
         return list(range(self.has_intercept, len(self.names)))
 
     @property
@@ -72,7 +72,7 @@ class Coordinates:
         return self.basis @ coefficients + self.offset
 
     def working(self, params: Array) -> Array:
-        """The working coefficients that give these of the user's. Hidden ones are 0."""
+        """Map the user's coefficients to working ones. Those that are not reported are set to 0."""
         hidden = self.basis.shape[1] - len(self.basis)
         sizes = lengths(self.basis.T)
         solved = np.linalg.solve(

@@ -17,22 +17,25 @@ from eivreg._data.rows.tally import Tally, together
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
-# Cross-products lose twice the digits of this condition number; past it, QR loses half as many.
-_CHOLESKY_LIMIT = 500.0
-_SMALL = 48
+# Above this condition number, use QR: Cholesky on cross-products loses twice as many digits.
+_MAX_CHOLESKY_CONDITION = 500.0
+_MAX_DIRECT_QR_ROWS = 48  # matrices up to this height go to LAPACK directly
 
 
 @dataclass(frozen=True)
 class Features:
-    """The sample's variables, then extras of its rows, products of those, and what is `built`."""
+    """The columns whose cross-products are needed.
+
+    They are the sample's variables, then extras, then products of those, then `built` columns.
+    """
 
     variables: int
     extras: tuple[str, ...] = ()
     products: tuple[tuple[int, int], ...] = ()
-    # Fills its last argument from the block and the variables.
+    # Writes the `built` columns into its last argument, given the block and the variables.
     build: Callable[[Block, Array, Array], None] | None = None
     built: int = 0
-    # How many of the last features may repeat the others without harm.
+    # The number of trailing features that are allowed to be collinear with the others.
     auxiliary: int = 0
 
     @property
@@ -67,8 +70,8 @@ class Features:
         return cross_products(self.root_weighted(block))
 
     def scorer(self, vectors: Array) -> Scorer:
-        """Each row's values of some variables."""
-        # Most are made of the sample's own variables, which come first.
+        """Return a scorer of the variables whose coefficients on the features are `vectors`."""
+        # Most variables involve only the sample's own columns, which come first.
         count = self.size if vectors[self.variables :].any() else self.variables
         mapping = vectors[:count].T.copy()
         return lambda block: mapped(mapping, self(block)[:count])
@@ -97,10 +100,10 @@ class Features:
 def triangular(matrix: Array) -> Array:
     """The square R of a QR decomposition."""
     height, width = matrix.shape
-    if width <= height <= _SMALL and width:
+    if width <= height <= _MAX_DIRECT_QR_ROWS and width:
         from scipy.linalg.lapack import dgeqrf
 
-        # numpy's wrapper takes several times as long as the work, in each draw of a bootstrap.
+        # numpy's wrapper takes several times as long as the QR itself, which slows a bootstrap.
         return dgeqrf(matrix)[0][:width] * _upper(width)
     root = np.asarray(np.linalg.qr(matrix, mode="r"))
     return np.vstack([root, np.zeros((width - height, width))]) if height < width else root
@@ -118,7 +121,7 @@ def lengths(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Root:
-    """A partial QR decomposition that can absorb another."""
+    """The R factor of some rows. Adding two gives the R factor of their rows combined."""
 
     matrix: Array
 
@@ -127,7 +130,7 @@ class _Root:
 
 
 def _completed(root: Array, inverse: Array, gram: Array) -> Array:
-    """The root of all cross-products from that of the first ones, even if the rest are singular."""
+    """Extend the root of the leading cross-products to all, even if the rest are singular."""
     count, full = len(root), np.zeros_like(gram)
     full[:count, :count], full[:count, count:] = root, inverse.T @ gram[:count, count:]
     eigenvalues, vectors = np.linalg.eigh(
@@ -148,7 +151,7 @@ def _cross_products(rows: Rows, features: Features) -> Tally[Array]:
 def moment_root(rows: Rows, features: Features, also: Tally[None] | None = None) -> Array:
     """Upper-triangular R with R'R the weighted mean cross-products of the features.
 
-    A check that needs a pass of its own can `also` be made in this one.
+    `also` is a check that would need a pass over the data, and shares this one instead.
     """
     if rows.root is not None:
         return rows.root
@@ -165,7 +168,7 @@ def moment_root(rows: Rows, features: Features, also: Tally[None] | None = None)
         count = features.size - features.auxiliary
         root = np.linalg.cholesky(gram[:count, :count]).T
         inverse = np.linalg.inv(root)
-        if (inverse * inverse).sum(axis=1) @ gram.diagonal()[:count] < _CHOLESKY_LIMIT**2:
+        if (inverse * inverse).sum(axis=1) @ gram.diagonal()[:count] < _MAX_CHOLESKY_CONDITION**2:
             return _completed(root, inverse, gram) if features.auxiliary else root
     except np.linalg.LinAlgError:
         pass

@@ -1,9 +1,9 @@
-"""What partialling out the error-free regressors, and any effects, leaves of the rows' errors.
+"""How much measurement error remains after partialling out controls and fixed effects.
 
-With M the weighted residual maker and v the errors, the weighted sum of (M v)^2 holds each row's
-error variance times w (1 - h), where h is its leverage. That is the share left *in sums*. A single
-residual holds some of its neighbours' errors too, which makes the share left *in rows*. Without
-weights the two are the same.
+With M the weighted residual maker and v the errors, the weighted sum of (M v)^2 contains each row's
+error variance times w (1 - h), where h is its leverage. This is the share that remains *in sums*. A
+single residual also contains part of the other rows' errors, which gives the share that remains *in
+rows*. Without weights the two are the same.
 """
 
 from collections.abc import Sequence
@@ -18,18 +18,18 @@ from eivreg._types import Array
 
 
 def _explicit(regression: Regression) -> Scorer:
-    """The orthonormal error-free columns, less the constant that stands for any effects."""
+    """The orthonormal controls, without the constant that represents any fixed effects."""
     return regression.scorer(regression.controls[:, int(regression.is_demeaned) :])
 
 
 def leverage(regression: Regression) -> Scorer:
-    """Each row's leverage in the error-free regressors, effects included."""
+    """Each row's leverage in the error-free regressors, including fixed effects."""
     controls, nobs, is_demeaned = _explicit(regression), regression.nobs, regression.is_demeaned
 
     def of_rows(block: Block) -> Array:
         values = controls(block)
-        own = block.weighted(np.einsum("ij,ij->j", values, values)) / nobs
-        return np.minimum(own + block.extra(LEVERAGE) if is_demeaned else own, 1)
+        in_controls = block.weighted(np.einsum("ij,ij->j", values, values)) / nobs
+        return np.minimum(in_controls + block.extra(LEVERAGE) if is_demeaned else in_controls, 1)
 
     return shared(of_rows)
 
@@ -46,7 +46,7 @@ def share_in_sums(regression: Regression) -> float:
 
 
 def share_within(regression: Regression) -> float:
-    """The same after the effects alone."""
+    """The weighted mean of 1 - h, where h is the leverage in the fixed effects alone."""
     layout = regression.layout
     if not regression.rows.is_weighted or layout.rough_leverage:
         return 1 - (1 + layout.partialled - layout.redundant) / regression.nobs
@@ -59,7 +59,7 @@ def _weighted_mean(regression: Regression, values: Scorer) -> float:
 
 
 def share_in_rows(regression: Regression) -> tuple[Regression, Scorer]:
-    """The sum of squares of each row of M, and the regression whose rows carry what that needs."""
+    """Return the regression with the extras needed, and the sum of squares of each row of M."""
     if not regression.rows.is_weighted:
         taken = leverage(regression)
         return regression, lambda block: 1 - taken(block)
@@ -72,8 +72,8 @@ def share_in_rows(regression: Regression) -> tuple[Regression, Scorer]:
 
     def left(block: Block) -> Array:
         values = controls(block)
-        own = np.array([block.extra(key) for key in keys]) if keys else block.weighted(values)
-        lost = np.einsum("ij,ij->j", values, 2 * own / nobs - squared @ values)
+        weighted = np.array([block.extra(key) for key in keys]) if keys else block.weighted(values)
+        lost = np.einsum("ij,ij->j", values, 2 * weighted / nobs - squared @ values)
         return np.maximum((block.extra(ERROR_LEFT) if is_demeaned else 1) - lost, 0)
 
     return replace(regression, rows=rows), left
@@ -82,7 +82,10 @@ def share_in_rows(regression: Regression) -> tuple[Regression, Scorer]:
 def residuals_of(
     regression: Regression, columns: Scorer, keys: Sequence[str]
 ) -> tuple[Regression, Scorer]:
-    """M times further columns, and the regression whose rows carry them under these keys."""
+    """Partial the controls out of further columns.
+
+    Return the regression with the columns as extras under `keys`, and a scorer of their residuals.
+    """
     rows, controls = (
         regression.rows.with_columns(columns, keys),
         regression.scorer(regression.controls),

@@ -20,8 +20,10 @@ from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
 _EPS = float(np.finfo(float).eps)
-_COLLINEAR = 1e-10
-_EXACT = 1e-13
+# A regressor is collinear if its residual is relatively smaller than this.
+_COLLINEARITY_TOLERANCE = 1e-10
+# The fit is exact if the residual of y is relatively smaller than this.
+_EXACT_FIT_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Regression(Coordinates):
     factor: Array
     # The size of one working unit of [X, y] in the user's units.
     units: Array
-    # The user's coefficients that make a constant, if any do.
+    # The coefficients that combine the user's regressors into a constant, if any do.
     constant: Array | None
 
     @property
@@ -98,12 +100,12 @@ class Regression(Coordinates):
 
     @cached_property
     def within_variances(self) -> Array:
-        """The variances of [X, y] after any effects are swept out."""
+        """The variances of [X, y] after any fixed effects are absorbed."""
         return lengths(self.root @ self.centred) ** 2
 
     @cached_property
     def _before_demeaning(self) -> tuple[Array, Array, Array]:
-        """For [X, y]: the means, the factors that give working units, and the variances."""
+        """The means of [X, y], their factors to working units, and their variances."""
         chosen = [*self.layout.mismeasured, RESPONSE]
 
         def sums(block: Block) -> tuple[Array, Array]:
@@ -119,7 +121,7 @@ class Regression(Coordinates):
         return self._before_demeaning[2] if self.layout.is_demeaned else self.within_variances
 
     def deviations(self) -> Scorer:
-        """Each row's [X, y] less their means, as they were before any sweeping."""
+        """Each row's [X, y] less their means, before any fixed effects are absorbed."""
         if not self.layout.is_demeaned:
             return self.scorer(self.centred)
         chosen, (means, factors, _) = [*self.layout.mismeasured, RESPONSE], self._before_demeaning
@@ -128,11 +130,11 @@ class Regression(Coordinates):
         )
 
     def scorer(self, vectors: Array) -> Scorer:
-        """Each row's values of some variables."""
+        """Return a scorer of the variables whose coefficients on the features are `vectors`."""
         return self.features.scorer(vectors)
 
     def distances(self, also: Array | None = None) -> Scorer:
-        """Each row's squared distance from the centre of [X, y], and of any further variables."""
+        """Each row's squared Mahalanobis distance in [X, y], plus its squares of `also`."""
         vectors = self.variables[:, self.n_controls :]
         if not self.is_exact:
             vectors = vectors @ np.linalg.inv(self.factor)
@@ -153,7 +155,7 @@ class Regression(Coordinates):
         return (self.root @ left).T @ (self.root @ right)
 
     def with_slopes(self, slopes: Array) -> Array:
-        """All working coefficients, when the residual is orthogonal to W."""
+        """Extend slopes to all working coefficients, for a residual that is orthogonal to W."""
         return np.concatenate([np.zeros(self.n_controls), slopes])
 
     def residual(self, coefficients: Array) -> Array:
@@ -186,7 +188,7 @@ def require_rows(rows: Rows, needed: int, what: str, cure: str) -> None:
 
 
 class RankErrors:
-    """The errors for a constant or a collinear variable. A family may word them its own way."""
+    """The exceptions for a constant or collinear variable. A family may override their wording."""
 
     # Follows "x is collinear with z" when the rows are demeaned.
     given_effects = " and the absorbed effects"
@@ -244,9 +246,9 @@ def regress(
     # A resample can make a variable constant, and centring then leaves only rounding noise.
     sizes = np.maximum(lengths(upper), lengths(root[:, order]))
     independent = np.abs(upper.diagonal()) / np.where(sizes > 0, sizes, 1)
-    # Values far from zero have lost digits before they reach us.
+    # Values far from zero have already lost digits to rounding, so the tolerance is wider.
     rounding = _EPS * np.maximum.accumulate(np.abs(rows.origin.center[order] * recipes.diagonal()))
-    if (collinear := (independent < _COLLINEAR + rounding)[:-1]).any():
+    if (collinear := (independent < _COLLINEARITY_TOLERANCE + rounding)[:-1]).any():
         raise refuse().collinear(layout, order, upper, int(collinear.argmax()))
 
     n_controls = len(layout.error_free)
@@ -272,7 +274,7 @@ def regress(
         factor=factor,
         units=units,
         constant=None if constant is None else constant[reported],
-        is_exact=bool(independent[-1] < _EXACT),
+        is_exact=bool(independent[-1] < _EXACT_FIT_TOLERANCE),
     )
 
 
@@ -284,7 +286,11 @@ def _positions(order: list[int], variables: tuple[int, ...]) -> list[int]:
 def _standardised(
     rows: Rows, layout: Layout, root: Array, order: list[int]
 ) -> tuple[Array, Array, Array | None]:
-    """Well-scaled variables on the features, their recipes in the user's, and a constant's."""
+    """Standardise the variables.
+
+    Return their coefficients on the features, their coefficients on the user's variables, and the
+    combination of the user's variables that is constant, if there is one.
+    """
     center, scale = rows.origin.center[order], rows.origin.scale[order]
     means = (root[ONES] * root[ONES, ONES])[order]
     vectors = np.eye(len(root))[:, order]
@@ -309,15 +315,18 @@ def _standardised(
 def _spanned_constant(
     root: Array, order: list[int], n_controls: int, center: Array, scale: Array
 ) -> tuple[int, Array] | None:
-    """How error-free columns, such as a full set of dummies, add up to 1, and one to replace."""
+    """Find a combination of controls that equals 1, as a full set of dummies does.
+
+    Return the position of a control that the constant can replace, and the combination.
+    """
     if not n_controls:
         return None
     controls = order[:n_controls]
     centred = root[1:, controls]
     sizes = lengths(centred)
-    sizes[sizes < _COLLINEAR] = 1
+    sizes[sizes < _COLLINEARITY_TOLERANCE] = 1
     _, singular, vectors = np.linalg.svd(centred / sizes, full_matrices=False)
-    if singular[-1] > _COLLINEAR:
+    if singular[-1] > _COLLINEARITY_TOLERANCE:
         return None
     null = np.where(np.abs(vectors[-1]) > 1e-8, vectors[-1], 0)
     recipe = np.zeros(len(order))

@@ -1,4 +1,4 @@
-"""Rows with effects swept out, and resamples of them."""
+"""Rows with fixed effects absorbed by demeaning, and reweighted versions of them."""
 
 from dataclasses import replace
 
@@ -7,13 +7,13 @@ import numpy as np
 from eivreg._data.rows.blocks import AbsorbedEffects, Columns, MemoryRows, Origin, PerRowValues
 from eivreg._types import Array
 
-# Extras of swept rows.
+# The keys of the extras that demeaned rows carry.
 LEVERAGE = "leverage in the effects"
 ERROR_LEFT = "share of the error left"
 # The level of the first absorbed factor, which is also the default cluster.
 UNIT = "the first absorbed factor"
-# A variable that keeps less than this share of its size is absorbed.
-_ABSORBED = 1e-7
+# A variable is collinear with the fixed effects if demeaning leaves less than this share of it.
+_MIN_SHARE_AFTER_DEMEANING = 1e-7
 
 
 def demean(rows: MemoryRows, effects: AbsorbedEffects) -> MemoryRows:
@@ -29,8 +29,8 @@ def demean(rows: MemoryRows, effects: AbsorbedEffects) -> MemoryRows:
 
 
 def origin_after(before: Origin, sizes: Array) -> Origin:
-    """The origin of swept variables that have these sizes on the scale `before`."""
-    scale = np.where(sizes > _ABSORBED, sizes, 0) * before.scale[1:]
+    """The origin of demeaned variables with root mean squares `sizes` on the scale `before`."""
+    scale = np.where(sizes > _MIN_SHARE_AFTER_DEMEANING, sizes, 0) * before.scale[1:]
     return Origin(np.zeros(len(before.center)), np.r_[1, scale])
 
 
@@ -41,7 +41,7 @@ def demeaned_rows(
     leverage: tuple[PerRowValues, PerRowValues],
     effects: AbsorbedEffects | None = None,
 ) -> MemoryRows:
-    """The rows with these swept `values`, in the user's units."""
+    """Return the rows with these demeaned `values`, which are in the user's units."""
     return MemoryRows(
         (Columns.of(values),),
         origin,
@@ -57,17 +57,17 @@ def demeaned_rows(
 
 
 def before_demeaning(rows: MemoryRows) -> MemoryRows:
-    """The rows as they were, with the extras that they have gained since."""
+    """Return the rows as they were before demeaning, with any extras added since."""
     return rows if rows.before is None else replace(rows.before, extras=rows.extras)
 
 
 def with_weights(rows: MemoryRows, weights: Array) -> MemoryRows:
-    """The rows under other weights, under which any effects are swept out again."""
+    """Return the rows with new weights, and absorb any fixed effects again under those weights."""
     changed = replace(before_demeaning(rows), weights=weights, mean_weight=float(weights.mean()))
     return changed if rows.effects is None else demean(changed, rows.effects)
 
 
 def reweighted(rows: MemoryRows, weights: Array) -> MemoryRows:
-    """Swept rows with only the effects fitted under other weights. Their own weights stay."""
+    """Demean the rows again under `weights`, but keep their original weights for all else."""
     demeaned = with_weights(rows, weights)
     return replace(demeaned, weights=rows.weights, mean_weight=rows.mean_weight, before=rows.before)

@@ -18,9 +18,9 @@ from eivreg._data.rows.blocks import PerRowValues
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Labels, Mask
 
-_RUN = 8192
-_FEW = 500
-_ROUNDS = 20
+_CHUNK_ROWS = 8192  # rows processed at a time, to stay in the cache
+_QUICK_TEST_LEVELS = 500  # levels examined in the quick test of whether two factors are connected
+_MAX_SINGLETON_ROUNDS = 20  # vectorised rounds of dropping singletons, before going row by row
 
 
 def renumber(codes: Indices) -> Indices:
@@ -33,8 +33,8 @@ def is_nested(inner: Indices, outer: Labels) -> bool:
     """Whether each level of `inner` lies within one of `outer`."""
     if inner.ctypes.data == outer.ctypes.data and inner.strides == outer.strides:
         return True
-    # The first rows usually show that it does not.
-    for rows in (slice(4 * _RUN), slice(None)):
+    # If the factor is not nested, the first rows usually show it.
+    for rows in (slice(4 * _CHUNK_ROWS), slice(None)):
         holder = np.zeros(inner[rows].max() + 1, outer.dtype)
         holder[inner[rows]] = outer[rows]
         if (holder[inner[rows]] != outer[rows]).any():
@@ -43,11 +43,11 @@ def is_nested(inner: Indices, outer: Labels) -> bool:
 
 
 def _subtract(values: Array, moves: Sequence[tuple[Indices, Array]]) -> None:
-    """Take off each row's coefficients, which lie side by side so that one look-up finds all."""
-    # `take` would copy any other layout in each run.
+    """Subtract each row's fixed effects in place. One look-up finds them for all variables."""
+    # `take` would copy an array that is not contiguous once for every chunk.
     moves = [(codes, np.ascontiguousarray(by_level)) for codes, by_level in moves]
-    for start in range(0, values.shape[1], _RUN):
-        run = slice(start, start + _RUN)
+    for start in range(0, values.shape[1], _CHUNK_ROWS):
+        run = slice(start, start + _CHUNK_ROWS)
         for codes, by_level in moves:
             values[:, run] -= by_level.take(codes[run], axis=0).T
 
@@ -55,15 +55,15 @@ def _subtract(values: Array, moves: Sequence[tuple[Indices, Array]]) -> None:
 def _count_components(larger: Indices, smaller: Indices) -> int:
     count = int(smaller.max()) + 1
     # If the rows of a few levels connect all levels of the other factor, so do all rows.
-    if count <= _FEW and larger.max() >= _FEW:
-        few = np.flatnonzero(larger < _FEW)
+    if count <= _QUICK_TEST_LEVELS and larger.max() >= _QUICK_TEST_LEVELS:
+        few = np.flatnonzero(larger < _QUICK_TEST_LEVELS)
         if not connected_levels(larger[few], smaller[few], count).any():
             return 1
     return int(connected_levels(larger, smaller, count).max()) + 1
 
 
 def without_singletons(factors: Sequence[Indices]) -> Mask | None:
-    """The rows that remain when those alone in a level are dropped, again and again."""
+    """Drop singletons repeatedly. Return a mask of the remaining rows, or None if all remain."""
     keep, left = None, list(factors)
     for turn in itertools.count():
         counts = [np.bincount(codes) for codes in left]
@@ -72,17 +72,21 @@ def without_singletons(factors: Sequence[Indices]) -> Mask | None:
         ]
         if not flags:
             break
-        stays = ~np.logical_or.reduce(flags) if turn < _ROUNDS else _unravelled(left, counts)
+        stays = (
+            ~np.logical_or.reduce(flags)
+            if turn < _MAX_SINGLETON_ROUNDS
+            else _peel_singletons(left, counts)
+        )
         keep = np.ones(len(stays), bool) if keep is None else keep
         keep[keep] = stays
         left = [codes[stays] for codes in left]
     return keep
 
 
-def _unravelled(factors: Sequence[Indices], counts: Sequence[Indices]) -> Mask:
-    """The same row by row, for a chain that would lose only its ends in each round.
+def _peel_singletons(factors: Sequence[Indices], counts: Sequence[Indices]) -> Mask:
+    """Drop singletons one at a time, for a chain that would lose only its ends in each round.
 
-    The sum of the row numbers in a level that has one row left is that row.
+    When a level has one row left, the sum of its row numbers identifies that row.
     """
     starts, size = np.cumsum([0, *map(len, counts)]), len(factors[0])
     levels = np.column_stack(factors) + starts[:-1]
@@ -102,7 +106,7 @@ def _unravelled(factors: Sequence[Indices], counts: Sequence[Indices]) -> Mask:
 
 
 def components(factors: Sequence[Indices]) -> Indices:
-    """For the levels of each factor in turn, the set of levels that the rows connect it with."""
+    """Label the connected component of every level, for each factor in turn."""
     first, *others = factors
     found = np.arange(first.max() + 1)
     if not others:
@@ -116,7 +120,7 @@ def components(factors: Sequence[Indices]) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class _ByLevel:
-    """Stands for an array with each row's level's value, of which only parts are ever read."""
+    """A lazy array of the value of each row's level. Only the requested rows are looked up."""
 
     values: Array
     codes: Indices
@@ -127,7 +131,7 @@ class _ByLevel:
 
 @dataclass(frozen=True, eq=False)
 class _Deferred:
-    """Stands for an array that is costly, and that many fits never read."""
+    """An array that is computed on first use, because it is costly and many fits never read it."""
 
     compute: Callable[[], Array]
 
@@ -143,9 +147,9 @@ class _Deferred:
 class FixedEffects:
     # For each factor, each row's level. Every level occurs.
     factors: tuple[Indices, ...]
-    # Gives a key for each row's combination of levels that depends on their labels alone.
+    # Returns a key for each row's combination of levels, which depends only on their labels.
     cell_keys: Callable[[], Labels] | None = None
-    # For results stored in formats 1 and 2.
+    # Whether to approximate the leverages, as results stored in formats 1 and 2 did.
     rough_leverage: bool = False
 
     @cached_property
@@ -162,7 +166,7 @@ class FixedEffects:
 
     @property
     def counted(self) -> int:
-        """The number of effects as fixest counts them, which takes no notice of nesting."""
+        """The number of fixed effects as fixest counts them, which ignores nesting."""
         return sum(self.levels) - len(self.levels) + 1
 
     @cached_property
@@ -176,7 +180,10 @@ class FixedEffects:
 
     @cached_property
     def rank(self) -> int:
-        """Exact for two factors. Each further one is taken to repeat only the one most like it."""
+        """The rank of the dummies, which is exact for up to two factors.
+
+        Each further factor is assumed to be redundant only with the one that it overlaps most.
+        """
         rank = self.levels[self._needed[0]]
         for position, j in enumerate(self._needed[1:], 1):
             pairs = ([self.factors[i], self.factors[j]] for i in self._needed[:position])
@@ -194,7 +201,7 @@ class FixedEffects:
         self.solve(values, weights)
 
     def solve(self, values: Array, weights: Array | None) -> list[Array]:
-        """Sweep `values` in place, and give each factor's coefficients, one row for each level."""
+        """Demean `values` in place, and return each factor's coefficients, one row per level."""
         largest, *others = self._needed
         codes, sizes = self.factors[largest], self._sizes(largest, weights)
         found: list[Array] = [np.zeros((count, len(values))) for count in self.levels]
@@ -216,13 +223,13 @@ class FixedEffects:
             return found
         between = np.einsum("l,lv,lv->v", sizes, means, means)
         squares = np.array([row @ weighted(row) for row in values]) - between
-        # The means' rounding errors make the equations inconsistent, unless they are small beside
-        # what is left of the variable. Where they are not, the means come off first.
+        # Rounding errors in the group means make the equations inconsistent, unless they are small
+        # relative to the within variation. Where they are not, subtract the means first.
         for j in np.flatnonzero(between > 10 * squares).tolist():
-            own = slice(j, j + 1)
-            _subtract(values[own], [(codes, means[:, own])])
+            variable = slice(j, j + 1)
+            _subtract(values[variable], [(codes, means[:, variable])])
             found[largest][:, j], squares[j] = means[:, j], values[j] @ weighted(values[j])
-            means[:, own] = sums(largest, values[own]) / sizes[:, None]
+            means[:, variable] = sums(largest, values[variable]) / sizes[:, None]
         system = OtherFactors.of(
             (codes, sizes), [(self.factors[j], self._sizes(j, weights)) for j in others], weights
         )
@@ -248,8 +255,8 @@ class FixedEffects:
             return self._leverage_of_several(codes, others, weights)
         if weights is not None:
             return leverage.of_one_factor(codes, weights)
-        own = 1 / self._sizes(self._needed[0], None)
-        return _ByLevel(own, codes), _ByLevel(1 - own, codes)
+        leverages = 1 / self._sizes(self._needed[0], None)
+        return _ByLevel(leverages, codes), _ByLevel(1 - leverages, codes)
 
     def _leverage_of_several(
         self, codes: Indices, others: list[Indices], weights: Array | None
@@ -257,15 +264,17 @@ class FixedEffects:
         def demeaner(rows: Indices) -> Callable[[Array, Array], None]:
             return FixedEffects(tuple(each[rows] for each in (codes, *others))).demean
 
-        def solver(mass: Array) -> leverage.Exact | leverage.Probed:
+        def solver(row_weights: Array) -> leverage.Exact | leverage.Probed:
             if sum(self.levels[j] for j in self._needed[1:]) <= leverage.MOST_EXACT:
-                return leverage.Exact(codes, others, mass)
-            return leverage.Probed(codes, (self.cell_keys or self._cells)(), demeaner, mass)
+                return leverage.Exact(codes, others, row_weights)
+            return leverage.Probed(codes, (self.cell_keys or self._cells)(), demeaner, row_weights)
 
         def whole() -> Array:
-            mass = np.ones(len(codes)) if weights is None else weights
-            own, total = leverage.of_one_factor(codes, mass)[0], self.rank - (codes.max() + 1)
-            return own + leverage.with_total(solver(mass).added_leverage(), 1 - own, total)
+            row_weights = np.ones(len(codes)) if weights is None else weights
+            of_largest = leverage.of_one_factor(codes, row_weights)[0]
+            total = self.rank - (codes.max() + 1)
+            added = solver(row_weights).added_leverage()
+            return of_largest + leverage.with_total(added, 1 - of_largest, total)
 
         def left() -> Array:
             if weights is None:

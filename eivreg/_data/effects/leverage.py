@@ -1,9 +1,9 @@
-"""What several absorbed factors take of each row's error.
+"""The leverages of several absorbed factors, and the share of each error left after demeaning.
 
-With P the weighted projection on the effects, a row's leverage is P_ii. Of independent errors with
-one variance, its residual keeps the share 1 - 2 P_ii + sum_k P_ik^2. The largest factor's part of P
-is a group mean. The other factors add w_k d_i' G d_k, where d is their dummies less those means and
-G inverts the sum of w d d'.
+With P the weighted projection on the fixed effects, a row's leverage is P_ii. If the errors are
+independent and homoskedastic, its residual keeps the share 1 - 2 P_ii + sum_k P_ik^2 of their
+variance. The largest factor's part of P is a group mean. The other factors add w_k d_i' G d_k,
+where d is their dummies less those means and G inverts the sum of w d d'.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,28 +18,30 @@ from eivreg._types import Array, Indices, Labels
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Up to this many levels in all factors but the largest, G is written out.
+# G is computed exactly if all factors but the largest have at most this many levels in total.
 MOST_EXACT = 1000
-_PROBES = 32
-_AT_ONCE = 8
-_CHUNK_VALUES = 1_000_000
+_N_PROBES = 32  # random sign vectors for the approximate leverages
+_PROBES_PER_BATCH = 8  # sign vectors demeaned together
+_CHUNK_VALUES = 1_000_000  # the largest number of entries in a temporary dense matrix
 
 
 def of_one_factor(codes: Indices, weights: Array) -> tuple[Array, Array]:
-    """Each row's leverage, and the share of an error that its residual keeps."""
+    """Each row's leverage, and the share of the error variance that its residual keeps."""
     sizes = np.bincount(codes, weights)
-    own = weights / sizes[codes]
-    return own, 1 - 2 * own + (np.bincount(codes, weights**2) / sizes**2)[codes]
+    leverages = weights / sizes[codes]
+    return leverages, 1 - 2 * leverages + (np.bincount(codes, weights**2) / sizes**2)[codes]
 
 
 def rough(largest: Indices, weights: Array, rank: int) -> tuple[Array, Array]:
-    """The same for the largest factor, scaled so that the leverages add up to the rank."""
-    own, left = of_one_factor(largest, weights)
-    scale = (len(own) - rank) / max(len(own) - int(largest.max()) - 1, 1)
-    return 1 - (1 - own) * scale, left * scale
+    """Like `of_one_factor` for the largest factor, but scaled so the leverages sum to the rank."""
+    leverages, left = of_one_factor(largest, weights)
+    scale = (len(leverages) - rank) / max(len(leverages) - int(largest.max()) - 1, 1)
+    return 1 - (1 - leverages) * scale, left * scale
 
 
 class Exact:
+    """The leverage that the other factors add to the largest one's, computed from G exactly."""
+
     def __init__(self, largest: Indices, others: Sequence[Indices], weights: Array) -> None:
         starts = np.cumsum([0, *(codes.max() + 1 for codes in others)])
         self._groups, self._weights, self._count = largest, weights, int(starts[-1])
@@ -52,25 +54,25 @@ class Exact:
         half = vectors[:, is_used] / np.sqrt(eigenvalues[is_used]) / sizes[:, None]
         self._inverse = half @ half.T
 
-    def _by_group(self, mass: Array) -> "csr_array":
-        """The mass in each pair of a group of the largest factor and a level of another."""
+    def _by_group(self, weights: Array) -> "csr_array":
+        """Sum the weights in each pair of a group of the largest factor and a level of another."""
         from scipy import sparse
 
         copies, shape = len(self._levels), (len(self._sizes), self._count)
         pairs = np.tile(self._groups, copies), self._levels.ravel()
-        return sparse.csr_array((np.tile(mass, copies), pairs), shape)
+        return sparse.csr_array((np.tile(weights, copies), pairs), shape)
 
-    def _among_levels(self, mass: Array) -> Array:
+    def _among_levels(self, weights: Array) -> Array:
         pairs = (one * self._count + other for one in self._levels for other in self._levels)
-        total = sum(np.bincount(each, mass, self._count**2) for each in pairs)
+        total = sum(np.bincount(each, weights, self._count**2) for each in pairs)
         return np.reshape(total, (self._count, self._count)).astype(float)
 
-    def _products(self, mass: Array) -> Array:
-        """The sum of mass * d d'."""
+    def _products(self, weights: Array) -> Array:
+        """Return the weighted sum of d d'."""
         means = self._means
-        mixed = (self._by_group(mass).T @ means).toarray()
-        between = means.T @ means.multiply(np.bincount(self._groups, mass)[:, None])
-        return self._among_levels(mass) - mixed - mixed.T + between.toarray()
+        mixed = (self._by_group(weights).T @ means).toarray()
+        between = means.T @ means.multiply(np.bincount(self._groups, weights)[:, None])
+        return self._among_levels(weights) - mixed - mixed.T + between.toarray()
 
     def _against(self, matrix: Array, vectors: "csr_array") -> tuple[Array, Array]:
         """Each row's dummies, and their group means, times `matrix` times its group's vector."""
@@ -96,16 +98,16 @@ class Exact:
         squares, inverse = self._weights**2, self._inverse
         totals = np.bincount(self._groups, squares)[:, None]
         own, mean = self._against(inverse, self._by_group(squares) - self._means.multiply(totals))
-        spread = 2 * (own - mean) / self._sizes[self._groups]
-        spread += self._quadratic(inverse @ self._products(squares) @ inverse)
-        return of_one_factor(self._groups, self._weights)[1] - 2 * added + spread
+        added_squares = 2 * (own - mean) / self._sizes[self._groups]
+        added_squares += self._quadratic(inverse @ self._products(squares) @ inverse)
+        return of_one_factor(self._groups, self._weights)[1] - 2 * added + added_squares
 
 
 class Probed:
-    """The same from sweeps of random signs.
+    """Approximates what `Exact` computes, by demeaning vectors of random signs.
 
-    Rows with the same levels form a cell, whose signs are the bits of its key. So the order of the
-    rows does not matter.
+    Rows with the same levels form a cell, whose signs are the bits of its hashed key, so the result
+    does not depend on the order of the rows.
     """
 
     def __init__(
@@ -115,49 +117,54 @@ class Probed:
         demeaner: Callable[[Indices], Callable[[Array, Array], None]],
         weights: Array,
     ) -> None:
-        """`demeaner` gives what sweeps the effects out of these rows, under given weights."""
+        """`demeaner(rows)` returns a function that demeans values of those rows under weights."""
         self._cells, distinct = pd.factorize(keys)
         examples = np.empty(len(distinct), np.intp)
         examples[self._cells] = np.arange(len(keys))
         self._bits, self._demean = pd.util.hash_array(distinct), demeaner(examples)
         self._groups, self._weights = largest[examples], weights
-        self._mass = np.asarray(np.bincount(self._cells, weights), float)
-        self._sizes = np.bincount(self._groups, self._mass)
+        self._cell_weights = np.asarray(np.bincount(self._cells, weights), float)
+        self._sizes = np.bincount(self._groups, self._cell_weights)
 
     def _squares(self, sds: Array) -> Array:
-        """For errors of these sizes in the cells: the sums of squares of what the other factors
-        take, of what is left, and of both together.
+        """Simulate cell errors with these standard deviations. Return the sums of squares of the
+        part that the other factors fit, of the residual, and of the two together.
         """
         totals = np.zeros((3, len(sds)))
-        for start in with_progress(range(0, _PROBES, _AT_ONCE), "leverages"):
-            shifts = np.arange(start, start + _AT_ONCE, dtype=np.uint64)[:, None]
+        for start in with_progress(range(0, _N_PROBES, _PROBES_PER_BATCH), "leverages"):
+            shifts = np.arange(start, start + _PROBES_PER_BATCH, dtype=np.uint64)[:, None]
             left = np.where(self._bits >> shifts & np.uint64(1), sds, -sds)
             for row in left:
-                row -= (np.bincount(self._groups, row * self._mass) / self._sizes)[self._groups]
+                row -= (np.bincount(self._groups, row * self._cell_weights) / self._sizes)[
+                    self._groups
+                ]
             both = left.copy()
-            self._demean(left, self._mass)
+            self._demean(left, self._cell_weights)
             totals += [np.einsum("ij,ij->j", each, each) for each in (both - left, left, both)]
         return totals
 
     def added_leverage(self) -> Array:
-        taken, left, _ = self._squares(self._mass**-0.5)
-        room = np.maximum(1 / self._mass - 1 / self._sizes[self._groups], 0)
-        return self._weights * (room * taken / np.maximum(taken + left, 1e-300))[self._cells]
+        taken, left, _ = self._squares(self._cell_weights**-0.5)
+        upper_bound = np.maximum(1 / self._cell_weights - 1 / self._sizes[self._groups], 0)
+        return self._weights * (upper_bound * taken / np.maximum(taken + left, 1e-300))[self._cells]
 
     def left_under_weights(self, added: Array) -> Array:
-        """A row's residual is its gap from its cell's mean, plus the residual of that mean."""
-        cells, groups, mass, sizes = self._cells, self._groups, self._mass, self._sizes
-        variances = np.bincount(cells, self._weights**2) / mass**2
-        own = mass / sizes[groups]
-        by_largest = variances * (1 - 2 * own) + np.bincount(groups, own**2 * variances)[groups]
+        """A row's residual is its deviation from its cell's mean, plus that mean's residual."""
+        cells, groups, sizes = self._cells, self._groups, self._sizes
+        cell_weights = self._cell_weights
+        variances = np.bincount(cells, self._weights**2) / cell_weights**2
+        leverages = cell_weights / sizes[groups]
+        by_largest = (
+            variances * (1 - 2 * leverages) + np.bincount(groups, leverages**2 * variances)[groups]
+        )
         _, left, both = self._squares(np.sqrt(variances))
         of_cell = by_largest * left / np.maximum(both, 1e-300)
-        kept, share = 1 - own - np.bincount(cells, added), self._weights / mass[cells]
+        kept, share = 1 - leverages - np.bincount(cells, added), self._weights / cell_weights[cells]
         within = 1 - 2 * share + variances[cells]
         return within + of_cell[cells] + 2 * (share - variances[cells]) * kept[cells]
 
 
-def with_total(added: Array, room: Array, total: float) -> Array:
-    """The leverages moved to add up to the rank, each staying between 0 and its room."""
-    slack = added * np.maximum(1 - added / np.maximum(room, 1e-300), 0)
+def with_total(added: Array, upper_bound: Array, total: float) -> Array:
+    """Adjust the leverages to sum to `total`, keeping each between 0 and its upper bound."""
+    slack = added * np.maximum(1 - added / np.maximum(upper_bound, 1e-300), 0)
     return added + slack * np.clip((total - added.sum()) / max(slack.sum(), 1e-300), -1, 1)

@@ -21,14 +21,17 @@ from eivreg._types import Array, Indices, Labels
 T = TypeVar("T")
 
 VALIDATED = "has the true values"
+# The subject of the error message when the rows are not in memory.
 _EACH_ROW = "A value for each row"
-_PILOT_ROWS = 2048
-# Enough to make numpy's cost per call negligible, and few enough to stay in cache. BLAS also does
-# such small products in one thread, which a busy machine cannot hold up.
+_PILOT_ROWS = 2048  # rows sampled to find a rough centre and scale
+# The number of values in a block: enough to make numpy's cost per call negligible, and few enough
+# to stay in cache. BLAS also does such small products in one thread, which a busy machine cannot
+# hold up.
 _BLOCK_VALUES = 115_000
-_LONGEST = 5120
+_MAX_BLOCK_ROWS = 5120
+# Cross-products take a faster route for blocks with few variables and many rows.
 _FEW_VARIABLES = 16
-_LONG = 1000
+_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Extent:
 class Columns:
     """The columns of one term: a product of numbers and of dummies, expanded on demand.
 
-    Each part is numbers and None, or level codes and the contrast values of each level.
+    Each part is either (numbers, None) or (level codes, the contrast values of each level).
     """
 
     parts: tuple[tuple[Any, Array | None], ...]
@@ -81,7 +84,7 @@ class Columns:
 
     @classmethod
     def of(cls, values: Array) -> "Columns":
-        """Plain numbers, with one row of `values` for each column."""
+        """Wrap numeric columns, with one row of `values` for each column."""
         return cls(((values[0] if len(values) == 1 else values.T, None),), len(values))
 
     def read(self, where: slice | Indices) -> Array:
@@ -98,18 +101,18 @@ class Columns:
 
 @dataclass(frozen=True)
 class Block:
-    """A run of rows."""
+    """A run of consecutive rows."""
 
     rows: "MemoryRows"
     span: slice
     size: int
-    # What one sum has computed of these rows, for the others of the same pass.
+    # A cache of values computed for these rows, shared by all the sums of one pass.
     shared: dict[Any, Any] = field(default_factory=dict)
-    # What the first block of a pass has noted for the later ones.
+    # State that the first block of a pass leaves for the later blocks.
     notes: dict[Any, Any] = field(default_factory=dict)
 
     def values(self, spare: int = 0) -> Array:
-        """The variables about their origin, along the first axis, and `spare` unset rows."""
+        """Return the centred and scaled variables, one per row, then `spare` unset rows."""
         rows = self.rows
         center, width = rows.origin.center, len(rows.origin.center)
         where = self.span if rows.positions is None else rows.positions[self.span]
@@ -127,7 +130,7 @@ class Block:
         return values
 
     def response(self) -> Array:
-        """y exactly as the data have it, before any sweeping. Do not write to it."""
+        """Return y as it is in the data, before any demeaning. Do not write to it."""
         rows = self.rows.before or self.rows
         where = self.span if rows.positions is None else rows.positions[self.span]
         return np.atleast_2d(rows.columns[0].read(where))[0]
@@ -155,7 +158,7 @@ Scorer: TypeAlias = Callable[[Block], Array]
 
 
 def shared(scorer: Scorer) -> Scorer:
-    """The same scores, computed once for all the sums of a pass. Do not write to them."""
+    """Cache a scorer, so that all the sums of a pass share its result. Do not write to that."""
 
     def once(block: Block) -> Array:
         if id(scorer) not in block.shared:
@@ -166,13 +169,13 @@ def shared(scorer: Scorer) -> Scorer:
 
 
 def all_at_once(function: Callable[["MemoryRows"], T]) -> Callable[[Block], T | None]:
-    """The term of a sum that looks at all rows in memory together, as their first block comes."""
+    """Make a term of a sum that calls `function` once on all the rows, at the first block."""
     return lambda block: None if block.span.start else function(block.rows)
 
 
 def cross_products(values: Array) -> Array:
     """values @ values.T, by `dot`: `@` keeps other threads waiting when its result is small."""
-    if not (1 < len(values) <= _FEW_VARIABLES and values.shape[1] > _LONG):
+    if not (1 < len(values) <= _FEW_VARIABLES and values.shape[1] > _MANY_ROWS):
         return np.dot(values, values.T)
     # For a few long rows BLAS's symmetric routine is three times slower than its general one, which
     # numpy uses only if the two arrays differ.
@@ -184,7 +187,7 @@ def cross_products(values: Array) -> Array:
 
 def mapped(matrix: Array, values: Array) -> Array:
     """matrix @ values. BLAS is quicker on each quarter of a long block than on the whole."""
-    if values.shape[1] <= 2 * _LONGEST or values.shape[1] % 4:
+    if values.shape[1] <= 2 * _MAX_BLOCK_ROWS or values.shape[1] % 4:
         return matrix @ values
     found = np.empty((len(matrix), values.shape[1]))
     np.matmul(matrix, _quarters(values), out=_quarters(found))
@@ -196,10 +199,12 @@ def _quarters(values: Array) -> Array:
 
 
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
-    """(left * weights) @ right.T, in runs that stay in the cache."""
-    if len(weights) <= 2 * _LONGEST:
+    """(left * weights) @ right.T, computed in chunks that stay in the cache."""
+    if len(weights) <= 2 * _MAX_BLOCK_ROWS:
         return np.dot(left * weights, right.T)
-    runs = (slice(start, start + _LONGEST) for start in range(0, len(weights), _LONGEST))
+    runs = (
+        slice(start, start + _MAX_BLOCK_ROWS) for start in range(0, len(weights), _MAX_BLOCK_ROWS)
+    )
     return reduce(np.add, (np.dot(left[:, run] * weights[run], right[:, run].T) for run in runs))
 
 
@@ -216,21 +221,21 @@ def add(first: Any, second: Any) -> Any:
 class PrecomputedSums:
     """Sums about the origin that were taken when the rows were first read."""
 
-    # The cross-products of the variables and these products of them.
+    # `sums` holds the cross-products of the variables and of these products of variables.
     products: tuple[tuple[int, int], ...]
     sums: Array
-    # The number of distinct values of some variables, as far as three.
+    # The number of distinct values of some variables, capped at three.
     distinct: Mapping[int, int]
 
 
 class Rows(ABC):
-    """The rows of a sample, wherever they are."""
+    """The rows of a sample: in memory, on Dask, or known only through a covariance table."""
 
     origin: Origin
     nobs: int
     # The fingerprints of the columns that are shared with the caller, who might edit them.
     guard: Guard = Guard()
-    # `root.T @ root` holds the mean cross-products about the origin, where there are no rows.
+    # For a covariance table, `root.T @ root` is the mean cross-products about the origin.
     root: Array | None = None
     known: PrecomputedSums | None = None
 
@@ -252,23 +257,23 @@ class Rows(ABC):
 
     @abstractmethod
     def sum(self, function: Callable[[Block], T]) -> T:
-        """One pass over the data."""
+        """Sum `function` over the blocks, in one pass over the data."""
 
     @property
     def origin_before_demeaning(self) -> Origin:
         return self.origin
 
     def with_columns(self, scorer: Scorer, keys: Sequence[str]) -> "Rows":
-        """These rows with further columns as extras, from which any effects are swept out too."""
+        """Add columns to the rows as extras, demeaned by any fixed effects."""
         return self.in_memory("A generated instrument").with_columns(scorer, keys)
 
     def nested_in(self, keys: Sequence[str]) -> int:
-        """The degrees of freedom of absorbed effects that these clusters make up for."""
+        """Count the fixed effects nested in these clusters, which cost no degrees of freedom."""
         return 0
 
     @abstractmethod
     def in_memory(self, purpose: str) -> "MemoryRows":
-        """These rows, or an error that says why `purpose` cannot be served."""
+        """Return these rows in memory, or raise an error that says why `purpose` is unavailable."""
 
     # `MemoryRows` defines the members below. Rows on Dask, or behind a covariance table, raise.
 
@@ -294,7 +299,7 @@ class Rows(ABC):
 
 
 class PerRowValues(Protocol):
-    """An array with one value for each row, or what makes the parts of one that are asked for."""
+    """An array with one value per row, or an object that computes the requested parts of one."""
 
     def __getitem__(self, rows: slice | Indices, /) -> Array: ...
 
@@ -307,16 +312,16 @@ class AbsorbedEffects(Protocol):
 
     @property
     def counted(self) -> int:
-        """The degrees of freedom that they cost."""
+        """The degrees of freedom that the fixed effects cost."""
 
     def nested_in(self, clusters: Sequence[Labels]) -> int:
-        """How many of those are not charged under clusters with these labels."""
+        """Count the degrees of freedom that are not charged, being nested in these clusters."""
 
     def demean(self, values: Array, weights: Array | None) -> None:
-        """Replace each row of `values` by its residual from the effects."""
+        """Replace each row of `values` by its residual from the fixed effects."""
 
     def leverage(self, weights: Array | None) -> tuple[PerRowValues, PerRowValues]:
-        """Each row's leverage, and the share of an error's variance that sweeping leaves in it.
+        """Each row's leverage, and the share of the error variance that is left after demeaning.
 
         Without weights the two add up to 1.
         """
@@ -324,10 +329,10 @@ class AbsorbedEffects(Protocol):
     def take(
         self, chosen: Indices, clusters: Indices | None, labels: Labels | None
     ) -> tuple[Indices, "AbsorbedEffects"]:
-        """Of a resample, the positions that stay and their effects.
+        """Return the positions in a resample that are kept, and their fixed effects.
 
-        `clusters` numbers the copies of the drawn clusters, each of which gets effects of its own.
-        `labels` gives the cluster of each row of the sample.
+        `clusters` numbers the copies of the drawn clusters, and each copy gets its own fixed
+        effects. `labels` gives the cluster of each row of the sample.
         """
 
 
@@ -343,10 +348,10 @@ class MemoryRows(Rows):
     mean_weight: float = 1.0
     extras: Mapping[str, Any] = field(default_factory=dict)
     guard: Guard = field(default_factory=Guard)
-    # Where effects were swept out: the same rows as they were, and the effects.
+    # If the rows are demeaned: the rows before demeaning, and the fixed effects.
     before: "MemoryRows | None" = None
     effects: "AbsorbedEffects | None" = None
-    # The same columns from the true values, which the rows flagged under VALIDATED have.
+    # The same columns computed from the true values, which exist in the rows flagged VALIDATED.
     truth: tuple[Columns, ...] = ()
     # Whether other threads run beside these rows' sums, as for a partition on Dask.
     is_threaded: bool = False
@@ -361,8 +366,8 @@ class MemoryRows(Rows):
 
     def blocks(self) -> Iterator[Block]:
         self.guard.verify()
-        # Threads take turns between numpy's calls, so there fewer and longer ones are quicker.
-        size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), _LONGEST)
+        # Threads compete for the GIL between numpy calls, so with threads longer blocks are faster.
+        size = min(max(_BLOCK_VALUES // len(self.origin.center), 1024), _MAX_BLOCK_ROWS)
         size *= 4 if self.is_threaded else 1
         # Variables that lie a power of two apart would compete for the same lines of the cache.
         size += 8 - size % 16
@@ -402,11 +407,11 @@ class MemoryRows(Rows):
         )
 
     def part(self, chosen: Indices) -> "MemoryRows":
-        """Some of these rows, with the weights that they have in the whole sample."""
+        """Return a subset of the rows, with weights still normalised over the whole sample."""
         return replace(self.take(chosen), mean_weight=self.mean_weight)
 
     def thinned(self, size: int) -> "MemoryRows":
-        """At most `size` rows, spread evenly."""
+        """Return at most `size` evenly spaced rows."""
         if self.nobs <= size:
             return self
         return self.take(np.linspace(0, self.nobs - 1, size).astype(np.intp))
@@ -432,7 +437,7 @@ class MemoryRows(Rows):
         return replace(self, origin=Origin.none(len(self.origin.center)))
 
     def extent(self) -> Extent:
-        """For an origin, which only has to be near the data, so that a few rows usually do."""
+        """Find the extent for an origin. That only has to be rough, so a subsample usually does."""
         extent = self.thinned(_PILOT_ROWS).sum(Extent.of)
         is_enough = self.nobs <= _PILOT_ROWS or extent.origin().scale.all()
         return extent if is_enough else self.sum(Extent.of)

@@ -16,9 +16,10 @@ from eivreg._types import Array, Indices, Labels
 
 @dataclass(frozen=True)
 class Meat:
-    """n times the covariance of the mean score, and the number of clusters in each dimension."""
+    """The meat of the sandwich: n times the covariance of the mean score."""
 
     matrix: Array
+    # The number of clusters in each dimension of clustering.
     clusters: tuple[int, ...] = ()
     # The degrees of freedom of the matrix, if a few rows make it less precise than usual.
     df: float | None = None
@@ -33,7 +34,7 @@ class Dependence(ABC):
 
     @abstractmethod
     def tally(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Tally[Meat]:
-        """With `n_params`, apply the small-sample factor, if this kind has one switched on."""
+        """Tally the meat. With `n_params`, apply the small-sample correction if it is enabled."""
 
     def meat(self, rows: Rows, scorer: Scorer, n_params: int | None = None) -> Meat:
         return self.tally(rows, scorer, n_params).take()
@@ -87,7 +88,7 @@ class Serial(Dependence):
 
 
 def _factorized(labels: Labels) -> tuple[Indices, Labels]:
-    """Only the first of each run of equal labels is looked up."""
+    """Factorize the labels, looking up only the first of each run of equal ones."""
     starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
     codes, distinct = pd.factorize(labels[starts])
     return codes.repeat(np.diff(starts, append=len(labels))), distinct
@@ -95,9 +96,9 @@ def _factorized(labels: Labels) -> tuple[Indices, Labels]:
 
 @dataclass(frozen=True, eq=False)
 class _ClusterSums:
-    """The scores' sums in each way of clustering, and with two ways in their intersection.
+    """Sums the scores by cluster in each dimension and, with two, in their intersection.
 
-    The rows in memory are added up in place, and their last block hands the sums on.
+    The rows in memory are accumulated in place, and their last block returns the sums.
     """
 
     keys: tuple[str, ...]
@@ -134,7 +135,7 @@ class Clustered(Dependence):
         return self.totals(rows, scorer).then(lambda totals: self._combine(rows, totals, n_params))
 
     def totals(self, rows: Rows, scorer: Scorer) -> Tally[list[Array]]:
-        """The weighted sums in each cluster: for each way, and with two for their intersection."""
+        """Tally the weighted cluster sums in each dimension and, with two, their intersection."""
         keys = self.keys
         if isinstance(rows, MemoryRows) and len(keys) == 1:
             numbered: list[NumberedSums] = []

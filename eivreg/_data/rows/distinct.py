@@ -1,4 +1,4 @@
-"""Counting a variable's distinct values, as far as three."""
+"""Counting a variable's distinct values, up to three."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from eivreg._data.rows.blocks import Block, MemoryRows, Rows, all_at_once
 from eivreg._data.rows.tally import Tally
 
-_FIRST_ROWS = 16
+_FIRST_ROWS = 16  # rows to try first, which usually show three values already
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from eivreg._types import Array, Indices, Labels
 
 
 class KeyedSums:
-    """For groups with any 64-bit keys. Parts are merged only when they have doubled in size."""
+    """Sums by group, for any 64-bit keys. Parts are merged only when they have doubled in size."""
 
     def __init__(self, parts: list[tuple[Labels, Array]], merged: int) -> None:
         self._parts, self._merged = parts, merged
@@ -41,7 +41,7 @@ class Groups:
         self._last: tuple[slice, tuple[Indices, slice | Indices] | None] | None = None
 
     def runs(self, span: slice) -> tuple[Indices, slice | Indices] | None:
-        """If these rows are in order: where each group starts, and its number."""
+        """If these rows are sorted by group, return where each group starts, and its number."""
         if self._last is None or self._last[0] != span:
             codes, found = self.codes[span], None
             if (codes[1:] >= codes[:-1]).all():
@@ -53,7 +53,7 @@ class Groups:
 
 
 class NumberedSums:
-    """For such groups. Each block is added in place."""
+    """Sums by group, for numbered `Groups`. Each block is added in place."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
@@ -67,7 +67,7 @@ class NumberedSums:
         if runs := self._groups.runs(span):
             self._sums[:, runs[1]] += np.add.reduceat(values, runs[0], axis=1)
             return
-        # With as many rows as groups at hand, one row of sums at a time stays in the cache.
+        # Wait for as many rows as groups, then add one variable at a time, to stay in the cache.
         self._waiting.append((self._groups.codes[span], values.copy()))
         if len(self._waiting) * values.shape[1] >= count:
             self._catch_up()

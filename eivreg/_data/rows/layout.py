@@ -20,17 +20,17 @@ class Layout:
     categorical: tuple[int, ...] = ()
     replicated: tuple[int, ...] = ()
     validated: tuple[int, ...] = ()
-    # Whether replicates have offsets, and errors that the readings of one occasion share.
+    # Whether replicates have an offset for each occasion, and errors correlated within occasions.
     has_occasions: bool = True
-    # See `Scope`.
+    # Whether the leverages of fixed effects are approximated as in old releases. See `Scope`.
     rough_leverage: bool = False
     # A mismeasured term, and another mismeasured term that is built from it.
     nonlinear: tuple[str, str] | None = None
     # Error-free columns that were removed beforehand, besides the constant.
     partialled: int = 0
-    # Whether effects were swept out of the rows. The constant then stands for them.
+    # Whether fixed effects were absorbed. The constant is then a placeholder for them.
     is_demeaned: bool = False
-    # How many of the `partialled` columns repeat others.
+    # How many of the `partialled` columns are linearly dependent on the others.
     redundant: int = 0
     # The error-free regressors from which Lewbel's instruments are built.
     lewbel: tuple[int, ...] = ()
@@ -45,7 +45,7 @@ class Layout:
 
     @property
     def n_params(self) -> int:
-        """Every estimated coefficient, including those that a covariance table hides."""
+        """The number of coefficients, including those partialled out of a covariance table."""
         return len(self.mismeasured) + self.n_exact
 
     @property
@@ -71,5 +71,5 @@ class Layout:
             )
 
     def has_many_controls(self, nobs: int) -> bool:
-        """Whether the error-free columns take away enough of each row's error to matter."""
+        """Whether the controls absorb enough of each row's measurement error to matter."""
         return self.is_demeaned or self.n_exact**2 > nobs

@@ -13,7 +13,7 @@ U = TypeVar("U")
 
 @dataclass(frozen=True)
 class Tally(Generic[T]):
-    """What each block of `rows` adds to a total, and what is made of that total."""
+    """A deferred sum: `term` is each block's contribution, and `finish` processes the total."""
 
     rows: Rows | None
     term: Callable[[Block], Any] | None
@@ -25,7 +25,7 @@ class Tally(Generic[T]):
 
     @staticmethod
     def of_all(tallies: Sequence["Tally[U]"]) -> "Tally[list[U]]":
-        """The results of several that are over the same rows, or need no pass."""
+        """Combine several tallies, which must be over the same rows or need no pass."""
         summed = [each for each in tallies if each.term is not None]
 
         def finish(totals: Any) -> list[U]:
@@ -52,7 +52,7 @@ def _terms(terms: Sequence[Any], block: Block) -> tuple[Any, ...]:
 
 
 def together(tallies: Sequence[Tally[Any]]) -> list[Callable[[], Any]]:
-    """Take the sums, in one pass for each set of rows. Each call that is returned finishes one."""
+    """Take the sums, in one pass for each set of rows. Return a function to finish each tally."""
     totals: dict[int, Any] = {}
     for rows in dict.fromkeys(tally.rows for tally in tallies if tally.rows is not None):
         chosen = [i for i, tally in enumerate(tallies) if tally.rows is rows]

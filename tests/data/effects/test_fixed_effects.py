@@ -11,7 +11,7 @@ from eivreg._data.effects.fixed_effects import FixedEffects, renumber, without_s
 
 @settings(max_examples=60)
 @given(st.lists(st.integers(1, 30), min_size=1, max_size=4), st.integers(0, 99), st.booleans())
-def test_sweeping_is_least_squares_on_the_dummies(levels, seed, is_weighted):
+def test_demeaning_is_least_squares_on_the_dummies(levels, seed, is_weighted):
     random = np.random.default_rng(seed)
     factors = tuple(renumber(random.integers(count, size=70)) for count in levels)
     values = random.normal(size=(2, 70))
@@ -88,7 +88,7 @@ def test_a_variable_that_the_largest_factor_nearly_absorbs_is_swept(within, is_w
 
 def test_a_third_factor_that_links_all_levels_takes_few_steps(monkeypatch):
     monkeypatch.setattr(other_factors, "MAX_STEPS", 40)
-    monkeypatch.setattr(other_factors, "_MOST_WORK", 1e5)
+    monkeypatch.setattr(other_factors, "_MAX_FACTORISATION_WORK", 1e5)
     random = np.random.default_rng(0)
     workers = np.arange(18_000) // 6
     firms = (workers + (np.arange(18_000) % 6 == 0)) // 2
@@ -122,7 +122,7 @@ def test_very_uneven_weights_with_three_factors():
 
 def test_a_sweep_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(other_factors, "MAX_STEPS", 20)
-    monkeypatch.setattr(other_factors, "_MOST_WORK", 0)
+    monkeypatch.setattr(other_factors, "_MAX_FACTORISATION_WORK", 0)
     with refused("did not converge in 20 steps"):
         chain().demean(np.random.default_rng(0).normal(size=(1, 12_000)), None)
 
