@@ -60,6 +60,8 @@ def shape_of(value: Value, keep: Mask | None) -> Shape:
 
 @dataclass(frozen=True)
 class Subterm:
+    """A block of columns: the product of some factors, each with its contrast coding."""
+
     factors: Term
     contrasts: tuple[Array | None, ...]
     names: tuple[str, ...]
@@ -208,7 +210,7 @@ def _two_levels(response: Factor, shape: Categories) -> list[Any]:
 def _nonlinear(
     terms: Sequence[Term], scope: Scope, shapes: Mapping[Factor, Shape]
 ) -> Iterator[tuple[str, str]]:
-    """Each mismeasured variable that enters more than once, with a term that repeats it."""
+    """Yield each mismeasured variable that enters more than once, with a term that repeats it."""
     for inner, outer in enclosing(terms, terms):
         yield term_name(inner), term_name(outer)
     seen = set()
@@ -243,25 +245,25 @@ def _code(
     levels: Mapping[Factor, list[Any]],
     wanted: Sequence[Term] | None = None,
 ) -> dict[Term, list[Subterm]]:
-    """Choose each wanted term's dummies so that none repeats what the other terms span."""
+    """Code each wanted term's dummies so that they are not collinear with the other terms."""
     wanted = terms if wanted is None else wanted
     if not any(factor in levels for term in wanted for factor in term):
         return {term: [_subterm(term, {}, shapes)] for term in wanted}
     lookups = {factor: patsy.LookupFactor(factor.name) for factor in shapes}
     factors = {lookup: factor for factor, lookup in lookups.items()}
-    stand_ins: dict[str, Any] = {}
+    placeholders: dict[str, Any] = {}
     for factor, shape in shapes.items():
         if isinstance(shape, Categories):
             contrast = shape.contrast and shape.contrast.value
-            stand_ins[factor.name] = patsy.builtins.C([], contrast, levels[factor])
+            placeholders[factor.name] = patsy.builtins.C([], contrast, levels[factor])
         else:
-            stand_ins[factor.name] = np.zeros((1, shape))
+            placeholders[factor.name] = np.zeros((1, shape))
     as_patsy = {term: patsy.Term([lookups[factor] for factor in term]) for term in terms}
     termlist = list(as_patsy.values())
     if formula.intercept:
         termlist.insert(0, patsy.INTERCEPT)
     try:
-        (info,) = patsy.design_matrix_builders([termlist], lambda: iter([stand_ins]), eval_env=0)
+        (info,) = patsy.design_matrix_builders([termlist], lambda: iter([placeholders]), eval_env=0)
     # The contrast is any object of the user's, so it can fail in any way.
     except Exception as error:
         for factor, listed in levels.items():

@@ -65,8 +65,9 @@ class Evaluator:
             return self._classify(factor, self.run(factor, integers=not self._scope.format_1))
         except Exception as error:
             failure = error
-        # pandas' integers with gaps fail in much of numpy, and so does a negative power. Then, a
-        # function may be unable to skip missing values, and ~ and & need real booleans.
+        # Fall back on floats: pandas' nullable integers fail in much of numpy, as do negative
+        # powers of integers. Then try the kept rows alone: a function may be unable to skip missing
+        # values, and ~ and & need real booleans.
         with suppress(Exception):
             return self._classify(factor, self.run(factor))
         with suppress(Exception):
@@ -82,14 +83,14 @@ class Evaluator:
         ) from failure
 
     def labels(self, factor: Factor) -> Levels:
-        """The factor as groups, whatever its values are."""
+        """Evaluate the factor as group labels, whatever the type of its values."""
         if factor.column is not None and self._scope.is_column(factor, factor.column):
             return as_levels(self._table.column(factor.column), factor.name)
         value = Evaluator(self._table, self._scope, self._keep, self._learn, as_labels=True)(factor)
         return value if isinstance(value, Levels) else as_levels(value, factor.name)
 
     def run(self, factor: Factor, integers: bool = False, booleans: bool = False) -> Any:
-        """The expression's own result, before it is read as numbers or levels."""
+        """Return the expression's raw result, before it is converted to numbers or levels."""
         namespace: dict[str, Any] = dict(HELPERS)
         for identifier, inner in factor.inner.items():
             namespace[identifier] = pd.Series(self._replicated(inner).mean, self._table.index)
@@ -117,8 +118,8 @@ class Evaluator:
         assert code is not None
         with np.errstate(all="ignore"):
             result = eval(code, namespace)
-        spoilt = isinstance(result, np.ndarray | pd.Series) and np.all(pd.isna(result))
-        if spoilt and self._learn and self._keep is not None:
+        is_all_missing = isinstance(result, np.ndarray | pd.Series) and np.all(pd.isna(result))
+        if is_all_missing and self._learn and self._keep is not None:
             raise ArithmeticError("it is missing in every row")
         return result
 
@@ -140,7 +141,7 @@ class Evaluator:
             codes = np.full(len(keep), -1)
             codes[keep] = value.codes
             return replace(value, codes=codes)
-        return _spread(value, keep)
+        return _fill_rows(value, keep)
 
     def _stateful(self, function: Any, key: tuple[str, str]) -> Any:
         nrows = len(self._table)
@@ -166,7 +167,7 @@ class Evaluator:
             else:
                 # A spline fails on no rows at all, which new data may well have.
                 values = np.empty((0, *self.transforms[key][1]))
-            result = _spread(values, usable)
+            result = _fill_rows(values, usable)
             result[np.isinf(stacked).any(axis=1)] = np.inf
             return pd.Series(result, self._table.index) if result.ndim == 1 else result
 
@@ -202,7 +203,7 @@ class Evaluator:
     def _validated(self, factor: Factor) -> Validated:
         if self._scope.is_stateful(factor):
             raise SpecificationError(
-                f"{factor.name!r} would learn other things from the proxy than from the truth. "
+                f"{factor.name!r} would be fitted differently to the proxy and to the true values. "
                 "Transform both in the same way, as columns."
             )
         known = np.ones(len(self._table), bool) if self._keep is None else self._keep.copy()
@@ -229,14 +230,14 @@ def _as_array(values: Any) -> Any:
         return np.array(None)
 
 
-def _spread(values: Any, where: Mask) -> Array:
+def _fill_rows(values: Any, where: Mask) -> Array:
     full = np.full((len(where), *np.shape(values)[1:]), np.nan)
     full[where] = values
     return full
 
 
 def _operand(values: Any, name: str, integers: bool, booleans: bool) -> Any:
-    """A column ready for arithmetic: its numbers are 64 bits wide."""
+    """Prepare a column for arithmetic, by widening its numbers to 64 bits."""
     if integers and (whole := as_integers(values)) is not None:
         return whole
     if booleans and pd.api.types.infer_dtype(values) == "boolean":
@@ -250,7 +251,7 @@ def _operand(values: Any, name: str, integers: bool, booleans: bool) -> Any:
 
 
 def _whole_labels(values: Any) -> Any:
-    """Floats that were computed from integers, as integers if they are whole."""
+    """Convert floats that were computed from integers back to integers, if they are whole."""
     try:
         return pd.Series(values).astype("Int64")
     except (TypeError, ValueError, OverflowError):
@@ -258,7 +259,7 @@ def _whole_labels(values: Any) -> Any:
 
 
 def _plain(values: Any, name: str) -> Array | Levels:
-    """A variable that the user did not wrap in C()."""
+    """Read a variable that the user did not wrap in C(), as numbers or else as levels."""
     numbers = as_numbers(values, name)
     if numbers is not None:
         return numbers

@@ -16,27 +16,29 @@ from eivreg._data.table.names import STRING
 
 @dataclass(frozen=True)
 class Factor:
-    """Its code refers to generated identifiers, so that a column called C or I and the function
-    of that name can appear side by side.
+    """One Python expression of a formula.
+
+    Its code refers to generated identifiers, so that a column called C or I and the function of
+    that name can appear side by side.
     """
 
     name: str
     column: str | None = None
     code: CodeType | None = field(default=None, compare=False)
     tree: Any = field(default=None, compare=False)
-    # The name behind each identifier: of data, of the first argument of C(), and of a function.
+    # These map identifiers to names: of data, of the first argument of C(), and of functions.
     variables: Mapping[str, str] = field(default_factory=dict, compare=False)
     labels: Mapping[str, str] = field(default_factory=dict, compare=False)
     functions: Mapping[str, str] = field(default_factory=dict, compare=False)
-    # The identifiers whose rows are combined one by one into the result.
+    # The identifiers whose values are combined elementwise into the result.
     operands: frozenset[str] = field(default=frozenset(), compare=False)
-    # The expression and all expressions in it, in a form that ignores spelling.
+    # The expression and all its subexpressions, in a canonical form that ignores spelling.
     whole: str = field(default="", compare=False)
     parts: frozenset[str] = field(default=frozenset(), compare=False)
     replicates: tuple["Factor", ...] = field(default=(), compare=False)
     # Each replicates() inside the expression, under the identifier that stands for it.
     inner: Mapping[str, "Factor"] = field(default_factory=dict, compare=False)
-    # If it holds validated(): the same expression of the proxies, and of the true values.
+    # If the factor contains validated(): the expression for the proxies, and for the true values.
     versions: tuple["Factor", ...] = field(default=(), compare=False)
     # The model parameter behind each identifier that is neither data nor a function.
     parameters: Mapping[str, str] = field(default_factory=dict, compare=False)

@@ -45,13 +45,13 @@ def _checked(function: Callable[..., Any], /, *arguments: Any, **options: Any) -
         if _holds_integers(owner):
             function = getattr(_as_floats(owner), function.__name__)
         in_floats = function(*map(_as_floats, arguments), **options)
-        exact, rough = (np.asarray(each.astype(np.float64)) for each in (result, in_floats))
+        exact, approximate = (np.asarray(each.astype(np.float64)) for each in (result, in_floats))
         if _holds_integers(result):
             # An integer that overflows is off by a multiple of its type's range.
             wrap = 2.0 ** (8 * result.dtype.itemsize - 1)
-            overflowed = ((np.abs(rough - exact) >= wrap) & np.isfinite(rough)).any()
+            overflowed = ((np.abs(approximate - exact) >= wrap) & np.isfinite(approximate)).any()
         else:
-            overflowed = not np.allclose(exact, rough, 1e-6, 0, equal_nan=True) and not any(
+            overflowed = not np.allclose(exact, approximate, 1e-6, 0, equal_nan=True) and not any(
                 np.abs(_as_floats(each)).max() > 2.0**53
                 for each in (owner, *arguments)
                 if _holds_integers(each)
@@ -81,5 +81,5 @@ class _Guard(ast.NodeTransformer):
 
 
 def guarded(tree: ast.Expression) -> ast.Expression:
-    """The expression with each call and operator checked. It needs `HELPERS` in its namespace."""
+    """Add an overflow check to each call and operator. The result needs `HELPERS` to run."""
     return ast.fix_missing_locations(_Guard().visit(copy.deepcopy(tree)))

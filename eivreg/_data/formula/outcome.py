@@ -37,9 +37,9 @@ class Outcome:
 
     inputs: tuple[Input, ...] = ()
 
-    # False if something else takes the intercept's place. Dummies are still coded as beside one.
+    # False if something else replaces the intercept. Dummies are still coded as if there were one.
     has_intercept: ClassVar[bool] = True
-    # Whether its estimators remove fixed effects themselves. Demeaning needs a linear model.
+    # Whether the estimators eliminate fixed effects themselves. Demeaning needs a linear model.
     conditions_on_effects: ClassVar[bool] = False
 
     @property
@@ -60,7 +60,7 @@ class Outcome:
         """Refuse a formula that the model cannot fit partition by partition."""
 
     def columns(self, scope: "Scope") -> list[str]:
-        """The columns that it reads. A row with a missing value in any of them is dropped."""
+        """The columns that the outcome reads. A row with a missing value in any is dropped."""
         named = [name for factor in self.expressions for name in scope.columns(factor)]
         return list(dict.fromkeys([*(each.column for each in self.inputs), *named]))
 
@@ -74,7 +74,7 @@ class Outcome:
         return {}
 
     def derived_extras(self, extras: Mapping[str, Any]) -> dict[str, Any]:
-        """Further extras that depend on which rows are used, from those of these rows."""
+        """Compute, from the extras of the rows used, any others that depend on that selection."""
         return {}
 
     def resampled_extras(
@@ -94,6 +94,6 @@ class Outcome:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
-        """Version 0.3.0 stored the fields of every family, so those of the others are skipped."""
-        own = {each.name: record[each.name] for each in fields(cls) if each.name in record}
-        return cls(**{**own, "inputs": tuple(Input(*each) for each in record.get("inputs", ()))})
+        """Restore an outcome, skipping the other families' fields that version 0.3.0 stored."""
+        values = {each.name: record[each.name] for each in fields(cls) if each.name in record}
+        return cls(**{**values, "inputs": tuple(Input(*each) for each in record.get("inputs", ()))})

@@ -1,4 +1,4 @@
-"""The formula language: ``y ~ MISMEASURED | exog(ERROR-FREE) + iv(OUTSIDE INSTRUMENTS)``."""
+"""The formula language: ``y ~ MISMEASURED | exog(ERROR-FREE) + iv(EXTERNAL INSTRUMENTS)``."""
 
 import re
 import tokenize
@@ -17,7 +17,8 @@ from eivreg._data.table.names import quote_columns
 from eivreg._exceptions import EIVError, SpecificationError
 
 _ROLES = ("exog", "iv", "absorb", "lewbel")
-_SHAPE = "Write it as 'y ~ x1 + x2 | exog(w) + iv(z)'; the part from the bar on is optional."
+# The advice appended to the message for a malformed formula.
+_SYNTAX_HINT = "Write it as 'y ~ x1 + x2 | exog(w) + iv(z)'; the part from the bar on is optional."
 
 
 Term: TypeAlias = tuple[Factor, ...]
@@ -74,7 +75,7 @@ def term_name(term: Term) -> str:
 
 
 def enclosing(inners: Iterable[Term], outers: Iterable[Term]) -> Iterator[tuple[Term, Term]]:
-    """Each pair in which every factor of one term occurs in another, alone or in an expression."""
+    """Yield the pairs (inner, outer) in which every factor of `inner` occurs within `outer`."""
     outers = list(outers)
     holders: dict[str, set[int]] = {}
     for position, outer in enumerate(outers):
@@ -92,7 +93,9 @@ def enclosing(inners: Iterable[Term], outers: Iterable[Term]) -> Iterator[tuple[
 
 def parse(text: str, columns: Container[str]) -> Formula:
     if not isinstance(text, str):
-        raise SpecificationError(f"The formula must be text, not {type(text).__name__}. {_SHAPE}")
+        raise SpecificationError(
+            f"The formula must be text, not {type(text).__name__}. {_SYNTAX_HINT}"
+        )
     try:
         return _parse(re.sub(r"[\n\r\f]", " ", quote_columns(text, columns)))
     except EIVError:
@@ -112,7 +115,7 @@ def parse(text: str, columns: Container[str]) -> Formula:
     ) as error:
         reason = getattr(error, "message", None) or (*error.args, "it has a stray character")[0]
         raise SpecificationError(
-            f"The formula {text[:300]!r} is malformed: {reason}. {_SHAPE} "
+            f"The formula {text[:300]!r} is malformed: {reason}. {_SYNTAX_HINT} "
             "Put backticks around a name that has spaces or symbols."
         ) from None
 
@@ -255,4 +258,4 @@ def _check_absorbed(formula: Formula) -> None:
             "absorb()."
         )
     if formula.absorbed and not (formula.mismeasured or formula.error_free):
-        raise SpecificationError("The model has only absorbed effects. Name a regressor.")
+        raise SpecificationError("The model has only fixed effects. Name a regressor.")

@@ -9,7 +9,7 @@ from eivreg import _limits
 from eivreg._data.formula.factor import Factor, parse_factor
 from eivreg._exceptions import SpecificationError
 
-# For each power of the variables' changes, its coefficient: a number, or one for each row.
+# Maps powers of the variables' deviations to coefficients: a number, or one value per row.
 Polynomial: TypeAlias = dict[tuple[int, ...], Any]
 
 
@@ -29,7 +29,7 @@ def _add(first: Polynomial, second: Polynomial, sign: float) -> Polynomial:
 def expand(
     factor: Factor, variables: Sequence[Factor], evaluate: Callable[[Factor], Any]
 ) -> Polynomial:
-    """`evaluate` gives the numbers of a variable, or of a part that holds none."""
+    """Expand a factor. `evaluate` gives the values of a variable, or of a part without any."""
     wholes, zero = [variable.whole for variable in variables], (0,) * len(variables)
 
     def of_part(part: Factor, node: ast.expr | None = None) -> Polynomial:
@@ -61,7 +61,7 @@ def expand(
         raise SpecificationError(
             f"{name!r} is mismeasured and also enters {factor.name!r}, which is not a polynomial "
             f"in it of degree {_limits.DEGREE} or less, so a known error size cannot correct it. "
-            "Drop that term, or use validated() or outside instruments."
+            "Drop that term, or use validated() or external instruments."
         )
 
     def of(node: ast.expr) -> Polynomial:

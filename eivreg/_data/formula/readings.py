@@ -14,7 +14,7 @@ from eivreg._types import Array, Mask
 
 @dataclass(frozen=True)
 class Replicated:
-    """One row for each row of the data and one column for each occasion, less its offset."""
+    """Replicate readings less their offsets: a row per observation, a column per occasion."""
 
     readings: Array
 
@@ -39,7 +39,7 @@ class Replicated:
 
 
 def within_rows(readings: Array, present: Mask | None = None) -> tuple[Mask, Array]:
-    """Which readings count, and their deviations from the mean of those in the same row.
+    """Return which readings are present, and their deviations from their observation's mean.
 
     The occasions run along the first axis.
     """
@@ -49,7 +49,7 @@ def within_rows(readings: Array, present: Mask | None = None) -> tuple[Mask, Arr
 
 
 def solve_offsets(matrix: Array, target: Array) -> Array:
-    """The offsets that add up to zero, so that the mean of a complete row stays what it is."""
+    """Solve for offsets that sum to zero, so that the mean of a complete row is unchanged."""
     return np.linalg.pinv(matrix, 1e-10, hermitian=True) @ target
 
 
@@ -69,7 +69,7 @@ class Validated:
             )
 
     def check_classes(self, name: str, keep: Mask | None, validated: Mask) -> None:
-        """Both must have the same classes, if either has any."""
+        """If the proxy or the truth is categorical, check that both have the same classes."""
         pair = self.proxy, self.truth
         if not validated.any() or not any(isinstance(each, Levels) for each in pair):
             return

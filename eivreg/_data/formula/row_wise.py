@@ -22,16 +22,17 @@ from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError
 from eivreg._types import Array
 
-_VOUCHED = "_eivreg_row_wise"
-_COMPARED_ROWS = 2000
+_ROW_WISE_MARKER = "_eivreg_row_wise"  # the attribute that `row_wise` sets on a function
+_COMPARED_ROWS = 2000  # rows used to test whether a function reads other rows
 
 
 def _named(module: Any, names: str) -> list[Any]:
     return [getattr(module, name) for name in names.split()]
 
 
-# Besides numpy's ufuncs: functions that take data in any argument, or in one position alone.
-_ANY_ARGUMENT = [
+# Row-wise functions besides numpy's ufuncs. The first list takes data in any argument, and the
+# second only at the given position.
+_ROW_WISE_IN_ANY_ARGUMENT = [
     abs,
     pow,
     round,
@@ -40,34 +41,35 @@ _ANY_ARGUMENT = [
     *_named(np, "array asarray float64 float32 int64 int32 ones_like zeros_like full_like"),
     *_named(pd, "isna notna to_numeric to_datetime to_timedelta Categorical"),
 ]
-_ONE_ARGUMENT = [
+_ROW_WISE_IN_ONE_ARGUMENT = [
     *((function, 0) for function in (BUILTINS["C"], np.isin, np.interp, np.digitize, np.piecewise)),
     (np.polyval, 1),
     (np.searchsorted, 1),
 ]
 _ARITHMETIC = "add sub mul div truediv floordiv mod pow"
-# Methods of a Series whose arguments may be data, and those whose arguments must not be.
-_METHODS = {
+# Row-wise methods of a Series whose arguments may be data.
+_ELEMENTWISE_METHODS = {
     *f"{_ARITHMETIC} subtract multiply divide eq ne lt le gt ge".split(),
     *(f"r{name}" for name in _ARITHMETIC.split()),
     *("abs", "between", "clip", "combine_first", "fillna", "mask", "where"),
     *("isna", "isnull", "notna", "notnull"),
 }
-_LOOKUPS = {"apply", "astype", "copy", "isin", "map", "replace", "round", "to_numpy"}
+# Methods that are row-wise only if their arguments are not data.
+_LOOKUP_METHODS = {"apply", "astype", "copy", "isin", "map", "replace", "round", "to_numpy"}
 
 
 class Verdict(IntEnum):
-    """What is known of an expression, from best to worst."""
+    """How sure it is that an expression works row by row, from best to worst."""
 
     CONSTANT = 0
     ROW_WISE = 1
-    # It calls a function of the caller's, for which nobody has vouched.
+    # The expression calls a user's function that is not marked with `row_wise`.
     UNVOUCHED = 2
     UNKNOWN = 3
 
 
 def row_wise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Vouch that a function of a formula computes each row from that row alone.
+    """Declare that a function used in a formula computes each row from that row alone.
 
     Only such functions can be evaluated on the partitions of a Dask DataFrame one by one.
 
@@ -79,7 +81,7 @@ def row_wise(function: Callable[..., Any]) -> Callable[..., Any]:
     Returns
     -------
     callable
-        The same function under the promise. `row_wise` also serves as a decorator.
+        The same function, marked as row-wise. `row_wise` also serves as a decorator.
     """
     if not callable(function):
         raise SpecificationError(f"row_wise takes a function, not {type(function).__name__}.")
@@ -88,7 +90,7 @@ def row_wise(function: Callable[..., Any]) -> Callable[..., Any]:
     def vouched(*arguments: Any, **options: Any) -> Any:
         return function(*arguments, **options)
 
-    setattr(vouched, _VOUCHED, True)
+    setattr(vouched, _ROW_WISE_MARKER, True)
     return vouched
 
 
@@ -132,7 +134,7 @@ class _Judge:
         return None
 
     def _together(self, nodes: list[ast.expr]) -> Verdict:
-        """Of values that are combined row by row, among which an array of the caller's is alien."""
+        """Judge values combined elementwise. An array from the caller makes the result unknown."""
         verdicts = [self(node) for node in nodes]
         for node, verdict in zip(nodes, verdicts, strict=True):
             if not verdict and isinstance(self._value(node), pd.Series | pd.DataFrame | np.ndarray):
@@ -174,10 +176,10 @@ class _Judge:
         match callee:
             case ast.Attribute(ast.Attribute(owner, "str" | "dt"), name):
                 is_known = name not in ("cat", "get_dummies")
-            case ast.Attribute(owner, name) if name in _METHODS:
+            case ast.Attribute(owner, name) if name in _ELEMENTWISE_METHODS:
                 return self._together([owner, *given])
             case ast.Attribute(owner, name):
-                is_known = name in _LOOKUPS
+                is_known = name in _LOOKUP_METHODS
             case _:
                 return Verdict.UNKNOWN
         # A name such as "cumsum" makes apply() work on the whole column.
@@ -191,9 +193,9 @@ class _Judge:
     def _function(self, function: Any, call: ast.Call, given: list[ast.expr]) -> Verdict:
         is_ufunc = isinstance(function, np.ufunc) and function.signature is None
         is_choice = function is np.where and len(given) == 3
-        if is_ufunc or is_choice or any(function is each for each in _ANY_ARGUMENT):
+        if is_ufunc or is_choice or any(function is each for each in _ROW_WISE_IN_ANY_ARGUMENT):
             return self._together(given)
-        positions = [position for each, position in _ONE_ARGUMENT if function is each]
+        positions = [position for each, position in _ROW_WISE_IN_ONE_ARGUMENT if function is each]
         if function is pd.cut and len(given) > 1:
             # A number of bins would be fitted to the range of each partition.
             bins = next((each.value for each in call.keywords if each.arg == "bins"), given[1])
@@ -201,9 +203,13 @@ class _Judge:
         verdicts = [self(each) for each in given]
         if positions and [i for i, verdict in enumerate(verdicts) if verdict] == positions:
             return max(verdicts)
-        # Once fitted, center() and its kin work row by row.
+        # Once fitted, stateful transforms such as center() work row by row.
         is_fitted = hasattr(function, "__patsy_stateful_transform__")
-        if is_fitted or getattr(function, _VOUCHED, False) or isinstance(function, np.vectorize):
+        if (
+            is_fitted
+            or getattr(function, _ROW_WISE_MARKER, False)
+            or isinstance(function, np.vectorize)
+        ):
             return max(verdicts)
         home = getattr(function, "__module__", None) or "numpy"
         is_library = home.partition(".")[0] in ("numpy", "pandas", "builtins")
@@ -211,7 +217,7 @@ class _Judge:
 
 
 def differs_when_split(factor: Factor, table: Table, scope: Scope) -> bool:
-    """Whether some rows evaluate differently in two halves, which proves that others are read."""
+    """Whether evaluating two halves separately changes the result, so that other rows are read."""
     rows = np.arange(min(len(table), _COMPARED_ROWS))
     if len(rows) < 2:
         return False
@@ -241,7 +247,7 @@ def per_row(value: Value) -> Any:
 
 
 def needs_the_old_rows(factor: Factor, table: Table, scope: Scope) -> bool:
-    """Whether the factor's rows come from an object of the caller's, and not from this table."""
+    """Whether the factor's rows come from an object of the caller's instead of from this table."""
     if not len(table):
         return False
     row = table.take([0], scope.columns(factor))

@@ -65,17 +65,17 @@ class Scope:
 
     variables: Mapping[str, Portable] = field(default_factory=dict)
     functions: Mapping[str, Portable] = field(default_factory=dict)
-    # Each with the shape of one row of its output.
+    # Each fitted transform, with the shape of one row of its output.
     transforms: Mapping[tuple[str, str], tuple[Portable, Any]] = field(default_factory=dict)
-    # The caller's variables that are also columns, since some use combines them row by row.
+    # The caller's variables that are also columns, because some expression uses them elementwise.
     joined: frozenset[str] = frozenset()
-    # Results stored in format 1 keep its rules, under which expressions saw only floats, and
-    # replicates had no offsets and shared no errors.
+    # Results stored in format 1 keep its rules: expressions see only floats, and replicates have no
+    # offsets and no errors correlated across variables.
     format_1: bool = False
-    # Those in formats 1 and 2 keep their leverages, which spread evenly what further factors
-    # take, and which the share of the error left and the adjusted scores ignored.
+    # Results stored in formats 1 and 2 keep their approximate leverages, which spread the part due
+    # to further factors evenly, and are ignored in the share of error left and the adjusted scores.
     rough_leverage: bool = False
-    # In a stored model: the values of parts that read no column, under their text.
+    # In a stored model, the values of subexpressions that read no column, keyed by their text.
     constants: Mapping[str, Any] = field(default_factory=dict)
 
     def is_column(self, factor: Factor, identifier: str) -> bool:
@@ -91,7 +91,7 @@ class Scope:
         ]
 
     def offsets(self, factor: Factor) -> Array:
-        """How far each column of `replicates()` runs above the others."""
+        """The systematic shift of each column of `replicates()` relative to the others."""
         learnt = self.transforms.get((comparable(factor.name), "offsets"))
         return np.zeros(len(factor.replicates)) if learnt is None else learnt[0].value
 
@@ -167,7 +167,7 @@ def has_value_per_row(value: Any, table: Table) -> bool:
 
 
 def _private(value: Any, table: Table) -> Any:
-    """A copy that later edits cannot reach. One with the data's own labels takes their order."""
+    """Copy a value against later edits. One with the data's row labels is put in their order."""
     if not isinstance(value, pd.Series | pd.DataFrame):
         return copy.deepcopy(value) if isinstance(value, _ARRAYS | dict | set) else value
     is_same = len(value) == len(table) and value.index.is_unique and table.index.is_unique
@@ -177,7 +177,7 @@ def _private(value: Any, table: Table) -> Any:
 
 
 def text_of(node: ast.expr, factor: Factor) -> str:
-    """With the names that the user wrote."""
+    """Return the source text of a node, with the names that the user wrote."""
     spelt, names = copy.deepcopy(node), {**factor.uses, **factor.functions}
     for each in ast.walk(spelt):
         if isinstance(each, ast.Name):
@@ -192,7 +192,7 @@ def identifiers(node: ast.AST) -> set[str]:
 def folded(
     node: ast.expr, factor: Factor, constants: Mapping[str, Any]
 ) -> tuple[ast.Expression, dict[str, Any]]:
-    """With an identifier for each part that is among the constants, and their values."""
+    """Replace stored constant subexpressions by identifiers. Return the tree and their values."""
     values: dict[str, Any] = {}
     if not constants:
         return ast.Expression(node), values

@@ -13,10 +13,10 @@ from patsy.parse_formula import parse_formula
 from eivreg import _limits
 from eivreg._exceptions import SpecificationError
 
-# Pairs of terms that one interaction may look at, most of which may be repeats.
+# The most pairs of terms that one interaction may examine. Many of them may be duplicates.
 _MAX_PAIRS = 1_000_000
 
-# Each term is the code of its factors as they were written, under the set of them.
+# Each term is the code of its factors in the order written, keyed by the set of those factors.
 _Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
 
 

@@ -1,1 +1,1 @@
-"""Which rows a fit uses: in memory, on Dask, or behind a covariance table."""
+"""The rows that a fit uses: in memory, on Dask, or known only through a covariance table."""

@@ -1,4 +1,4 @@
-"""Absorbed effects: the group of each row, and what each level needs for a prediction."""
+"""Absorbed fixed effects: the group of each row, and the per-level tables that predictions need."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,12 +30,12 @@ def keys_of(
     rows: slice | Indices | Mask,
     as_printed: bool = False,
 ) -> Labels:
-    """The key of some rows' level of an absorbed term."""
+    """Return the key of each given row's level of an absorbed term."""
     return levels.keys([replace(groups[f], codes=groups[f].codes[rows]) for f in term], as_printed)
 
 
 def cell_keys(groups: Mapping[Factor, Levels], keep: Mask | None) -> Labels:
-    """The key of each kept row's combination of all absorbed levels, in whatever order written."""
+    """Return a key for each kept row's combination of absorbed levels, whatever the term order."""
     term = tuple(sorted(groups, key=lambda factor: factor.name))
     return keys_of(groups, term, slice(None) if keep is None else keep)
 
@@ -53,7 +53,7 @@ def _codes(screened: Screened, term: Term) -> Indices:
 
 
 def drop_singletons(screened: Screened, terms: Sequence[Term]) -> tuple[Screened, list[Indices]]:
-    """Also gives each term's level in the rows that are left."""
+    """Drop singleton groups. Also return each term's level codes in the remaining rows."""
     factors = [_codes(screened, term) for term in terms]
     stays = without_singletons(factors)
     factors = [renumber(codes if stays is None else codes[stays]) for codes in factors]
@@ -62,17 +62,17 @@ def drop_singletons(screened: Screened, terms: Sequence[Term]) -> tuple[Screened
 
 @dataclass(frozen=True)
 class LevelTable:
-    """The levels of one absorbed term, in the order of their keys."""
+    """The levels of one absorbed term, sorted by key."""
 
     keys: Any
     # Each level's coefficient in every variable but the constant, in the user's units.
     coefficients: Array
-    # The sum of its rows' weights, and the set of levels that the rows connect it with.
+    # Each level's total weight, and the label of its connected component.
     sizes: Array
     components: Indices
-    # Whether it comes from a file of format 2, whose keys are of another kind.
+    # Whether the table comes from a file of format 2, whose keys hash the labels as printed.
     as_printed: bool = False
-    # Each level's number among the rows' codes.
+    # The code by which the rows refer to each level.
     codes: Indices | None = None
 
     @classmethod
@@ -89,7 +89,7 @@ class LevelTable:
 def level_tables(
     rows: MemoryRows, positions: Indices | None, screened: Screened, terms: Sequence[Term]
 ) -> list[LevelTable]:
-    """`positions` are those of the rows among all that were screened."""
+    """Solve for each term's fixed effects. `positions` locates the rows among all screened."""
     before, effects = before_demeaning(rows), rows.effects
     assert isinstance(effects, FixedEffects)
     origin = before.origin
@@ -127,14 +127,14 @@ def labels_of(table: LevelTable, by_key: pd.DataFrame) -> pd.Index:
 
 
 def group_sums(values: Array, block: Block) -> KeyedSums:
-    """For a single factor: each level's sums of the weights, their squares, and the values."""
+    """Sum the weights, squared weights and weighted values in each level of a single factor."""
     weights = block.weighted(np.ones(block.size))
     return KeyedSums.of(block.extra(UNIT), np.vstack([weights, weights**2, values * weights]))
 
 
 @dataclass(frozen=True)
 class GroupMeans:
-    """The means of some columns in each level of a single factor, for sweeping part by part."""
+    """The means of some columns in each level of one factor, for demeaning each partition."""
 
     table: LevelTable
     squared_weights: Array
@@ -151,11 +151,11 @@ class GroupMeans:
         return values - self.table.coefficients[self.table.find(rows.extras[UNIT])].T
 
     def demean(self, rows: MemoryRows, sizes: Array) -> MemoryRows:
-        """The rows with these means of their variables taken off, which leaves them these sizes."""
+        """Subtract these means from the rows. `sizes` are the root mean squares that result."""
         values = self.demeaned(rows.collect(lambda block: block.values()[1:]), rows)
         levels = self.table.find(rows.extras[UNIT])
         totals = self.table.sizes[levels]
-        own = (1 if rows.weights is None else rows.weights / rows.mean_weight) / totals
-        leverage = own, 1 - 2 * own + self.squared_weights[levels] / totals**2
+        leverages = (1 if rows.weights is None else rows.weights / rows.mean_weight) / totals
+        leverage = leverages, 1 - 2 * leverages + self.squared_weights[levels] / totals**2
         values *= rows.origin.scale[1:, None]
         return demeaned_rows(rows, values, origin_after(rows.origin, sizes), leverage)

@@ -30,7 +30,7 @@ def from_formula(
     outcome: Outcome,
     inputs: Sequence[tuple[str, PerRow]] = (),
 ) -> Sample:
-    """`inputs` are those of the outcome, each with its role, or None if it was not given."""
+    """Build a sample. `inputs` pairs the role of each outcome input with its value, or None."""
     rule, given = missing_rule(missing), [pair for pair in inputs if pair[1] is not None]
     if is_dask(data):
         outcome = replace(outcome, inputs=tuple(Input(role, value, value) for role, value in given))
@@ -48,7 +48,7 @@ def from_formula(
         column += f" ({len(found) + 1})" if column in table else ""
         value = np.full(len(table), value) if isinstance(value, Real) else value
         table = table.with_columns({column: table.align(value, role)})
-        # Arithmetic on a Series keeps its name, so only labels are sure to be that column's.
+        # Arithmetic on a Series keeps its name, so the name is trusted only for label inputs.
         is_named = role not in ("offset", "exposure") and isinstance(name, str)
         found.append(Input(role, column, str(name) if is_named else role))
     formula = replace(outcome, inputs=tuple(found)).adopt(formula)

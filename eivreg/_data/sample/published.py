@@ -24,7 +24,7 @@ from eivreg._types import Array
 
 @dataclass(eq=False)
 class SecondMoments(Rows):
-    """Stands in for rows of which only the `root` is known."""
+    """Takes the place of rows when only the `root` of their cross-products is known."""
 
     origin: Origin
     nobs: int
@@ -73,7 +73,7 @@ def stored_moments(rows: Any, layout: Any) -> dict[str, Any]:
 
 
 def hide_partialled(design: Design, count: int, has_means: bool) -> Design:
-    """Count the columns that were removed from a table, whose intercept needs the means."""
+    """Record the columns partialled out of a table, and hide the intercept if it lacks means."""
     coefficients = design.layout.coefficients[0 if has_means else 1 :]
     return replace(
         design, layout=replace(design.layout, partialled=count, coefficients=coefficients)
@@ -87,7 +87,7 @@ def from_table(text: str, cov: Any, nobs: Any, means: Any, n_partialled: Any) ->
     if written.absorbed or written.lewbel:
         raise SpecificationError(
             "absorb() and lewbel() need the rows, and a covariance table has only second moments. "
-            "Use EIV.from_formula on the data, or count effects that were removed in n_partialled."
+            "Use EIV.from_formula on the data, or count absorbed fixed effects in n_partialled."
         )
 
     def as_columns(terms: tuple[Term, ...]) -> tuple[Term, ...]:

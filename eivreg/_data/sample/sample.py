@@ -51,14 +51,14 @@ from eivreg._types import Array, Indices, Mask, PerRow
 class Request:
     """A per-row input that an option of `fit` names, such as the clusters or error bars.
 
-    One of the kind "computed" is no input of the user's, but an array over the rows used.
+    The kind "computed" is not an input from the user, but an array over the rows used.
     """
 
     value: PerRow
     kind: Literal["number", "order", "time", "label", "probability", "flag", "computed"]
 
     def combines(self, columns: Container[str]) -> list[str]:
-        """The columns in labels such as "a:b", unless the data have one of that very name."""
+        """Return the columns in a label such as "a:b", unless the data have a column so named."""
         if self.kind != "label" or not isinstance(self.value, str) or self.value in columns:
             return []
         names = [name.strip() for name in re.split("[:^]", self.value)]
@@ -98,14 +98,14 @@ class Sample(ABC):
 
     @abstractmethod
     def with_inputs(self, requests: Mapping[str, Request]) -> "Sample":
-        """The sample with these inputs as extras of its rows, less any rows that lack them."""
+        """Return the sample with these inputs as extras, dropping any rows that lack them."""
 
     @abstractmethod
     def stored_data(self) -> dict[str, Any]:
         """The columns that are used, and no others, as plain data."""
 
     def some_rows(self) -> Table | None:
-        """All of the data that are in memory, or one partition of them."""
+        """Return all the data if they are in memory, or else one partition."""
         return None
 
     @property
@@ -116,11 +116,11 @@ class Sample(ABC):
 
     @cached_property
     def level_tables(self) -> list[LevelTable]:
-        """For each absorbed term, what a prediction needs of its levels."""
+        """The table of levels that a prediction needs, for each absorbed term."""
         return []
 
     def labelled_levels(self, rows: Rows) -> list[tuple[pd.Index, LevelTable]]:
-        """The same for these rows, which may hold other values, with each level's labels."""
+        """Return each term's level labels and table for `rows`, whose values may be different."""
         return []
 
     def in_memory(self, purpose: str) -> "MemorySample":
@@ -142,7 +142,7 @@ class Problem:
     outcome: Outcome
     # What GMM weights and robust tests may assume of the dependence between rows.
     dependence: Dependence
-    # Whether the scores are to allow for moments that are estimated inside the instruments.
+    # Whether the scores should allow for the moments estimated in constructing the instruments.
     adjusted: bool = False
     # Decided on the whole sample, so that every resample is treated alike.
     has_many_controls: bool = False
@@ -183,7 +183,7 @@ def rows_of(screened: Screened, design: Design, nrows: int) -> MemoryRows:
 
 
 def _truth(screened: Screened, design: Design) -> tuple[Mask, tuple[Columns, ...]] | None:
-    """The rows that have all true values, and the columns made from those."""
+    """Return a mask of the validation sample, and the columns computed from its true values."""
     pairs = {f: value for f, value in screened.values.items() if isinstance(value, Validated)}
     if not pairs:
         return None
@@ -232,16 +232,16 @@ def _combined(parts: Mapping[str, Any], label: str) -> Array:
 
 
 def _probabilities(values: Array, label: str) -> Array:
-    """To drop the rows that lack one would change the population."""
+    """Check sampling probabilities. Dropping rows that lack one would change the population."""
     if count := np.count_nonzero(np.isnan(values)):
         raise EIVError(
-            f"{label} is missing in {count:,} of the rows used. Give every row the chance that it "
-            "had, whether or not it was chosen."
+            f"{label} is missing in {count:,} of the rows used. Give every row its sampling "
+            "probability, whether or not it was chosen."
         )
     if values.max() > 1:
         raise EIVError(
-            f"{label} holds {values.max():g}, but a chance is at most 1. For 20% write 0.2, and "
-            "for a sampling weight w write 1 / w."
+            f"{label} holds {values.max():g}, but a probability is at most 1. For 20% write 0.2, "
+            "and for a sampling weight w write 1 / w."
         )
     if count := np.count_nonzero(values <= 0):
         raise EIVError(

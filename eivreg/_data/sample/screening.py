@@ -1,4 +1,4 @@
-"""One row mask over every input."""
+"""Choosing the rows to use, with one mask for the missing values of all inputs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,7 +40,7 @@ class Recipe:
 
     @property
     def needed(self) -> list[str]:
-        """The columns beside the formula's and the weights without which a row is dropped."""
+        """The columns, besides the formula's and the weights, that a row must have to be kept."""
         return [*self.formula.outcome.columns(self.scope), *self.required]
 
     @property
@@ -53,7 +53,7 @@ class Recipe:
         ]
 
     def contradictions(self, uses_external_instruments: bool) -> list[str]:
-        """A warning for each mismeasured term whose every column is also taken to be exact."""
+        """Warn of each mismeasured term whose columns are all also treated as error-free."""
 
         def columns(*terms: Term) -> set[str]:
             return {name for term in terms for f in term for name in self.scope.columns(f)}
@@ -68,8 +68,8 @@ class Recipe:
             f"biased: drop them from {role}()."
             for term in self.formula.mismeasured
             if (read := columns(term))
-            for role, exact in roles.items()
-            if read <= exact
+            for role, error_free in roles.items()
+            if read <= error_free
         ]
 
 
@@ -89,13 +89,13 @@ class Screened:
     weights: Array | None = None
     # The absorbed factors, over all rows.
     groups: Mapping[Factor, Levels] = field(default_factory=dict)
-    # What the outcome read, such as an offset, over all rows.
+    # The outcome's per-row inputs, such as an offset, over all rows.
     inputs: Mapping[str, Any] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=Outcome)
 
 
 class _Losses:
-    """The rows lost so far, and to which input."""
+    """The rows dropped so far, and how many were dropped because of each input."""
 
     def __init__(self) -> None:
         self.keep: Mask | None = None
@@ -168,7 +168,7 @@ def evaluate(
     before = losses.keep
     scope = run(factors, scope)
     if learn and losses.keep is not before:
-        # center() and its kin should describe the rows that are really used.
+        # Stateful transforms such as center() must be fitted on the rows that are really used.
         scope = run([factor for factor in factors if scope.is_stateful(factor)], scope)
     for factor, numbers in suspect.items():
         refuse_infinite(numbers, losses.keep, factor.name)
@@ -217,7 +217,7 @@ def screen(table: Table, recipe: Recipe) -> Screened:
 
 
 def without_rows(screened: Screened, stays: Mask | None, cause: str) -> Screened:
-    """Drop more rows. `stays` runs over those that were kept."""
+    """Drop more rows. `stays` has one entry for each row that is currently kept."""
     if stays is None or stays.all():
         return screened
     keep = stays
@@ -248,7 +248,7 @@ def no_rows_left(causes: Mapping[str, int]) -> EIVError:
 
 
 def offset_equations(screened: Screened) -> tuple[tuple[Array, Array], ...]:
-    """For each factor with replicates, sums that can be added over parts of the data."""
+    """Return the offsets' normal equations for each replicated factor. They add over partitions."""
     replicated = (value for value in screened.values.values() if isinstance(value, Replicated))
     return tuple(each.offset_equations(screened.keep, screened.weights) for each in replicated)
 

@@ -1,4 +1,4 @@
-"""Columns as they really come, turned into float64 or into levels."""
+"""Converting columns of any dtype to float64 or to categorical levels."""
 
 import datetime
 import re
@@ -13,18 +13,18 @@ import pandas as pd
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Mask
 
-_PLACEHOLDERS = {".", "..", "...", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
+_MISSING_VALUE_TEXT = {".", "..", "...", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
 _NUMBER_LIKE = re.compile(
     r"[(<>~]?\s*[-+\u2212]?\s*[$\u20ac\u00a3\u00a5]?\s*(\d[\d\s,.']*|[.,]\d+)([eE][-+]?\d+)?"
     r"\s*[%$\u20ac\u00a3)]?"
 )
 _WITH_UNIT = re.compile(r"[-+]?\d+[.,]\d+\s*[^\W\d]{1,4}(/\w+)?")
 _DATE_LIKE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([T ][\d:.+Z-]+)?")
-_TIMES = (
+_TIME_TYPES = (
     datetime.date | datetime.time | datetime.timedelta | pd.Period | np.datetime64 | np.timedelta64
 )
-_INSPECTED = 2000
-_RUN = 16_384
+_MAX_INSPECTED_LEVELS = 2000  # levels examined for numbers or dates stored as text
+_CHUNK_ROWS = 16_384  # integers factorized at a time
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,12 @@ def as_flags(values: Any, name: str) -> Array:
 
 
 def _factorize(series: pd.Series) -> tuple[Indices, pd.Index]:
-    """As pandas does it. Many whole numbers in a narrow range need no hash table, which is slow."""
-    if len(series) <= _RUN or not isinstance(series.dtype, np.dtype) or series.dtype.kind != "i":
+    """Like `pd.factorize`, but without its slow hash table for many integers in a narrow range."""
+    if (
+        len(series) <= _CHUNK_ROWS
+        or not isinstance(series.dtype, np.dtype)
+        or series.dtype.kind != "i"
+    ):
         return pd.factorize(series)
     values = series.to_numpy()
     low, high = int(values.min()), int(values.max())
@@ -113,15 +117,15 @@ def _factorize(series: pd.Series) -> tuple[Indices, pd.Index]:
         return pd.factorize(series)
     table, codes = np.full(high - low + 1, -1, np.intp), np.empty(len(values), np.intp)
     levels, count = [], 0
-    for start in range(0, len(values), _RUN):
-        offsets = np.subtract(values[start : start + _RUN], low, dtype=np.int64)
+    for start in range(0, len(values), _CHUNK_ROWS):
+        offsets = np.subtract(values[start : start + _CHUNK_ROWS], low, dtype=np.int64)
         found = table.take(offsets)
         if len(new := np.flatnonzero(found < 0)):
-            own, distinct = pd.factorize(offsets[new])
-            found[new], table[distinct] = own + count, np.arange(count, count + len(distinct))
+            new_codes, distinct = pd.factorize(offsets[new])
+            found[new], table[distinct] = new_codes + count, np.arange(count, count + len(distinct))
             levels.append(distinct + low)
             count += len(distinct)
-        codes[start : start + _RUN] = found
+        codes[start : start + _CHUNK_ROWS] = found
     return codes, pd.Index(np.concatenate(levels).astype(values.dtype))
 
 
@@ -150,13 +154,13 @@ def refuse_numeric_text(variable: Levels, name: str, has_dummies: bool = True) -
     """Stop numbers that were read as text from becoming dummies."""
     values = [
         value
-        for value in variable.levels[:_INSPECTED].tolist()
+        for value in variable.levels[:_MAX_INSPECTED_LEVELS].tolist()
         if not _is_blank(value) and (isinstance(value, str) or _is_number(value))
     ]
-    words = [value for value in values if str(value).strip().lower() not in _PLACEHOLDERS]
+    words = [value for value in values if str(value).strip().lower() not in _MISSING_VALUE_TEXT]
     numeric = [v for v in words if _is_number(v) or _NUMBER_LIKE.fullmatch(v.strip())]
     if variable.in_order:
-        # A categorical dtype is a declaration, so whole-number codes are taken at their word.
+        # A categorical dtype is deliberate, so whole-number codes are accepted as categories.
         numeric = [v for v in numeric if isinstance(v, str) and not v.strip(" -").isdigit()]
     else:
         numeric += [v for v in words if isinstance(v, str) and _WITH_UNIT.fullmatch(v.strip())]
@@ -186,10 +190,10 @@ def refuse_numeric_text(variable: Levels, name: str, has_dummies: bool = True) -
 
 
 def refuse_dates(variable: Levels, name: str, has_dummies: bool = True) -> None:
-    """Whether time is a trend or a set of dummies is for the user to say."""
+    """Refuse dates, because only the user can say whether time is a trend or a set of dummies."""
     if any(
-        isinstance(value, _TIMES) or (isinstance(value, str) and _DATE_LIKE.fullmatch(value))
-        for value in variable.levels[:_INSPECTED].tolist()
+        isinstance(value, _TIME_TYPES) or (isinstance(value, str) and _DATE_LIKE.fullmatch(value))
+        for value in variable.levels[:_MAX_INSPECTED_LEVELS].tolist()
     ):
         other = f", or write C({name}) for one dummy per value" * has_dummies
         raise EIVError(
@@ -221,6 +225,6 @@ def as_ordering(values: Any, name: str) -> Array:
     series = pd.Series(values, copy=False)
     if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
         return np.where(series.isna(), np.nan, series.cat.codes)
-    if series.dtype.kind in "mM" or isinstance(next(iter(series.dropna()), None), _TIMES):
+    if series.dtype.kind in "mM" or isinstance(next(iter(series.dropna()), None), _TIME_TYPES):
         return np.where(series.isna(), np.nan, pd.factorize(series, sort=True)[0])
     return require_numbers(values, name)

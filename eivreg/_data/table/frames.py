@@ -82,7 +82,7 @@ class _OtherFrame(Frame):
         return index, {name: _column(frame[name]).set_axis(index) for name in names}
 
     def _collect(self, names: Sequence[str]) -> Any:
-        """A query may give other rows the second time, so the first columns are compared."""
+        """Run the query. Its rows may differ each time, so recheck the columns first read."""
         first = [] if self._first is None else self._first.columns
         wanted = list(dict.fromkeys([*first, *names])) or list(self.names)[:1]
         frame = self._frame.select(wanted).collect()
@@ -156,7 +156,7 @@ def _column(series: Any) -> pd.Series:
 
 
 def plain_dtype(column: pd.Series) -> pd.Series:
-    """Arrow's dictionaries as categoricals, and its integers as pandas' own."""
+    """Convert Arrow dictionaries to categoricals, and Arrow integers to pandas integers."""
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
     import pyarrow as pa
@@ -213,13 +213,13 @@ def is_foreign(value: object) -> bool:
 
 
 def foreign_names(value: object) -> list[str]:
-    """The columns of such a frame, or none for anything else."""
+    """The column names of a polars or Arrow frame, or an empty list for anything else."""
     wrapped = _through_narwhals(value)
     return wrapped.collect_schema().names() if hasattr(wrapped, "collect_schema") else []
 
 
 def in_library(library: str, value: pd.Series | pd.DataFrame, is_lazy: bool) -> Any:
-    """As polars' or Arrow's again, or as it is if that library is absent."""
+    """Convert back to polars or Arrow, or return the value as it is if that library is absent."""
     try:
         module = importlib.import_module(library)
     except ImportError:

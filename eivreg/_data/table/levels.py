@@ -1,7 +1,7 @@
-"""When two labels are the same level: when Python finds them equal.
+"""Keys for levels. Two labels are the same level if Python finds them equal.
 
-So 7 and 7.0 are one level, and "7" is another. The key of a level says the same wherever the label
-is met: in the sample, in new data, or in one partition of a Dask frame.
+So 7 and 7.0 are one level, and "7" is another. A level has the same key wherever its label occurs:
+in the sample, in new data, or in one partition of a Dask frame.
 """
 
 import datetime

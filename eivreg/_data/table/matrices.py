@@ -11,7 +11,7 @@ from eivreg._data.table.names import locate
 from eivreg._exceptions import SpecificationError
 from eivreg._types import Array
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # the rounding allowed on the scale of correlations
 
 
 def labelled_matrix(frame: Any, what: str) -> tuple[list[str], Array]:
@@ -34,9 +34,9 @@ def labelled_matrix(frame: Any, what: str) -> tuple[list[str], Array]:
             f"{what} has no finite value for ({names[i]!r}, {names[j]!r}). Fill in both triangles."
         )
     size = np.sqrt(np.abs(np.diag(matrix)))
-    uneven = np.abs(matrix - matrix.T) > _TOLERANCE * np.outer(size, size)
-    if uneven.any():
-        i, j = np.argwhere(uneven)[0]
+    asymmetric = np.abs(matrix - matrix.T) > _TOLERANCE * np.outer(size, size)
+    if asymmetric.any():
+        i, j = np.argwhere(asymmetric)[0]
         raise SpecificationError(
             f"{what} is not symmetric: it has {matrix[i, j]:g} and {matrix[j, i]:g} for "
             f"{names[i]!r} with {names[j]!r}. Make them equal."
@@ -45,7 +45,7 @@ def labelled_matrix(frame: Any, what: str) -> tuple[list[str], Array]:
 
 
 def by_pair(frame: pd.DataFrame, what: str) -> dict[tuple[str, str], float]:
-    """A covariance matrix as its variances and its covariances other than zero."""
+    """Return the variances and the nonzero covariances of a matrix, keyed by pair of names."""
     labels, matrix = labelled_matrix(frame, what)
     return {
         (first, second): matrix[i, j]

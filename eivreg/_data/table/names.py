@@ -46,7 +46,7 @@ def unquote(text: str) -> str:
 
 
 def comparable(name: str) -> str:
-    """What two spellings of one term have in common."""
+    """Return a canonical form, which is equal for different spellings of one term."""
     return "".join(unquote(name).split()).replace("'", '"')
 
 

@@ -1,4 +1,4 @@
-"""A panel's times as whole numbers, in which a gap stays a gap."""
+"""Converting a panel's times to whole period numbers, with any gaps preserved."""
 
 import datetime
 import re
@@ -12,6 +12,7 @@ from eivreg._data.table.dtypes import as_levels, as_numbers, as_ordering, requir
 from eivreg._exceptions import EIVError
 from eivreg._types import Array, Indices, Labels
 
+# Durations in seconds.
 _DAY = 86_400
 _MONTH = 365.25 / 12 * _DAY
 _WEEK = 7 * _DAY
@@ -52,7 +53,7 @@ def _as_times(categories: pd.Index) -> pd.Index | None:
     if all(re.fullmatch(r"\d{4}(-\d\d-\d\d|-?Q\d)", each) for each in text):
         with suppress(ValueError):
             return pd.DatetimeIndex([pd.Period(each).start_time for each in text])
-    # Such as FY2000 or 2000/01, and then months such as 2000-01.
+    # First try years such as FY2000 or 2000/01, and then months such as 2000-01.
     years = pd.Index([int(found[0]) for each in text if (found := re.search(r"\d{4}", each))])
     if len(years) == len(text) and years.is_unique:
         return years
@@ -73,7 +74,7 @@ def _dates(levels: pd.Index, name: str) -> pd.DatetimeIndex:
 def _of_numbers(numbers: Array, name: str) -> Array:
     if not np.isfinite(numbers).all() or not (numbers % 1).any():
         return numbers
-    # Such as 2000.25 for a quarter.
+    # Fractional times, such as 2000.25 for a quarter, are counted in their smallest step.
     steps = (numbers - numbers.min()) / np.diff(np.sort(numbers)).min(initial=1)
     if np.abs(steps - steps.round()).max() > 0.05:
         raise EIVError(f"{name} is not evenly spaced. Number the periods 1, 2, 3 and so on.")
@@ -81,7 +82,7 @@ def _of_numbers(numbers: Array, name: str) -> Array:
 
 
 def _of_dates(dates: pd.DatetimeIndex, units: Labels, name: str) -> Array:
-    """By the gaps within units, so that each unit may have its own start."""
+    """Number the periods from the gaps within units, so that each unit may have its own start."""
     local = dates.tz_localize(None)
     order = np.lexsort((dates.asi8, units))
     is_within = units[order][1:] == units[order][:-1]
@@ -90,7 +91,7 @@ def _of_dates(dates: pd.DatetimeIndex, units: Labels, name: str) -> Array:
         gaps = np.diff(times[order])[is_within]
         return gaps[gaps > 0]
 
-    # Days follow the clock, and hours do not when it changes.
+    # Across a daylight-saving change, hours are evenly spaced in UTC and days in local time.
     for each in dates, local:
         ticks = each.asi8 - each.asi8.min()
         gaps = gaps_of(ticks)

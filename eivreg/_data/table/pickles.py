@@ -1,4 +1,4 @@
-"""Objects of the caller's, which only a pickle can hold, with the tables in them set apart."""
+"""Pickling the caller's objects, with any tables inside them stored separately."""
 
 import datetime
 import io
@@ -14,9 +14,9 @@ import pandas as pd
 from eivreg._data.table.frames import foreign_names, is_foreign
 from eivreg._exceptions import EIVError, warn
 
-_ARRAYS = pd.DataFrame | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+_ARRAY_TYPES = pd.DataFrame | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 _LIBRARIES = ("pandas", "polars", "pyarrow", "dask")
-_SCALARS = (
+_SCALAR_TYPES = (
     pd.Timestamp
     | pd.Timedelta
     | pd.Period
@@ -27,15 +27,15 @@ _SCALARS = (
     | pd.CategoricalDtype
     | datetime.tzinfo
 )
-# A shorter list of numbers is a few settings.
-_LONG = 10
+# A list of numbers shorter than this is taken to be settings, and not a column of data.
+_MIN_COLUMN_LENGTH = 10
 
 
 class Missing:
-    """Stands for an object of the caller's that a file lacks, and raises when used."""
+    """A placeholder for a caller's object that could not be restored. It raises when used."""
 
     def __init__(self, reason: str, stored: Any = None) -> None:
-        """With what was `stored`, another Python or library may yet restore it."""
+        """`stored` keeps the stored form, which another Python or library may yet restore."""
         self.reason, self.stored = reason, stored
 
     def __call__(self, *arguments: Any, **options: Any) -> NoReturn:
@@ -64,8 +64,10 @@ def _is_vector(value: object) -> bool:
         return value.ndim == 1 or (value.ndim > 1 and value.dtype != object)
     if type(value) in (list, tuple):
         assert isinstance(value, list | tuple)
-        return len(value) >= _LONG and all(isinstance(each, int | float) for each in value)
-    return isinstance(value, _ARRAYS) or is_foreign(value)
+        return len(value) >= _MIN_COLUMN_LENGTH and all(
+            isinstance(each, int | float) for each in value
+        )
+    return isinstance(value, _ARRAY_TYPES) or is_foreign(value)
 
 
 def is_table(value: object) -> bool:
@@ -78,7 +80,7 @@ def is_table(value: object) -> bool:
 
 def _is_column(value: object) -> bool:
     if type(value) is list:
-        return len(value) >= _LONG and all(map(pd.api.types.is_scalar, value))
+        return len(value) >= _MIN_COLUMN_LENGTH and all(map(pd.api.types.is_scalar, value))
     return _is_vector(value) and getattr(value, "ndim", 1) == 1 and not columns_of(value)
 
 
@@ -89,19 +91,21 @@ def columns_of(table: Any) -> list[Any]:
 
 
 def size_of(table: Any) -> int:
-    """The number of its rows. A lazy frame may have any."""
+    """The number of rows of a table. A lazy frame counts as arbitrarily large."""
     if isinstance(table, dict):
         return max(map(len, table.values()), default=0)
     return len(table) if hasattr(table, "__len__") else 2**62
 
 
 class Apart(NamedTuple):
+    """A pickle whose tables and pandas values have been taken out, to be stored as plain data."""
+
     payload: bytes
     # What the payload refers to by position: tables, and values of pandas' own types.
     held: Sequence[Any]
-    # All text in the payload, among which are the names of any columns that its code reads.
+    # All the strings in the payload. They include the names of any columns that its code reads.
     words: frozenset[str] = frozenset()
-    # The numbers that stand loose in it, and the classes of its objects of the frames' libraries.
+    # The individual floats in the payload, and the class names of its objects from frame libraries.
     numbers: Sequence[float] = ()
     foreign: frozenset[str] = frozenset()
 
@@ -127,7 +131,7 @@ def take_apart(value: object) -> Apart:
                 words.add(each)
             elif isinstance(each, float):
                 numbers.append(each)
-            elif isinstance(each, _SCALARS) or is_table(each):
+            elif isinstance(each, _SCALAR_TYPES) or is_table(each):
                 return str(held.setdefault(id(each), (len(held), each))[0])
             elif type(each).__module__.partition(".")[0] in _LIBRARIES and not isroutine(each):
                 foreign.add(type(each).__name__)

@@ -24,9 +24,9 @@ from eivreg._data.table.frames import (
 from eivreg._data.table.pickles import Apart, Missing, is_of_patsy, take_apart
 
 _PYTHON = "{}.{}".format(*sys.version_info)
-_STANDARD = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
+_STANDARD_TYPES = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
 # Before pandas 3, "str" would turn a missing value into text.
-_HAS_STR = int(pd.__version__.partition(".")[0]) >= 3
+_HAS_STR_DTYPE = int(pd.__version__.partition(".")[0]) >= 3
 SCALAR_KINDS = (
     "NaT",
     "NA",
@@ -51,7 +51,7 @@ def to_plain(value: Any) -> Any:
         return {"type": type(value).__name__, "items": items} if is_set else type(value)(items)
     if record := scalar_to_record(value):
         return {key: to_plain(each) for key, each in record.items()}
-    if type(value) in _STANDARD:
+    if type(value) in _STANDARD_TYPES:
         return value
     if isinstance(value, Missing):
         return value.stored or {"type": "missing", "reason": value.reason}
@@ -75,9 +75,14 @@ def to_plain(value: Any) -> Any:
         return as_pickle(value)
     if is_foreign(value):
         column, library = foreign_column(value), type(value).__module__.partition(".")[0]
-        own = pd.DataFrame(dict(foreign_columns(value) or ())) if column is None else column
+        as_pandas = pd.DataFrame(dict(foreign_columns(value) or ())) if column is None else column
         is_lazy = hasattr(value, "collect")
-        return {"type": "foreign", "library": library, "value": to_plain(own), "is_lazy": is_lazy}
+        return {
+            "type": "foreign",
+            "library": library,
+            "value": to_plain(as_pandas),
+            "is_lazy": is_lazy,
+        }
     if isinstance(value, pd.api.extensions.ExtensionArray) or (
         type(value) is np.ndarray and value.ndim == 1
     ):
@@ -101,7 +106,7 @@ def plain_column(values: Any) -> Any:
     if isinstance(dtype, pd.IntervalDtype):
         ends = [plain_column(each) for each in (series.array.left, series.array.right)]
         return {"type": "intervals", "ends": ends, "closed": series.array.closed}
-    # Not by the dtype's own rules, under which the objects 1, 1.0 and True would be one value.
+    # Objects are not factorized, because that would merge 1, 1.0 and True into one value.
     if isinstance(dtype, np.dtype) and pd.api.types.infer_dtype(series) != "string":
         return {"type": "objects", "items": to_plain(series.tolist())}
     codes, distinct = pd.factorize(series)
@@ -125,7 +130,7 @@ def of_parts(apart: Apart) -> dict[str, Any]:
 
 
 def as_pickle(value: Any) -> dict[str, Any]:
-    """For an object that only the same version of its library can read in any case."""
+    """Pickle an object whole, when only the same version of its library could read it anyway."""
     import cloudpickle
 
     return of_parts(Apart(cloudpickle.dumps(value, 4), []))
@@ -200,7 +205,7 @@ def _restore_column(stored: Mapping[str, Any]) -> Any:
         pd.Series([*from_plain(stored["values"]), None], dtype=object),
         stored["dtype"],
     )
-    if dtype != "object" and (dtype != "str" or _HAS_STR):
+    if dtype != "object" and (dtype != "str" or _HAS_STR_DTYPE):
         # pandas fails in several ways on a dtype that this installation lacks.
         with suppress(Exception):
             return distinct.astype(dtype).array.take(stored["codes"])
@@ -219,7 +224,10 @@ def _restore_object(stored: Mapping[str, Any]) -> Any:
 
 
 def scalar_to_record(value: Any) -> dict[str, Any] | None:
-    """With parts that may need the same again, or None if it is none of these."""
+    """Describe a pandas or time-zone value as a record, or return None for other types.
+
+    The record's parts may themselves need converting.
+    """
     if value is pd.NaT or value is pd.NA:
         return {"type": "NaT" if value is pd.NaT else "NA"}
     match value:
@@ -274,6 +282,6 @@ def scalar_from_record(record: Mapping[str, Any]) -> Any:
         case "zone" if "seconds" in record:
             return datetime.timezone(datetime.timedelta(seconds=record["seconds"]))
         case "zone":
-            # As this pandas reads the name, so that the dtype equals that of the user's own data.
+            # Let this pandas interpret the name, so that the dtype equals that of the user's data.
             return pd.DatetimeTZDtype(tz=record["name"]).tz
     return getattr(pd, record["type"])

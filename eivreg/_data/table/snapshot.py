@@ -15,10 +15,10 @@ import pandas as pd
 
 from eivreg._exceptions import EIVError
 
-# Below this many values a private copy costs nothing worth saving.
+# Data with fewer values than this are copied, since the copy costs little.
 SHARE_FROM = 200_000
-# Odd, so that flipping the sign bit of every value in a run does not cancel.
-_RUN = 1023
+# The width of the checksum grid. It is odd, so that flipping every sign bit does not cancel.
+_GRID_WIDTH = 1023
 _VERIFIED: ContextVar[tuple["Guard", ...]] = ContextVar("verified", default=())
 
 
@@ -32,11 +32,11 @@ def can_share(column: Any) -> bool:
 
 
 def fingerprint(values: Any) -> bytes:
-    """The exact sums of the bit patterns, along runs and across them, so that order counts too."""
+    """Checksum the bit patterns along both axes of a grid, so that their order matters too."""
     bits = np.asarray(values)
     bits = bits.view(f"u{bits.itemsize}")
-    whole = len(bits) - len(bits) % _RUN
-    grid = bits[:whole].reshape(-1, _RUN)
+    whole = len(bits) - len(bits) % _GRID_WIDTH
+    grid = bits[:whole].reshape(-1, _GRID_WIDTH)
     sums = [grid.sum(axis=axis, dtype=np.uint64) for axis in (0, 1)]
     return b"".join(part.tobytes() for part in (*sums, bits[whole:]))
 
@@ -70,7 +70,7 @@ class Guard:
 
     @contextmanager
     def verified_once(self, just_made: bool = False) -> Iterator[None]:
-        """For a call that reads the columns several times, during which nobody edits them."""
+        """Verify once, for a call that reads the columns repeatedly while nobody edits them."""
         if not just_made:
             self.verify()
         token = _VERIFIED.set((*_VERIFIED.get(), self))

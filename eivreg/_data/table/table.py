@@ -29,7 +29,7 @@ def unknown_column(name: str, known: Iterable[str], wanted_by: str) -> Specifica
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns that have been read (`held`), in front of the rest of the frame."""
+    """The columns that have been read (`held`), backed by the frame for all others."""
 
     index: pd.Index
     held: Mapping[str, Any] = field(default_factory=dict)
@@ -39,7 +39,7 @@ class Table:
 
     @classmethod
     def of(cls, data: Any, first: Iterable[str] = ()) -> "Table":
-        """A view of the data for immediate use. Of a lazy frame, name the `first` columns."""
+        """View the data for immediate use. A lazy frame collects the `first` columns at once."""
         frame = source_of(data)
         if isinstance(frame, Table):
             return frame
@@ -48,7 +48,7 @@ class Table:
 
     @classmethod
     def kept(cls, data: Any, used: Iterable[str]) -> "Table":
-        """The data as they are now, whatever the caller does to them later."""
+        """Take a snapshot of the data, which later edits by the caller cannot silently change."""
         source = source_of(data)
         if isinstance(source, Table):
             return source
@@ -144,7 +144,7 @@ class Table:
 
 
 def source_of(data: Any) -> Frame | Table:
-    """The caller's data, of which only the `names` have been read."""
+    """Wrap the caller's data without reading more than the column names."""
     if isinstance(data, Frame | Table):
         return data
     if isinstance(data, Mapping):

@@ -40,23 +40,26 @@ from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, SpecificationError, warn
 from eivreg._types import Array, Indices
 
-# With more features, the wait belongs in `fit` and not in building the model.
-_MOST_FEATURES = 200
+# The first pass takes cross-products of at most this many features. More are left to `fit`, so that
+# building the model stays quick.
+_MAX_FEATURES = 200
 
 
 @dataclass(frozen=True)
 class FirstSums:
+    """The ranges, cross-products and distinct values that the first pass collects."""
+
     layout: Layout
     extent: Extent
-    # About the extent's origin, and with the weights as they were given.
+    # The cross-products about the extent's origin, under the unnormalised weights.
     sums: Array | None
     seen: tuple[Seen, ...]
 
     @classmethod
     def of(cls, layout: Layout, rows: MemoryRows, is_final: bool) -> "FirstSums":
-        """Of rows in the user's units. If they will change, only the extent is taken."""
+        """Sum rows in the user's units. If they will still change, take only their extent."""
         extent, features = rows.extent(), _powers(layout)[0]
-        if not is_final or features.size > _MOST_FEATURES:
+        if not is_final or features.size > _MAX_FEATURES:
             return cls(layout, extent, None, ())
         centred = replace(rows, origin=extent.origin(), mean_weight=1.0)
         # Only a fit that needs these powers should complain if they overflow.
@@ -116,7 +119,7 @@ def _powers(layout: Layout) -> tuple[Features, list[Indices]]:
 
 @dataclass(frozen=True)
 class FirstPass:
-    """What the first pass learns of some partitions."""
+    """What the first pass learns from one or more partitions."""
 
     rows_given: int
     dropped: Counter[str]
@@ -124,7 +127,7 @@ class FirstPass:
     total_weight: float = 0.0
     shapes: Mapping[Factor, Shape] = field(default_factory=dict)
     signature: Signature | None = None
-    # Known at once only when no factor has levels.
+    # The sums are available in the first pass only if no factor is categorical.
     sums: FirstSums | None = None
     offset_equations: Any = None
     # The number of rows in each level of the absorbed factor.
@@ -196,7 +199,7 @@ def screen_partition(table: Table, recipe: Recipe, singletons: Any) -> tuple[Scr
 
 
 def first_sums(recipe: Recipe, design: Design, rows: MemoryRows) -> FirstSums:
-    # Sweeping and the offsets of replicates change the rows later.
+    # Demeaning and the offsets of replicates change the rows later.
     is_final = not (recipe.formula.absorbed or design.layout.replicated)
     return FirstSums.of(design.layout, rows, is_final)
 

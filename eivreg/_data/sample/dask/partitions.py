@@ -63,13 +63,13 @@ class _PartitionReader:
     mean_weight: float
     singletons: Any = ()
     requests: Mapping[str, Request] = field(default_factory=dict)
-    # The means to sweep out of the variables, and the sizes that this leaves them.
+    # The group means to subtract, and the root mean squares of the demeaned variables.
     effects: tuple[GroupMeans, Array] | None = None
-    # Extras that are computed from the rows, with their own means.
+    # Extras that are computed from the rows, each with its keys and its group means.
     columns: tuple[tuple[Scorer, Sequence[str], GroupMeans | None], ...] = ()
 
     def _rows(self, table: Table, screened: Screened, keys: Any) -> tuple[MemoryRows, list[Levels]]:
-        """With the columns that the clusters are made of."""
+        """Return the partition's rows, and the columns that define the clusters."""
         rows = rows_of(screened, self.design, len(table))
         clusters: list[Levels] = []
         extras = {} if keys is None else {UNIT: keys}
@@ -107,7 +107,7 @@ class _PartitionReader:
 
 
 def _by_cluster(rows: MemoryRows, clusters: Levels) -> MemoryRows:
-    """Sums over runs of rows are quicker than scattered ones, and let other threads work."""
+    """Sort the rows by cluster: sums over consecutive rows are faster and release the GIL."""
     codes, distinct = clusters.codes, clusters.levels
     if (codes[1:] >= codes[:-1]).all() or 4 * len(distinct) > rows.nobs:
         return rows
@@ -119,7 +119,7 @@ class PartitionedRows(Rows):
     frame: Any
     reader: _PartitionReader
     nobs: int
-    # What the passes so far have seen. All fits of a model share it.
+    # The signature of the data in the passes so far, shared by all fits of a model.
     seen: dict[str, Array]
     known: PrecomputedSums | None = None
 
@@ -302,7 +302,7 @@ class PartitionedSample(Sample):
             tables = [each for each in take_apart(frame).tables if size_of(each)]
         except Exception as error:
             return {"kind": "dask", "frame": to_plain(left_out("The Dask frame", error))}
-        # Tasks that hold the data hold their whole source, and not only what is selected from it.
+        # Tasks that contain the data contain their whole source, not only the selected part.
         if sum(map(size_of, tables)) >= self.rows_given:
             data = pd.concat(over_partitions(used, lambda partition: [partition]))
             columns = stored_columns(data.index, dict(data.items()))

@@ -13,14 +13,16 @@ import pandas as pd
 from eivreg._data.rows.blocks import add
 from eivreg._exceptions import EIVError
 
-_FAN_IN = 8
+_FAN_IN = 8  # partial results that one task adds up
 
 
 def _total(*parts: Any) -> Any:
     return reduce(add, parts)
 
 
-class _Held:
+class _SharedFunction:
+    """Wraps a function, so that the task graph stores it once."""
+
     def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
         self._function = function
 
@@ -36,7 +38,7 @@ def _thread_pools() -> Any:
 
 
 class _OneBlasThread:
-    """Dask's threads already fill the cores, and BLAS's own would only get in their way.
+    """Limits BLAS to one thread during a pass, since Dask's threads already fill the cores.
 
     The limit holds for the whole process, so the last of any overlapping passes lifts it.
     """
@@ -69,7 +71,8 @@ def over_partitions(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
     import dask
 
     # The function may hold a table of groups, so the graph has it once and not in each task.
-    held, task = dask.delayed(_Held(function), pure=False), dask.delayed(_Held.apply, pure=False)
+    held = dask.delayed(_SharedFunction(function), pure=False)
+    task = dask.delayed(_SharedFunction.apply, pure=False)
     parts = [task(held, partition) for partition in frame.to_delayed()]
     while len(parts) > 1:
         groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]

@@ -1,4 +1,4 @@
-"""Sums by which a later pass over a Dask DataFrame knows the same rows, in whatever order."""
+"""Checksums by which a later pass over a Dask DataFrame recognises the same rows, in any order."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,14 +15,15 @@ from eivreg._data.table.table import Table
 from eivreg._types import Array, Labels
 
 # Sums of the same rows may differ by rounding, when Dask changes their order.
-_SAME = 1e-10
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class Signature:
-    """For each input: the sums of it, of its square, and of it times the one before and times y.
+    """For each input, the sums of its values, its squares, and its products with y and with the
+    previous input.
 
-    The products notice a column that was shuffled. Labels count as random numbers.
+    The products detect a column that was shuffled. Labels are hashed to uniform numbers.
     """
 
     sums: Mapping[str, Array]
@@ -35,11 +36,11 @@ class Signature:
         sums, response, previous = {}, None, None
         with np.errstate(all="ignore"):
             for name, values in _of_model(screened):
-                own = _Column.of(values)
-                response = response or own
-                sums[name], previous = _sums(own, response, previous or response), own
+                current = _Column.of(values)
+                response = response or current
+                sums[name], previous = _sums(current, response, previous or response), current
             assert response is not None
-            # These come and go with the options of a fit, so none is another's neighbour.
+            # These columns depend on the options of a fit, so none serves as a previous input.
             for name in recipe.needed:
                 column = table.column(name)
                 numbers = as_numbers(column, name)
@@ -55,11 +56,11 @@ class Signature:
         return Signature({name: own + other.sums.get(name, 0) for name, own in self.sums.items()})
 
     def agrees_with(self, other: "Signature") -> bool:
-        """In the inputs that both have."""
+        """Whether the sums agree, up to rounding, for the inputs that both signatures have."""
         for name in self.sums.keys() & other.sums.keys():
             (ours, squares), (theirs, _) = self.sums[name], other.sums[name]
             with np.errstate(all="ignore"):
-                if (np.abs(ours - theirs) > _SAME * np.sqrt(ours[0]) * np.sqrt(squares)).any():
+                if (np.abs(ours - theirs) > _TOLERANCE * np.sqrt(ours[0]) * np.sqrt(squares)).any():
                     return False
         return True
 
@@ -73,11 +74,11 @@ class _Column(NamedTuple):
         return cls(values, float(np.dot(values, values)))
 
 
-def _sums(own: _Column, response: _Column, previous: _Column) -> Array:
-    """The products, and under them the sums of squares of their other factors."""
-    values, others = own.values, (response, previous)
-    products = [own.squares, values.sum(), *(np.dot(values, each.values) for each in others)]
-    return np.array([products, [own.squares, len(values), *(each.squares for each in others)]])
+def _sums(column: _Column, response: _Column, previous: _Column) -> Array:
+    """Return the sums of products, and in a second row the squared norms of the other factors."""
+    values, others = column.values, (response, previous)
+    products = [column.squares, values.sum(), *(np.dot(values, each.values) for each in others)]
+    return np.array([products, [column.squares, len(values), *(each.squares for each in others)]])
 
 
 def _uniform(keys: Labels) -> Array:
