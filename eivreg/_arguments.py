@@ -10,14 +10,14 @@ import numpy as np
 from eivreg import _limits
 from eivreg._exceptions import SpecificationError
 
-_LISTED = 12
+_MAX_LISTED_NAMES = 12  # names shown in a message before the list is cut short
 
 
 def quoted(names: Iterable[object]) -> str:
     """The names in quotes, cut short when there are many."""
     shown = [repr(name) for name in names]
-    if len(shown) > _LISTED:
-        shown[_LISTED:] = [f"and {len(shown) - _LISTED} more"]
+    if len(shown) > _MAX_LISTED_NAMES:
+        shown[_MAX_LISTED_NAMES:] = [f"and {len(shown) - _MAX_LISTED_NAMES} more"]
     return ", ".join(shown)
 
 

@@ -4,12 +4,12 @@
 COLUMNS = 4000
 TERMS = 4000
 DEGREE = 6
-# The uncertainty of a table of counts takes the cube of this in memory.
+# The sampling covariance of a misclassification matrix takes memory of order CLASSES cubed.
 CLASSES = 200
 # In a GLM or Cox's model each row is fitted once for each combination of true classes.
 COPIES = 20
 VALIDATED_CLASSES = 500
-# Each row's error covariances, where products of classes and numbers need them written out: 2 GB.
+# The per-row error covariances stored for interactions with misclassified variables: 2 GB.
 ERROR_ENTRIES = 250_000_000
 # Each pair of absorbed factors has a table of its own.
 ABSORBED = 20
@@ -18,7 +18,7 @@ CUMULANT_ORDER = 10
 CUMULANT_EQUATIONS = 200
 JACKKNIFE_FITS = 20_000
 DRAWS = 10_000_000
-# The rows up to which `bias_at` runs a bootstrap that nobody asked for.
+# `bias_at` runs a bootstrap by default only up to this many rows.
 UNASKED_BOOTSTRAP = 20_000
-# Of a curve. Each costs two evaluations for every derivative.
+# The parameters of a curve. Each costs two evaluations for every derivative.
 PARAMETERS = 50

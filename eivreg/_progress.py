@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_DELAY = 2
+_DELAY_SECONDS = 2  # seconds before a progress bar appears
 
 
 def progress_bar(total: int, label: str, show: bool | None) -> Any:
@@ -15,14 +15,14 @@ def progress_bar(total: int, label: str, show: bool | None) -> Any:
 
     # Passing `disable` at all would override TQDM_DISABLE.
     chosen = {} if show is None else {"disable": not show}
-    return tqdm(total=total, desc=label, delay=0 if show else _DELAY, leave=False, **chosen)
+    return tqdm(total=total, desc=label, delay=0 if show else _DELAY_SECONDS, leave=False, **chosen)
 
 
 def with_progress(steps: Sequence[T], label: str) -> Iterator[T]:
-    """For loops that are nearly always short, and then must not pay for a bar."""
+    """Yield the steps, and create a bar only if the loop is slow, so short loops pay nothing."""
     start = time.monotonic()
     for done, step in enumerate(steps):
-        if time.monotonic() - start > _DELAY:
+        if time.monotonic() - start > _DELAY_SECONDS:
             from tqdm import tqdm
 
             yield from tqdm(steps[done:], label, len(steps), leave=False, initial=done)

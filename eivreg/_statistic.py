@@ -30,7 +30,7 @@ def df_in_words(df: float) -> str:
 
 
 def ratio(estimates: Array, stderrs: Array) -> Array:
-    """t values. An exact fit has no spread, so its t is infinite, or 0 for an estimate of 0."""
+    """Return t values. A zero standard error gives infinity, or 0 if the estimate is also 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(estimates == 0, 0.0, estimates / stderrs)
 
@@ -118,7 +118,7 @@ def joint(
 
 
 def rank_correlation(first: Array, second: Array) -> float:
-    """Spearman's. Without a relation, its standard error is 1 / sqrt(n - 1)."""
+    """Spearman's correlation. Under independence, its standard error is 1 / sqrt(n - 1)."""
     ranks = np.array([pd.Series(each).rank() for each in (first, second)]) - (len(first) + 1) / 2
     return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks, axis=1).prod() or 1))
 

@@ -22,8 +22,8 @@ from eivreg._types import Array
 RESPONSE = "y"
 TRUE_SUFFIX = "_true"
 CHECKED_SUFFIX = "_checked"
-_PILOT_ROWS = 200_000
-_PILOT_CALLS = 2000
+_PILOT_ROWS = 200_000  # generated rows from which the regressors' covariance is estimated
+_MAX_PILOT_CALLS = 2000  # the most calls of the generator to get those rows
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 
@@ -53,18 +53,18 @@ class SimulationDesign:
     slopes: Array
     equation_sd: float
     equation_sampler: Sampler
-    # Over the regressors and then y: the errors are error_root @ unit draws.
+    # The errors of the regressors and then y are `error_root` times draws of unit variance.
     error_root: Array
     error_samplers: list[Sampler]
     # The columns that hold per-row standard deviations.
     row_sd: Mapping[int, str]
     confusions: Mapping[int, Confusion] = field(default_factory=dict)
-    # The number of rows whose true values are known.
+    # The size of the validation sample.
     validated: int = 0
 
     @property
     def formula(self) -> str:
-        """The regressors with an error before the bar, and the rest in exog()."""
+        """The default formula: mismeasured regressors before the bar, and the rest in exog()."""
         noisy = [
             bool(size) or j in self.confusions for j, size in enumerate(self.error_root.diagonal())
         ]
@@ -105,7 +105,7 @@ class SimulationDesign:
         return given if isinstance(given, Table) else Table.of(given(random))
 
     def draw(self, random: np.random.Generator) -> tuple[Table, Table]:
-        """One sample, and the same without any error."""
+        """Draw one sample. Also return it without measurement errors or equation error."""
         table = self.table(random)
         true, nobs = _true_values(table, self.names), len(table)
         signal = self.intercept + self.slopes @ true
@@ -125,10 +125,10 @@ class SimulationDesign:
                 raise SpecificationError(
                     f"validation={self.validated} is more than the {nobs} rows."
                 )
-            is_checked = random.permutation(nobs) < self.validated
-            checked = np.where(is_checked, np.vstack([true, response]), np.nan)
+            is_validated = random.permutation(nobs) < self.validated
+            validation = np.where(is_validated, np.vstack([true, response]), np.nan)
             columns |= {
-                name + CHECKED_SUFFIX: row for name, row in zip(names, checked, strict=True)
+                name + CHECKED_SUFFIX: row for name, row in zip(names, validation, strict=True)
             }
         table = table.with_columns(columns)
         return (
@@ -146,7 +146,7 @@ def _recorded(confusion: Confusion, true: Array, random: np.random.Generator) ->
 def with_labels(
     design: SimulationDesign, misclassification: Any, validation: Any
 ) -> SimulationDesign:
-    """The design with misclassified regressors and a validated subsample."""
+    """Add misclassified regressors and a validation sample to the design."""
     if not isinstance(misclassification or {}, Mapping):
         raise SpecificationError("misclassification must be a dict, by the name of the regressor.")
     confusions = {}
@@ -171,14 +171,14 @@ def _true_values(table: Table, names: list[str]) -> Array:
 
 
 def _population(regressors: Any, names: list[str]) -> Array:
-    """The covariance of the true regressors: a frame's own, or that of many generated rows."""
+    """The covariance of the true regressors, from the given frame or from many generated rows."""
     if isinstance(regressors, Table):
         true = _true_values(regressors, names)
     else:
-        # A seed of its own, so that the design does not change with the study's seed.
+        # A fixed seed keeps the design the same whatever the study's seed is.
         random, rows = np.random.default_rng(0), 0
         parts: list[Array] = []
-        while rows < _PILOT_ROWS and len(parts) < _PILOT_CALLS:
+        while rows < _PILOT_ROWS and len(parts) < _MAX_PILOT_CALLS:
             parts.append(_true_values(Table.of(regressors(random)), names))
             rows += parts[-1].shape[1]
         true = np.hstack(parts)
@@ -217,7 +217,7 @@ def _equation_sd(rsquared: Any, variance: Any, explained: float) -> float:
 def _errors(
     sizes: Mapping[str, Any], names: list[str], variances: Array
 ) -> tuple[Array, dict[int, str]]:
-    """The error covariance, and the columns that scale it by row."""
+    """Return the error covariance, and the columns that hold per-row standard deviations."""
     given = {option: value for option, value in sizes.items() if value is not None}
     if len(given) > 1:
         raise SpecificationError(
@@ -242,7 +242,7 @@ def _errors(
 
 
 def _symmetric_root(covariance: Array) -> Array:
-    """The root that leaves uncorrelated errors unmixed, so that each keeps its distribution."""
+    """A square root that leaves uncorrelated errors unmixed, so each keeps its distribution."""
     sd = np.sqrt(covariance.diagonal())
     if not np.triu(covariance, 1).any():
         return np.diag(sd)

@@ -1,4 +1,4 @@
-"""The summary of a Monte Carlo study, with the Monte Carlo error of each figure."""
+"""The summary of a Monte Carlo study, with the Monte Carlo standard error of each statistic."""
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,11 @@ STATISTICS = (
     "mean", "bias", "median_bias", "sd", "rmse", "truncated_rmse", "skewness", "kurtosis",
     "size", "ev_power",
 )  # fmt: skip
-_RESAMPLES = 200
+_RESAMPLES = 200  # bootstrap resamples of the draws, for the Monte Carlo standard errors
 
 
 def _shape_statistics(errors: Array) -> dict[str, Array]:
-    """Of the estimation errors along the last axis."""
+    """Summarise the distribution of the estimation errors along the last axis."""
     count = errors.shape[-1]
     ordered = np.sort(errors, axis=-1)
     central = ordered[..., count // 10 : count - count // 10]
@@ -37,17 +37,17 @@ def _rate(name: str, events: Array) -> dict[str, float]:
 
 
 def describe(draws: pd.DataFrame, alpha: float) -> dict[str, float]:
-    """The figures for one coefficient of one fit, from its successful draws."""
+    """The statistics for one coefficient of one fit, from its successful draws."""
     truth, estimates = draws["true"].to_numpy(), draws["estimate"].to_numpy()
     if np.isnan(truth).any():
         return {"mean": estimates.mean(), "sd": draws["estimate"].std()}
     errors, count = estimates - truth, len(draws)
-    # The truth moves with the draw if a transform learns from the data.
+    # The true value varies between draws if a transform is fitted to the data.
     usual = truth[0] if np.ptp(truth) == 0 else truth.mean()
     row = {"true": usual, "mean": estimates.mean(), "bias": errors.mean()}
     row.update({name: float(value) for name, value in _shape_statistics(errors).items()})
     row["mean_se"] = row["bias_se"] = row["sd"] / np.sqrt(count)
-    # Resampling the draws gives the error of quantiles and ratios without assuming a shape.
+    # Bootstrapping the draws gives standard errors of quantiles and ratios for any distribution.
     random = np.random.default_rng(0)
     batches = [
         _shape_statistics(errors[random.integers(count, size=(20, count))])

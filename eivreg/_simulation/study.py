@@ -25,7 +25,7 @@ from eivreg._simulation.design import SimulationDesign, build_design, with_label
 from eivreg._simulation.statistics import STATISTICS, describe
 from eivreg._simulation.truth import true_coefficients
 
-_CHUNK = 25
+_DRAWS_PER_JOB = 25  # draws in one parallel job
 _DRAW_COLUMNS = ["draw", "fit", "term", "true", "estimate", "stderr", "lower", "upper", "ev_pvalue"]
 
 
@@ -136,7 +136,7 @@ class _Study:
         for draw in draws:
             # A stream for each draw makes the results independent of how the work is shared.
             random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(draw,)))
-            table, exact = self.design.draw(random)
+            table, error_free = self.design.draw(random)
             seed, samples = int(random.integers(2**32)), {}
             for call in self.calls:
                 try:
@@ -146,7 +146,7 @@ class _Study:
                         sample = MemorySample.of(
                             formula, table, self.namespace, call.weights, "drop"
                         )
-                        samples[key] = sample, true_coefficients(self.design, sample, exact)
+                        samples[key] = sample, true_coefficients(self.design, sample, error_free)
                     sample, truth = samples[key]
                     rows += self._rows(draw, call.name, call.run(sample, seed), truth)
                 except SpecificationError as error:
@@ -172,7 +172,7 @@ class _Study:
 
 def _failure_reports(failures: pd.DataFrame, reps: int) -> list[str]:
     return [
-        f"{name!r} failed in {len(group)} of {reps} draws, which its figures leave out. In the "
+        f"{name!r} failed in {len(group)} of {reps} draws, which its statistics omit. In the "
         f"first: {group['message'].iloc[0]}"
         for name, group in failures.groupby("fit", sort=False)
     ]
@@ -182,13 +182,13 @@ def _tabulate(study: _Study, draws: pd.DataFrame, failed: Counter[str]) -> pd.Da
     rows: list[dict[str, Any]] = []
     for call in study.calls:
         groups = draws[draws["fit"] == call.name].groupby("term", sort=False)
-        figures = {term: describe(group, study.alpha) for term, group in groups}
-        figures = figures or {
+        statistics = {term: describe(group, study.alpha) for term, group in groups}
+        statistics = statistics or {
             term: {"true": study.design.truth(term)[1]} for term in study.design.names
         }
         rows += [
             {"fit": call.name, "term": t, **row, "failed": failed[call.name]}
-            for t, row in figures.items()
+            for t, row in statistics.items()
         ]
     paired = [name + suffix for name in STATISTICS for suffix in ("", "_se")]
     return pd.DataFrame(rows, columns=["fit", "term", "true", *paired, "failed"])
@@ -235,7 +235,7 @@ def simulate(
         Exactly one of them: the R-squared on the true regressors, or the error's variance.
     reliability, error_cov, error_sd : dict, optional
         At most one of them, as in `EIV.fit`; "y" is the dependent variable. A variable left out
-        is exact. `error_sd` may name a column of per-row values.
+        has no error. `error_sd` may name a column of per-row values.
     misclassification : dict, optional
         For a regressor whose values are classes, the rates or table that `EIV.fit` takes.
     validation : int, optional
@@ -272,13 +272,15 @@ def simulate(
     caller = sys._getframe(1)
     visible = ChainMap(caller.f_locals, caller.f_globals)
     words = {word for call in calls for word in re.findall(r"\w+", str(call.formula))}
-    # Only what the formulas name travels to the workers, and a column hides a variable.
+    # Send the workers only the variables that the formulas name. A column hides a variable.
     columns = design.columns
     namespace = {word: visible[word] for word in words & visible.keys() if word not in columns}
     study = _Study(
         design, calls, namespace, _arguments.seed(seed), _arguments.probability("alpha", alpha)
     )
-    chunks = [range(start, min(start + _CHUNK, reps)) for start in range(0, reps, _CHUNK)]
+    chunks = [
+        range(start, min(start + _DRAWS_PER_JOB, reps)) for start in range(0, reps, _DRAWS_PER_JOB)
+    ]
     outcomes = in_parallel(study.run, chunks, workers)
     rows, failed = [], []
     with progress_bar(reps, "simulate", progress) as bar:

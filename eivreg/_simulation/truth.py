@@ -12,7 +12,7 @@ from eivreg._simulation import design as designs
 
 
 def true_coefficients(
-    design: designs.SimulationDesign, sample: Sample, exact: Table
+    design: designs.SimulationDesign, sample: Sample, error_free: Table
 ) -> dict[str, tuple[str, float]]:
     """For each term, the name under which it is reported and its true coefficient.
 
@@ -27,20 +27,20 @@ def true_coefficients(
     is_plain = response.column == designs.RESPONSE
     if is_plain and all(factor.column for factor in factors):
         return truth
-    solved = _solve(sample, exact)
+    solved = _solve(sample, error_free)
     for position, (term, (name, _)) in enumerate(truth.items()):
         if solved is not None:
             truth[term] = name, solved[position]
-        elif not is_plain or term not in exact:
+        elif not is_plain or term not in error_free:
             truth[term] = name, np.nan
     return truth
 
 
-def _solve(sample: Sample, exact: Table) -> list[float] | None:
+def _solve(sample: Sample, error_free: Table) -> list[float] | None:
     recipe = sample.recipe
     try:
-        screened = evaluate(recipe.formula.factors, exact, recipe.scope, learn=False)
-        values = rows_of(screened, sample.design, len(exact)).collect(Block.values)
+        screened = evaluate(recipe.formula.factors, error_free, recipe.scope, learn=False)
+        values = rows_of(screened, sample.design, len(error_free)).collect(Block.values)
     except (EIVError, ValueError):
         return None
     terms, response = values[list(sample.layout.coefficients)].T, values[RESPONSE]

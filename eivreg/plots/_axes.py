@@ -24,7 +24,7 @@ def text(name: str) -> str:
 
 
 def legend_above(ax: "Axes", columns: int) -> None:
-    """Outside the axes, a legend can hide nothing."""
+    """Put the legend above the axes, where it cannot hide any data."""
     ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize="small"
     )

@@ -17,11 +17,11 @@ from eivreg.plots._points import MOST_POINTS, draw_errors, draw_points, spread_o
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GRID = 300
+_GRID_POINTS = 300  # points at which the curve is evaluated
 
 
 def _typical(values: Any, count: int) -> Any:
-    """A value that some row has."""
+    """Repeat a typical observed value: the median of numbers, or the most common label."""
     is_number = values.dtype.kind == "f"
     value = np.sort(values)[len(values) // 2] if is_number else pd.Series(values).mode()[0]
     return np.full(count, value, values.dtype)
@@ -35,10 +35,10 @@ def fit(
     locate(variable or path.regressor, [path.regressor], "variable", "the mismeasured regressor")
     points, true = at.points.part(chosen), at.near.true[chosen]
     low, high = min(points.x.min(), true.min()), max(points.x.max(), true.max())
-    grid = np.linspace(low, high, _GRID)
+    grid = np.linspace(low, high, _GRID_POINTS)
     if low > 0:
-        # So that the curve stays smooth if the axis is made logarithmic.
-        grid = np.union1d(grid, np.geomspace(low, high, _GRID))
+        # Add log-spaced points, so that the curve stays smooth if the axis is made logarithmic.
+        grid = np.union1d(grid, np.geomspace(low, high, _GRID_POINTS))
     along, held = (
         replace(path, others={name: _typical(each, count) for name, each in path.others.items()})
         for count in (len(grid), len(points))

@@ -60,12 +60,14 @@ def fit(
 ) -> "Axes":
     """The data with error bars, the OLS line, and the fitted line with its confidence band.
 
-    With further regressors, y is moved to their means with the fitted coefficients. Bars are one
-    standard deviation, stated or implied; correlated errors are drawn as ellipses of that size.
-    Outliers are ringed, and limits are arrows. At most 5,000 points and 100 bars are drawn.
+    With further regressors, y is adjusted to their means with the fitted coefficients. Error bars
+    are one standard deviation, stated or implied; correlated errors are drawn as ellipses of that
+    size. Outliers are ringed, and censored readings are drawn as arrows. At most 5,000 points and
+    100 error bars are drawn.
 
-    For a GLM: the mean of y in bins of the readings, with the naive and the corrected curve. For a
-    `Curve`, the other columns are held at their medians, or at their most common labels.
+    For a GLM, the plot shows the mean of y in bins of the readings, with the naive and the
+    corrected curve. For a `Curve`, the other columns are held at their medians, or at their most
+    common labels.
 
     Parameters
     ----------
@@ -73,7 +75,7 @@ def fit(
     variable : str, optional
         The mismeasured regressor on the horizontal axis; by default the first.
     alpha : float
-        One minus the level of the band, which a fit without a covariance lacks.
+        One minus the level of the band. A fit without a covariance has no band.
     identity : bool
         Also draw y = x.
     ax : Axes, optional
@@ -100,7 +102,7 @@ def fit(
     x, y = values[chosen], values[RESPONSE] - deviations @ answer.params[others]
 
     ax = axes(ax)
-    is_plain = _marks(ax, x, y, fitted)
+    is_plain = _mark_special_points(ax, x, y, fitted)
     draw_points(ax, x[is_plain], y[is_plain])
     with suppress(NotAvailableError):
         draw_errors(ax, x[is_plain], y[is_plain], _covariances(fitted, chosen)[is_plain])
@@ -129,19 +131,19 @@ def fit(
     return ax
 
 
-def _marks(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
-    """Ring the outliers, and draw limits as arrows. Gives the points that are no limits."""
+def _mark_special_points(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
+    """Ring the outliers and draw censored points as arrows. Return a mask of the uncensored."""
     estimate, drawn = fitted.solution.estimate, spread_over(fitted.sample.nobs, MOST_POINTS)
     if isinstance(estimate, ResistantEstimate) and (flags := estimate.outliers.flags[drawn]).any():
         ax.scatter(x[flags], y[flags], 90, facecolors="none", edgecolors="C3", label="outliers")
     if not isinstance(estimate, CensoredEstimate):
         return np.ones(len(x), bool)
     limits = estimate.limits
-    for own, arrows in zip(
+    for signs, arrows in zip(
         limits.signs[:, drawn], ((np.pi, 0), (-np.pi / 2, np.pi / 2)), strict=True
     ):
         for sign, angle in zip((1, -1), arrows, strict=True):
-            if (flags := own == sign).any():
+            if (flags := signs == sign).any():
                 ax.scatter(x[flags], y[flags], 500, "0.35", marker=_arrow(angle), linewidths=0.8)
     return (limits.signs[:, drawn] == 0).all(axis=0)
 
@@ -155,12 +157,12 @@ def _arrow(angle: float) -> "Path":
 
 
 def _covariances(fitted: Fit, variable: int) -> Array:
-    """The covariance of each plotted row's errors, across and up."""
+    """The covariance matrix of each plotted row's horizontal and vertical errors."""
     linear = fitted.solution.linear
     regression, known = linear.regression, linear.errors
     mean = implied.error_covariance(linear, "An error bar")
     if variable not in regression.layout.mismeasured:
-        raise NotAvailableError("The fit took this regressor to be exact.")
+        raise NotAvailableError("The fit took this regressor to be error-free.")
     chosen = [regression.layout.mismeasured.index(variable), len(mean) - 1]
 
     def covariances(block: Block) -> Array:
@@ -214,8 +216,9 @@ def difference(
 def residuals(results: Results, *, ax: "Axes | None" = None) -> "Axes":
     """The residuals against the fitted values at the estimated true regressors.
 
-    Against those at the observed regressors they would slope even if the model were right, since
-    both hold the errors. With errors that differ by row, each is divided by its standard deviation.
+    Plotted against the fitted values at the observed regressors, the residuals would show a slope
+    even if the model were right, since both contain the measurement errors. With heteroskedastic
+    errors of stated size, each residual is divided by its standard deviation.
 
     Parameters
     ----------

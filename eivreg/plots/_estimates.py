@@ -127,7 +127,7 @@ def iso_inconsistency(
 ) -> "Axes":
     """Curves of equal OLS bias in the second of two slopes (Dagenais and Dagenais 1994, Figure 1).
 
-    Both regressors have an error of variance lambda times their own, and their true values have
+    Each regressor has an error variance of lambda times its true variance, and the true values have
     correlation r. The bias is that of `eivreg.ols_bias`. The defaults are the paper's.
 
     Parameters

@@ -17,9 +17,9 @@ from eivreg.plots._axes import axes, legend_above, text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS = 20
-_FEWEST_IN_BIN = 30
-_MOST_ROWS = 200_000
+_MAX_BINS = 20
+_MIN_ROWS_PER_BIN = 30
+_MAX_ROWS = 200_000
 
 
 def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") -> "Axes":
@@ -30,7 +30,7 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
         )
     outcome, naive = outcome_of(fitted.sample), fitted.naive
     family = outcome.distribution
-    rows = fitted.sample.rows.in_memory("plots.fit").thinned(_MOST_ROWS).raw()
+    rows = fitted.sample.rows.in_memory("plots.fit").thinned(_MAX_ROWS).raw()
     values, weights = rows.collect(Block.values), rows.whole().weighted(np.ones(rows.nobs))
     regressors, position = values[list(layout.coefficients)], layout.coefficients.index(variable)
     offsets = rows.extras.get(OFFSET, np.zeros(rows.nobs))
@@ -42,7 +42,7 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
         grid[:, position] = x
         return grid
 
-    count = np.clip(rows.nobs // _FEWEST_IN_BIN, 2, _MOST_BINS)
+    count = np.clip(rows.nobs // _MIN_ROWS_PER_BIN, 2, _MAX_BINS)
     edges = np.quantile(values[variable], np.linspace(0, 1, count + 1)[:-1])
     bins = np.unique(np.searchsorted(edges, values[variable], "right"), return_inverse=True)[1]
     expected = family.mean(naive.params @ regressors + offsets)
@@ -50,7 +50,8 @@ def curve_of_means(fitted: Fit, variable: int, alpha: float, ax: "Axes | None") 
         np.bincount(bins, weights * each) / np.bincount(bins, weights)
         for each in (values[variable], values[RESPONSE], expected)
     )
-    # Each bin keeps the ratio of its rate, or of its odds, to those that the naive fit expects.
+    # Adjust each bin to the regressors' means, keeping its ratio of observed to naively expected
+    # rate, or odds.
     moved = family.mean(at(x) @ naive.params + offset)
     heights = moved * seen / expected
     if outcome.is_binary:

@@ -10,10 +10,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS = 5000
-_MOST_BARS = 100
+_MAX_ERROR_BARS = 100
 
 
 def spread_over(count: int, most: int) -> Indices:
+    """The positions of at most `most` evenly spaced items out of `count`."""
     return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
 
 
@@ -26,14 +27,14 @@ def draw_points(ax: "Axes", x: Array, y: Array) -> None:
 def draw_errors(ax: "Axes", x: Array, y: Array, covariances: Array) -> None:
     from matplotlib.collections import PolyCollection
 
-    chosen = spread_over(len(x), _MOST_BARS)
+    chosen = spread_over(len(x), _MAX_ERROR_BARS)
     x, y, covariances = x[chosen], y[chosen], covariances[chosen]
     across, up = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0)).T
     if not covariances[:, 0, 1].any():
         yerr, xerr = (bar if bar.any() else None for bar in (up, across))
         ax.errorbar(x, y, yerr, xerr, fmt="none", color="0.7", linewidth=0.7, zorder=1)
         return
-    # Drawn from points, since the axes' units differ and an angle would mean nothing.
+    # Draw the ellipses as polygons: the axes' units differ, so a rotation angle means nothing.
     angles = np.linspace(0, 2 * np.pi, 60)
     lags = np.arccos(np.clip(covariances[:, 0, 1] / np.maximum(across * up, 1e-300), -1, 1))
     outlines = [

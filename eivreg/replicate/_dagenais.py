@@ -1,4 +1,4 @@
-"""The five Monte Carlo experiments of Dagenais and Dagenais, on stand-in regressors."""
+"""The five Monte Carlo experiments of Dagenais and Dagenais, with substitute regressors."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,17 +21,18 @@ from eivreg.replicate._entries import Entry, Section, Settings, within
 NAMES = ("x1", "x2", "x3")
 FORMULA = "y ~ x1 + x2 + x3"
 RSQUARED = 0.4
-# Beta distributions with the skewness and kurtosis that the 1997 paper reports, and variances.
+# The parameters of Beta distributions with the skewness and kurtosis that the 1997 paper reports,
+# and the regressors' variances.
 SHAPES = ((1.440, 1.142), (2.261, 1.913), (6.081, 2.211))
 VARIANCES = (1.0, 0.08, 0.16)
 
-_NOTE = (
+_DESIGN_NOTE = (
     "Stand-in design: the survey extract is not available. The regressors are Beta variables with "
     "its published skewness and kurtosis, held fixed over {reps:,} draws. Their means are unknown, "
     "so intercepts cannot be compared, and x2 and x3 are only a guide. Checked, for x1: OLS bias "
     "within 0.015{more}."
 )
-_MORE_1997 = (
+_FURTHER_CHECKS_1997 = (
     "; Fuller's RMSE within 20% and its size between 3% and 8%; the EV test's power within 15 "
     "points"
 )
@@ -93,7 +94,7 @@ def fit_call(column: str) -> dict[str, str]:
 
 
 def _limits(column: str, statistic: str, published: str) -> tuple[float, float] | None:
-    """The range that a figure for x1 must lie in."""
+    """The range in which a statistic for x1 must lie, or None if it is not checked."""
     if column == "ols":
         return within(published, 0.015) if statistic == "bias" else None
     if column not in ("fuller reduced", "fuller full"):
@@ -171,7 +172,7 @@ def _sections(
         entries = compare_experiment(number, columns, published[number], settings)
         notes = [f"Experiment {number}: {experiment}."]
         if number == 1:
-            notes.append(_NOTE.format(reps=settings.reps, more=more))
+            notes.append(_DESIGN_NOTE.format(reps=settings.reps, more=more))
         if (year, number) == (1997, 3):
             notes.append(
                 "The OLS bias of x2 is misprinted: the table's own average implies about -0.04."
@@ -182,7 +183,9 @@ def _sections(
 
 def sections_1997(settings: Settings) -> Iterator[Section]:
     settings = settings.or_reps(2000)
-    yield from _sections(1997, tables.COLUMNS_1997, tables.PUBLISHED_1997, settings, _MORE_1997)
+    yield from _sections(
+        1997, tables.COLUMNS_1997, tables.PUBLISHED_1997, settings, _FURTHER_CHECKS_1997
+    )
     title = "Dagenais and Dagenais (1997), Table 1 B (stand-in design)"
     note = "The R-squared of each true regressor on the instruments, averaged over 20 draws."
     yield Section(title, ["simulated"], instrument_rsquared(settings), [note])

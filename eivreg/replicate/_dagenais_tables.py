@@ -1,7 +1,8 @@
 """The Monte Carlo results printed by Dagenais and Dagenais (1997 and 1994, Tables 1 to 5).
 
-By experiment and statistic: one string for each estimator, with the values for the three slopes
-("?" where none is printed). The power of the EV test has one value. Sizes and powers are percent.
+The tables are keyed by experiment and statistic. Each estimator has one string, with the values for
+the three slopes ("?" where none is printed). The power of the EV test has one value. Sizes and
+powers are in percent.
 """
 
 COLUMNS_1997 = ("ols", "fuller reduced", "fuller full", "fuller durbin", "fuller pal")

@@ -24,7 +24,8 @@ PANELS = {
 }
 ARCHIVED_TOLERANCE = 0.008
 
-# Each coefficient with its standard error; for 1997 the sum of the slopes likewise; then its t.
+# Each string lists the coefficients with their standard errors, then (1997 only) the sum of the
+# slopes with its standard error, and last the t value of that sum.
 TABLE_1994 = {
     ("ols", None): "6.8478 1.1774 0.6966 0.1328 -1.7438 0.4159 0.6545 0.0727 -0.8600",
     ("2sls", "reduced"): "3.2946 1.6466 0.7750 0.2431 -3.0535 0.5732 0.5795 0.1043 -2.6068",

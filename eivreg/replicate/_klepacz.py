@@ -19,7 +19,8 @@ TOLERANCES = {
     "true x": 0.03,
 }  # fmt: skip
 
-# By n, R-squared and RB, the error's variance over that of the true x; in the order above.
+# The keys are n, R-squared and RB, the ratio of the error variance to the variance of the true x.
+# The values follow the order of the estimators in TOLERANCES.
 TABLES = {
     1: {
         (20, 0.99, 0.10): "1.825 2.027 2.036 1.853 1.852 1.847 1.999",
@@ -40,7 +41,7 @@ TABLES = {
         (20, 0.99, 0.15): "1.772 2.046 2.054 1.801 1.797 1.795 1.999",
     },
 }
-_NOTE = (
+_DESIGN_NOTE = (
     "Stand-in design: the paper does not print its x values, so each of the {reps:,} draws takes "
     "new uniform ones, scaled to one variance. The true slope is 2. The published means have 500 "
     "draws on one design, so the tolerance is 0.03, and 0.06 for Wald and Bartlett. RLS and MLM "
@@ -91,7 +92,7 @@ def sections(settings: Settings) -> Iterator[Section]:
                     entries.append(
                         Entry(label, published, ((means[name], within(published, tolerance)),))
                     )
-        notes = [_NOTE.format(reps=settings.reps or REPS)] if number == 1 else []
+        notes = [_DESIGN_NOTE.format(reps=settings.reps or REPS)] if number == 1 else []
         if number == 2:
             notes.append("Our copy of the paper shows three of LSM's four values.")
         yield Section(f"Klepacz, Table {number} (stand-in design)", ["simulated"], entries, notes)
