@@ -72,7 +72,7 @@ def _require_error_bars(points: CurvePoints, errors: ErrorDescription) -> None:
     x, y = errors.names
     if points.xx.any() and not errors.names_response:
         raise SpecificationError(
-            f"method='odr' needs the error of {y!r} too, which is 0 if it is exact. If it is "
+            f"method='odr' needs the error of {y!r} too, which is 0 if it has none. If it is "
             "unknown, leave out the method: the default estimates it as scatter."
         )
     if count := np.count_nonzero(points.xx + points.yy == 0):

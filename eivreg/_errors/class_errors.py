@@ -35,7 +35,7 @@ class ClassErrors:
     groups: Sequence[Group]
 
     @cached_property
-    def stand_ins(self) -> list[Array]:
+    def surrogates(self) -> list[Array]:
         return [self.inverse @ group.true for group in self.groups]
 
     def in_units(self, units: Array) -> "ClassErrors":
@@ -49,7 +49,7 @@ class ClassErrors:
     def add_times(self, product: Array, vector: Array, block: Block) -> None:
         """Add each row's error covariance matrix times `vector` to `product`."""
         classes = block.extra(self.recorded)
-        parts = list(zip(self.groups, self.stand_ins, self._multipliers(block), strict=True))
+        parts = list(zip(self.groups, self.surrogates, self._multipliers(block), strict=True))
         for other, theirs, second in parts:
             part = vector[other.positions]
             for group, ours, first in parts:
@@ -60,7 +60,7 @@ class ClassErrors:
     def add_total(self, total: Array, weights: Array, block: Block) -> None:
         """Add the weighted sum of the rows' error covariance matrices to `total`."""
         classes = block.extra(self.recorded)
-        parts = list(zip(self.groups, self.stand_ins, self._multipliers(block), strict=True))
+        parts = list(zip(self.groups, self.surrogates, self._multipliers(block), strict=True))
         for other, theirs, second in parts:
             for group, ours, first in parts:
                 by_class = np.bincount(classes, weights * first * second, len(self.inverse))

@@ -62,7 +62,7 @@ class ErrorDescription:
 
     def uncertainty_in_words(self, uncertainty: Mapping[int, float]) -> tuple[str, str]:
         listed = "; ".join(f"{self.names[j]}: {stderr:g}" for j, stderr in uncertainty.items())
-        return "Std err of the stated figure", listed
+        return "Std err of the stated size", listed
 
     @property
     def is_per_row(self) -> bool:

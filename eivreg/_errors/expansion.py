@@ -26,7 +26,7 @@ from eivreg._data.sample.sample import Problem
 from eivreg._errors.class_errors import ClassErrors, Group
 from eivreg._errors.description import ErrorDescription
 from eivreg._errors.known_errors import KnownErrors, apply_errors
-from eivreg._errors.misclassification import Confusion
+from eivreg._errors.misclassification import ConfusionMatrix
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
@@ -60,7 +60,7 @@ class ExpandedColumn:
         return next(iter(self.of_class)) if is_plain and len(self.of_class) == 1 else None
 
 
-class StandIns(NamedTuple):
+class Surrogates(NamedTuple):
     # The unbiased surrogate t of each column: a number, or one value per row.
     values: list[Any]
     errors: ErrorDescription
@@ -90,7 +90,7 @@ class Expansion:
     # extras that contain those variables.
     errors: ErrorDescription
     values: tuple[str, ...]
-    confusions: tuple[Confusion, ...]
+    confusions: tuple[ConfusionMatrix, ...]
     recorded: tuple[str, ...]
     exact: tuple[str, ...]
 
@@ -126,7 +126,7 @@ class Expansion:
 
     def apply(self, problem: Problem, sigma: Sigma) -> tuple[Problem, ErrorDescription]:
         """Return the problem with surrogates for the regressors, and the surrogates' errors."""
-        rows, found = problem.rows.in_memory(NEEDS_ROWS), self.stand_ins(problem, sigma)
+        rows, found = problem.rows.in_memory(NEEDS_ROWS), self.surrogates(problem, sigma)
         unbiased = dict(zip(problem.layout.mismeasured, found.values, strict=False))
         if self.columns[-1].of_class:
             unbiased[RESPONSE] = found.values[-1]
@@ -171,7 +171,7 @@ class Expansion:
             )
         return pairs
 
-    def stand_ins(self, problem: Problem, sigma: Sigma) -> StandIns:
+    def surrogates(self, problem: Problem, sigma: Sigma) -> Surrogates:
         rows, layout = problem.rows, problem.layout
         pairs, moment = self._written_pairs(rows.nobs), self._moments(rows, sigma)
 
@@ -215,7 +215,7 @@ class Expansion:
         errors = ErrorDescription(
             "error_cov", names, constant, per_row, is_derived=True, by_class=tuple(self._by_class())
         )
-        return StandIns(values, errors, extras)
+        return Surrogates(values, errors, extras)
 
     def _moments(self, rows: Rows, sigma: Sigma) -> Any:
         variation = self.errors.variation

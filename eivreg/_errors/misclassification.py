@@ -40,7 +40,7 @@ def require_few_classes(name: str, count: int) -> None:
 
 
 @dataclass(frozen=True)
-class Confusion:
+class ConfusionMatrix:
     """The misclassification matrix of one categorical variable."""
 
     name: str
@@ -51,7 +51,7 @@ class Confusion:
     counts: Array | None = None
 
     @classmethod
-    def of(cls, name: str, given: Any, seen: list[Any]) -> "Confusion":
+    def of(cls, name: str, given: Any, seen: list[Any]) -> "ConfusionMatrix":
         """`seen` lists the observed values in order. Of two, the last is the positive class."""
         label = f"misclassification[{name!r}]"
         if isinstance(given, pd.DataFrame):
@@ -82,7 +82,9 @@ class Confusion:
         )
 
     @classmethod
-    def _of_table(cls, name: str, table: pd.DataFrame, seen: list[Any], label: str) -> "Confusion":
+    def _of_table(
+        cls, name: str, table: pd.DataFrame, seen: list[Any], label: str
+    ) -> "ConfusionMatrix":
         def as_observed(each: Any) -> Any:
             return next((value for value in seen if value == each or str(value) == str(each)), each)
 
@@ -153,7 +155,7 @@ class Confusion:
             yield (np.diag(row) - np.outer(row, row)) / count
 
     def in_words(self) -> str:
-        source = "" if self.counts is None else f", from {self.counts.sum():,.0f} checked rows"
+        source = "" if self.counts is None else f", from {self.counts.sum():,.0f} validated rows"
         if len(self.classes) > 2:
             least = self.rates.diagonal().min()
             return f"{self.name}: {len(self.classes)} classes, {least:.0%} or more right{source}"

@@ -26,7 +26,7 @@ from eivreg._data.table.names import find, quote
 from eivreg._data.table.table import Table
 from eivreg._errors.description import DESCRIPTIONS, describe_errors
 from eivreg._errors.expansion import NEEDS_ROWS, ExpandedColumn, Expansion
-from eivreg._errors.misclassification import RATES, Confusion
+from eivreg._errors.misclassification import RATES, ConfusionMatrix
 from eivreg._exceptions import EIVError, SpecificationError
 
 
@@ -128,10 +128,10 @@ class _TermReader:
         self._held[key], self.requests[key] = values, Request(values, "computed")
         return key
 
-    def confusion(self, name: str, given: Any) -> tuple[Confusion, str]:
+    def confusion(self, name: str, given: Any) -> tuple[ConfusionMatrix, str]:
         labels = as_levels(pd.Series(self.sample.table.column(name)).iloc[self.picked], name)
         declared = labels.levels if labels.in_order else None
-        confusion = Confusion.of(
+        confusion = ConfusionMatrix.of(
             name, given, Categories(labels.present(None), declared, None).ordered()
         )
         positions = {each: j for j, each in enumerate(confusion.classes)}
@@ -140,7 +140,7 @@ class _TermReader:
         confusion.check_shares(recorded, self.rows.weights)
         return confusion, self.held(recorded)
 
-    def of_response(self, name: str, given: Any) -> tuple[Confusion, str]:
+    def of_response(self, name: str, given: Any) -> tuple[ConfusionMatrix, str]:
         values = self.numbers(self.sample.recipe.formula.response)
         if len(others := values[values != values.astype(bool)]):
             raise EIVError(
@@ -151,7 +151,7 @@ class _TermReader:
         if labels and isinstance(given, pd.DataFrame):
             codes = {key: code for code, each in enumerate(labels) for key in (each, str(each))}
             given = given.rename(index=codes, columns=codes)
-        confusion = Confusion.of(name, given, [0, 1])
+        confusion = ConfusionMatrix.of(name, given, [0, 1])
         if len(confusion.classes) > 2:
             raise SpecificationError(f"misclassification[{name!r}] must list only 0 and 1.")
         recorded = (values == confusion.classes[1]).astype(np.intp)
@@ -170,12 +170,12 @@ class _TermReader:
         )
         return are_same(whole, few[classes])
 
-    def of_classes(self, factor: Factor, confusion: Confusion, contrast: Any) -> Any:
+    def of_classes(self, factor: Factor, confusion: ConfusionMatrix, contrast: Any) -> Any:
         """Evaluate the factor's columns for each class."""
         table, scope = Table.of({confusion.name: confusion.classes}), self.sample.recipe.scope
         verdict = judge(factor, scope)
         if verdict == Verdict.UNKNOWN or (
-            verdict == Verdict.UNVOUCHED and not self._is_by_class(factor, confusion.name)
+            verdict == Verdict.UNMARKED and not self._is_by_class(factor, confusion.name)
         ):
             raise SpecificationError(
                 f"{factor.name!r} is not known to take each row's value from that row's class "
@@ -312,7 +312,7 @@ def _columns(
     term: Subterm,
     whole: Columns,
     variables: list[Factor],
-    confusions: list[Confusion],
+    confusions: list[ConfusionMatrix],
     taken: list[str],
 ) -> list[ExpandedColumn]:
     """Expand one term's columns. Data columns that it treats as error-free are added to `taken`."""

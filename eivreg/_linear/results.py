@@ -49,8 +49,7 @@ class EIVResults(Results):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The observed regressors times the coefficients, plus any fixed effects, for the rows "
-        "used."""
+        """The observed regressors times the coefficients, plus any fixed effects."""
         self._fit.sample.rows.in_memory("fittedvalues")
         return self.predict()
 

@@ -50,8 +50,7 @@ class Unexplained(NamedTuple):
 
 @method_check("agreement with the score", shares_pass=True)
 def agreement_with_score(solution: Solution, approximate: Approximate) -> Tally[CheckResult]:
-    """Whether an approximate method agrees with the family's best: the score, or a probit's "
-    "SIMEX."""
+    """Whether an approximate method agrees with the best one: the score, or a probit's SIMEX."""
     estimate = solution.estimate
     with np.errstate(all="ignore"):
         try:
@@ -87,8 +86,7 @@ def agreement_with_score(solution: Solution, approximate: Approximate) -> Tally[
 
 @check("events for each coefficient", shares_pass=True, is_guard=True)
 def number_of_events(solution: Solution) -> Tally[CheckResult]:
-    """Whether there are enough events for the coefficients. With few, slopes are too far from "
-    "zero."""
+    """Whether there are enough events. With few, the slopes are biased away from zero."""
     coordinates, is_binary = solution.estimate.coordinates, solution.problem.outcome.is_binary
     count = max(len(coordinates.names) - coordinates.has_intercept, 1)
 

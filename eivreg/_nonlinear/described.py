@@ -18,7 +18,7 @@ from eivreg._errors.description import ErrorDescription
 from eivreg._errors.expansion import NEEDS_ROWS, ErrorProneVariables, ExpandedColumn, Expansion
 from eivreg._errors.feasibility import require_true_variance
 from eivreg._errors.known_errors import KnownErrors, apply_errors
-from eivreg._errors.misclassification import Confusion
+from eivreg._errors.misclassification import ConfusionMatrix
 from eivreg._nonlinear.distributions import Misclassified
 from eivreg._nonlinear.readings import Cases, Predictor, Readings, RowErrors
 from eivreg._types import Array
@@ -45,7 +45,7 @@ class Described(Readings):
         return bool(self.known.mean.any()) or any(self.uncertainty.values())
 
     @property
-    def confusions(self) -> tuple[Confusion, ...]:
+    def confusions(self) -> tuple[ConfusionMatrix, ...]:
         return self.expansion.confusions if self.expansion else ()
 
     @cached_property
@@ -196,7 +196,7 @@ def _of_classes(column: ExpandedColumn, classes: Any) -> Any:
     return math.prod((values[classes[k]] for k, values in column.of_class.items()), start=1.0)
 
 
-def _directions(confusion: Confusion) -> Iterator[Array]:
+def _directions(confusion: ConfusionMatrix) -> Iterator[Array]:
     """Uncorrelated changes in rates that were estimated from counts, each of one standard error."""
     for row, covariance in enumerate(confusion.covariances()):
         variances, axes = np.linalg.eigh(covariance)

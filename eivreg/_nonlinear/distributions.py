@@ -35,8 +35,7 @@ class Distribution(ABC):
         """The first two derivatives of the log-likelihood."""
 
     def averaged(self, y: Array, eta: Array, shifts: Array, weights: Array) -> tuple[Array, Array]:
-        """For each row of `weights`, the weighted sum of those derivatives at eta plus each "
-        "shift."""
+        """Sum those derivatives over the shifts of eta, once for each row of `weights`."""
         first, second = self.derivatives(y, eta + shifts)
         return weights @ first, weights @ second
 

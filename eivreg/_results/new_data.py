@@ -81,7 +81,7 @@ def regressors(sample: Sample, data: Any) -> Regressors:
     for factor in factors:
         verdict = judge(factor, scope)
         if verdict == Verdict.UNKNOWN or (
-            verdict == Verdict.UNVOUCHED and differs_when_split(factor, table, scope)
+            verdict == Verdict.UNMARKED and differs_when_split(factor, table, scope)
         ):
             warn(
                 f"{factor.name!r} was computed afresh from the new data, which changes its "

@@ -15,7 +15,7 @@ from eivreg._data.table.matrices import constant_covariance
 from eivreg._data.table.names import locate, quote
 from eivreg._data.table.table import Table
 from eivreg._errors.description import check_reliability
-from eivreg._errors.misclassification import Confusion
+from eivreg._errors.misclassification import ConfusionMatrix
 from eivreg._exceptions import SpecificationError
 from eivreg._types import Array
 
@@ -58,7 +58,7 @@ class SimulationDesign:
     error_samplers: list[Sampler]
     # The columns that hold per-row standard deviations.
     row_sd: Mapping[int, str]
-    confusions: Mapping[int, Confusion] = field(default_factory=dict)
+    confusions: Mapping[int, ConfusionMatrix] = field(default_factory=dict)
     # The size of the validation sample.
     validated: int = 0
 
@@ -137,7 +137,7 @@ class SimulationDesign:
         )
 
 
-def _recorded(confusion: Confusion, true: Array, random: np.random.Generator) -> Array:
+def _recorded(confusion: ConfusionMatrix, true: Array, random: np.random.Generator) -> Array:
     classes = np.array(confusion.classes, dtype=float)
     thresholds = confusion.rates.cumsum(axis=1)[(true[:, None] == classes).argmax(axis=1), :-1]
     return classes[(random.random((len(true), 1)) >= thresholds).sum(axis=1)]
@@ -155,7 +155,7 @@ def with_labels(
         if design.error_root[j, j]:
             raise SpecificationError(f"The error of {name!r} is described twice. Give only one.")
         true = _true_values(design.table(np.random.default_rng(0)), [design.names[j]])[0]
-        confusions[j] = Confusion.of(design.names[j], given, np.unique(true).tolist())
+        confusions[j] = ConfusionMatrix.of(design.names[j], given, np.unique(true).tolist())
     count = 0 if validation is None else _arguments.integer("validation", validation, 1)
     return replace(design, confusions=confusions, validated=count)
 

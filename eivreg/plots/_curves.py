@@ -12,7 +12,7 @@ from eivreg._data.table.names import locate
 from eivreg._engine.fit import Fit
 from eivreg._statistic import critical_value
 from eivreg.plots._axes import axes, legend_above, text
-from eivreg.plots._points import MOST_POINTS, draw_errors, draw_points, spread_over
+from eivreg.plots._points import MAX_POINTS, draw_errors, draw_points, evenly_spaced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def fit(
     fitted: Fit, variable: str | None, alpha: float, identity: bool, ax: "Axes | None"
 ) -> "Axes":
     at, answer = prediction.at_the_estimate(fitted), fitted.answer
-    path, chosen = at.points.path, spread_over(len(at.points), MOST_POINTS)
+    path, chosen = at.points.path, evenly_spaced(len(at.points), MAX_POINTS)
     locate(variable or path.regressor, [path.regressor], "variable", "the mismeasured regressor")
     points, true = at.points.part(chosen), at.near.true[chosen]
     low, high = min(points.x.min(), true.min()), max(points.x.max(), true.max())

@@ -25,7 +25,7 @@ from eivreg._types import Array, Mask
 from eivreg.plots import _curves
 from eivreg.plots._axes import axes, legend_above, text
 from eivreg.plots._outcomes import curve_of_means
-from eivreg.plots._points import MOST_POINTS, draw_errors, draw_points, spread_over
+from eivreg.plots._points import MAX_POINTS, draw_errors, draw_points, evenly_spaced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,7 @@ def fit(
     position, rows = layout.coefficients.index(chosen), fitted.sample.rows.in_memory("plots.fit")
     totals = rows.raw().sum(lambda block: block.weighted(block.values()).sum(axis=1))
     means = totals[list(layout.coefficients)] / rows.nobs
-    values = rows.thinned(MOST_POINTS).raw().collect(Block.values)
+    values = rows.thinned(MAX_POINTS).raw().collect(Block.values)
     others = np.delete(np.arange(len(means)), position)
     deviations = values[list(layout.coefficients)][others].T - means[others]
     x, y = values[chosen], values[RESPONSE] - deviations @ answer.params[others]
@@ -133,7 +133,7 @@ def fit(
 
 def _mark_special_points(ax: "Axes", x: Array, y: Array, fitted: Fit) -> Mask:
     """Ring the outliers and draw censored points as arrows. Return a mask of the uncensored."""
-    estimate, drawn = fitted.solution.estimate, spread_over(fitted.sample.nobs, MOST_POINTS)
+    estimate, drawn = fitted.solution.estimate, evenly_spaced(fitted.sample.nobs, MAX_POINTS)
     if isinstance(estimate, ResistantEstimate) and (flags := estimate.outliers.flags[drawn]).any():
         ax.scatter(x[flags], y[flags], 90, facecolors="none", edgecolors="C3", label="outliers")
     if not isinstance(estimate, CensoredEstimate):
@@ -169,7 +169,7 @@ def _covariances(fitted: Fit, variable: int) -> Array:
         matrix = known.of_rows(block) if known else mean[..., None]
         return np.broadcast_to(matrix[np.ix_(chosen, chosen)], (2, 2, block.size))
 
-    rows = regression.rows.in_memory("plots.fit").thinned(MOST_POINTS)
+    rows = regression.rows.in_memory("plots.fit").thinned(MAX_POINTS)
     units = regression.units[chosen]
     return rows.collect(covariances).transpose(2, 0, 1) * np.outer(units, units)
 

@@ -9,17 +9,17 @@ from eivreg._types import Array, Indices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_POINTS = 5000
+MAX_POINTS = 5000
 _MAX_ERROR_BARS = 100
 
 
-def spread_over(count: int, most: int) -> Indices:
+def evenly_spaced(count: int, most: int) -> Indices:
     """The positions of at most `most` evenly spaced items out of `count`."""
     return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
 
 
 def draw_points(ax: "Axes", x: Array, y: Array) -> None:
-    chosen = spread_over(len(x), MOST_POINTS)
+    chosen = evenly_spaced(len(x), MAX_POINTS)
     size = 4 if len(x) < 300 else 2
     ax.plot(x[chosen], y[chosen], "o", color="0.35", markersize=size, alpha=0.6, markeredgewidth=0)
 
@@ -27,7 +27,7 @@ def draw_points(ax: "Axes", x: Array, y: Array) -> None:
 def draw_errors(ax: "Axes", x: Array, y: Array, covariances: Array) -> None:
     from matplotlib.collections import PolyCollection
 
-    chosen = spread_over(len(x), _MAX_ERROR_BARS)
+    chosen = evenly_spaced(len(x), _MAX_ERROR_BARS)
     x, y, covariances = x[chosen], y[chosen], covariances[chosen]
     across, up = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0)).T
     if not covariances[:, 0, 1].any():

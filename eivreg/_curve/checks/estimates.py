@@ -1,5 +1,4 @@
-"""Checks of a curve's estimates: their bias from curvature, and how well the data determine "
-"them."""
+"""Checks of a curve's estimates: the bias from curvature, and weak identification."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -265,7 +265,7 @@ class FixedEffects:
             return FixedEffects(tuple(each[rows] for each in (codes, *others))).demean
 
         def solver(row_weights: Array) -> leverage.Exact | leverage.Probed:
-            if sum(self.levels[j] for j in self._needed[1:]) <= leverage.MOST_EXACT:
+            if sum(self.levels[j] for j in self._needed[1:]) <= leverage.MAX_EXACT_LEVELS:
                 return leverage.Exact(codes, others, row_weights)
             return leverage.Probed(codes, (self.cell_keys or self._cells)(), demeaner, row_weights)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # G is computed exactly if all factors but the largest have at most this many levels in total.
-MOST_EXACT = 1000
+MAX_EXACT_LEVELS = 1000
 _N_PROBES = 32  # random sign vectors for the approximate leverages
 _PROBES_PER_BATCH = 8  # sign vectors demeaned together
 _CHUNK_VALUES = 1_000_000  # the largest number of entries in a temporary dense matrix

@@ -64,7 +64,7 @@ class Verdict(IntEnum):
     CONSTANT = 0
     ROW_WISE = 1
     # The expression calls a user's function that is not marked with `row_wise`.
-    UNVOUCHED = 2
+    UNMARKED = 2
     UNKNOWN = 3
 
 
@@ -213,7 +213,7 @@ class _Judge:
             return max(verdicts)
         home = getattr(function, "__module__", None) or "numpy"
         is_library = home.partition(".")[0] in ("numpy", "pandas", "builtins")
-        return Verdict.UNKNOWN if is_library else max(*verdicts, Verdict.UNVOUCHED)
+        return Verdict.UNKNOWN if is_library else max(*verdicts, Verdict.UNMARKED)
 
 
 def differs_when_split(factor: Factor, table: Table, scope: Scope) -> bool:

@@ -97,7 +97,7 @@ def size_of(table: Any) -> int:
     return len(table) if hasattr(table, "__len__") else 2**62
 
 
-class Apart(NamedTuple):
+class SplitPickle(NamedTuple):
     """A pickle whose tables and pandas values have been taken out, to be stored as plain data."""
 
     payload: bytes
@@ -117,7 +117,7 @@ class Apart(NamedTuple):
         return Reader(io.BytesIO(self.payload), self.held).load()
 
 
-def take_apart(value: object) -> Apart:
+def split_pickle(value: object) -> SplitPickle:
     import cloudpickle
 
     held: dict[int, tuple[int, Any]] = {}
@@ -140,7 +140,7 @@ def take_apart(value: object) -> Apart:
     file = io.BytesIO()
     Writer(file, 4).dump(value)
     parts = [each for _, each in held.values()]
-    return Apart(file.getvalue(), parts, frozenset(words), numbers, frozenset(foreign))
+    return SplitPickle(file.getvalue(), parts, frozenset(words), numbers, frozenset(foreign))
 
 
 class Reader(pickle.Unpickler):

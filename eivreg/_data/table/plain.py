@@ -21,7 +21,7 @@ from eivreg._data.table.frames import (
     is_dask,
     is_foreign,
 )
-from eivreg._data.table.pickles import Apart, Missing, is_of_patsy, take_apart
+from eivreg._data.table.pickles import Missing, SplitPickle, is_of_patsy, split_pickle
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _STANDARD_TYPES = (complex, range, Decimal, datetime.date, datetime.datetime, datetime.timedelta)
@@ -121,10 +121,10 @@ def _object(value: Any) -> dict[str, Any]:
     if is_of_patsy(value):
         path = kind.__module__, kind.__qualname__
         return {"type": "patsy", "class": path, "state": to_plain(vars(value))}
-    return of_parts(take_apart(value))
+    return of_parts(split_pickle(value))
 
 
-def of_parts(apart: Apart) -> dict[str, Any]:
+def of_parts(apart: SplitPickle) -> dict[str, Any]:
     held = to_plain(list(apart.held))
     return {"type": "pickle", "bytes": apart.payload, "held": held, "python": _PYTHON}
 
@@ -133,7 +133,7 @@ def as_pickle(value: Any) -> dict[str, Any]:
     """Pickle an object whole, when only the same version of its library could read it anyway."""
     import cloudpickle
 
-    return of_parts(Apart(cloudpickle.dumps(value, 4), []))
+    return of_parts(SplitPickle(cloudpickle.dumps(value, 4), []))
 
 
 def from_plain(value: Any) -> Any:
@@ -218,7 +218,7 @@ def _restore_object(stored: Mapping[str, Any]) -> Any:
     if stored["python"] != _PYTHON and b"CodeType" in stored["bytes"]:
         return Missing(f"it is code for Python {stored['python']}", stored)
     try:
-        return Apart(stored["bytes"], from_plain(stored.get("held", []))).together()
+        return SplitPickle(stored["bytes"], from_plain(stored.get("held", []))).together()
     except Exception as error:
         return Missing(f"{type(error).__name__}: {error}", stored)
 

@@ -21,8 +21,7 @@ _SCREENED_UNITS = 4
 
 @method_check("lagged y", is_guard=True)
 def lagged_outcome(solution: Solution, advice: Advice) -> CheckResult | None:
-    """Whether a regressor is the unit's previous y, which with fixed effects brings Nickell's "
-    "bias."""
+    """Whether a regressor is the lagged y, which with fixed effects brings Nickell's bias."""
     if not solution.problem.has_many_controls:
         return None
     layout = solution.problem.layout

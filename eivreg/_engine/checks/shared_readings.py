@@ -12,7 +12,7 @@ from eivreg._errors.expansion import Expansion
 from eivreg._types import Array, Indices
 
 # The fewest distinct values, and the fewest others with its value that a row has on average.
-_FEWEST = 10
+_MIN_DISTINCT = 10
 _COMPANIONS = 0.3
 # In standard errors.
 _CLEAR = 4.5
@@ -42,7 +42,7 @@ def _ranks(solution: Solution) -> Iterator[tuple[int, Indices]]:
             distinct, ranks = np.unique(values, return_inverse=True)
             # Values that differ by rounding alone are one.
             merged = np.r_[0, np.cumsum(np.diff(distinct) > 1e-12 * np.abs(distinct).max())]
-            if merged[-1] >= _FEWEST:
+            if merged[-1] >= _MIN_DISTINCT:
                 yield variable, merged[ranks]
 
 

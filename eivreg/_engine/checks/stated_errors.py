@@ -56,8 +56,7 @@ def admissible_errors(
 
 @check("reliability of a 0/1 regressor", shares_pass=True, is_guard=True)
 def reliability_of_a_dummy(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether a reliability was stated for a regressor with two values, which it cannot "
-    "describe."""
+    """Whether a reliability was stated for a binary regressor, whose error is not classical."""
     if (described := solution.estimate.described) is None or not described.with_reliability:
         return None
     rows, layout = described.regression.rows, described.regression.layout
@@ -82,8 +81,7 @@ def fails_if_two_valued(
 
 @check("reliability under weights", shares_pass=True)
 def reliability_under_weights(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether it matters that a reliability is applied to the weighted variance, not the plain "
-    "one."""
+    """Whether it matters that a reliability is applied to the weighted variance."""
     if (described := solution.estimate.described) is None or not described.with_reliability:
         return None
     if not described.regression.rows.is_weighted:

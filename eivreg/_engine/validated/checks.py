@@ -29,9 +29,9 @@ from eivreg._types import Array
 
 AGREEMENT_LEVEL = 0.01
 BALANCE_LEVEL = 0.001
-_MOST_COMPARED = 12
+_MAX_COMPARED = 12
 POPULATION_LEVEL = 0.01
-_MOST_CODES = 3
+_MAX_CODES = 3
 
 
 def _fvalue(regression: Regression, validated: ValidationSample, variable: int) -> float:
@@ -119,7 +119,7 @@ def representative_sample(
     count = regression.n_mismeasured + 1
     # The columns of W after the constant, then [X, y] with W partialled out.
     vectors = regression.variables[
-        :, max(int(regression.has_constant), regression.n_controls - _MOST_COMPARED) :
+        :, max(int(regression.has_constant), regression.n_controls - _MAX_COMPARED) :
     ].copy()
     vectors[0] -= regression.means @ vectors
     variables = regression.scorer(vectors)
@@ -248,14 +248,13 @@ def _codes(proxy: Array, truth: Array) -> Array:
     if low >= 0 and (truth[truth < 0] % 1 == 0).all() and (truth < 0).sum() > 1:
         is_far |= truth < 0
     codes = np.unique(truth[is_far])
-    is_coded = high > low and len(codes) <= _MOST_CODES and not is_far.all()
+    is_coded = high > low and len(codes) <= _MAX_CODES and not is_far.all()
     return codes if is_coded and (codes % 1 == 0).all() else codes[:0]
 
 
 @method_check("codes among the true values", is_guard=True)
 def codes_for_truth(solution: Solution, validated: ValidationSample) -> CheckResult:
-    """Whether a code such as -1 or 99 stands among the true values, for a row that was not "
-    "checked."""
+    """Whether the true values hold a code, such as -1 or 99, for the rows not validated."""
     layout = solution.problem.layout
     for variable in layout.validated:
         if len(codes := _codes(validated.proxies[variable], validated.truths[variable])):

@@ -60,7 +60,7 @@ def _derivatives(
     """The derivatives of the equations in R^-1, by recorded class, true class and equation."""
     regression, inverse = equations.regression, expansion.confusions[category].inverse
     n_controls, units = regression.n_controls, regression.units
-    rest = expansion.without(category).stand_ins(problem, sigma)
+    rest = expansion.without(category).surrogates(problem, sigma)
     constant = rest.errors.constant / np.outer(units, units)
     known = KnownErrors(rest.errors, units, constant, constant)
     rows = regression.rows.with_extras(rest.extras)
@@ -78,12 +78,12 @@ def _derivatives(
             at, values, counted = positions[block.span], variables(block), equations.counted(block)
             others = np.array([np.broadcast_to(each, rows.nobs)[at] for each in rest.values])
             others = others / units[:, None]
-            stand_ins, mass = others * (true @ inverse[own])[:, None], block.weighted(counted)
+            surrogates, mass = others * (true @ inverse[own])[:, None], block.weighted(counted)
             products = (others * mass) @ others.T - known.total(mass, known.varying(block))
             with_residual = others @ block.weighted(
-                values[-1] - counted * (combination @ stand_ins)
+                values[-1] - counted * (combination @ surrogates)
             )
-            values[n_controls:-1] -= counted * stand_ins[:-1]
+            values[n_controls:-1] -= counted * surrogates[:-1]
             found[own] += block.weighted(values[:-1]) @ others.T @ in_residual
             found[own, n_controls:] += (true * (with_residual[:, None] + products @ in_residual))[
                 :-1

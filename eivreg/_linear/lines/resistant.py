@@ -338,8 +338,7 @@ def _read(options: Options, sample: Sample, requests: Requests) -> Options:
 
 @method_check("even scatter", is_guard=True)
 def even_scatter(solution: Solution, outliers: Outliers) -> CheckResult:
-    """Whether the resistant line's outliers are only the wide end of a scatter that changes with "
-    "x."""
+    """Whether the resistant line's outliers are only the wide end of a heteroskedastic scatter."""
     finding = (
         "The scatter is heteroskedastic (it changes with x), so sound points pass for outliers "
         "where it is wide, and the intervals are too short."

@@ -30,7 +30,7 @@ from eivreg._types import PerRow
 if TYPE_CHECKING:
     from eivreg._nonlinear.cox.results import PHRegResults
 
-_MOST_STRATA_COLUMNS = 6
+_MAX_STRATA_COLUMNS = 6
 
 
 _WITHOUT_SIMEX = (
@@ -119,7 +119,7 @@ class PHReg(RegressionModel):
         ):
             strata = [each.strip() for each in strata.split(":")]
         inputs = [("status", status), ("entry", entry)]
-        inputs += [("strata", each) for each in as_columns(strata, _MOST_STRATA_COLUMNS)]
+        inputs += [("strata", each) for each in as_columns(strata, _MAX_STRATA_COLUMNS)]
         sample = building.from_formula(
             formula, data, callers_names(), weights, missing, outcome, inputs
         )

@@ -23,13 +23,13 @@ from eivreg._data.formula.row_wise import are_same, per_row
 from eivreg._data.formula.scope import BUILTINS, Portable, Scope, folded, identifiers, text_of
 from eivreg._data.sample.screening import Recipe, screen
 from eivreg._data.table.pickles import (
-    Apart,
     Missing,
+    SplitPickle,
     columns_of,
     is_of_patsy,
     is_table,
     left_out,
-    take_apart,
+    split_pickle,
 )
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError, warn
@@ -119,7 +119,7 @@ def least_scope(trial: Trial) -> Scope:
         if isinstance(value, Missing) or is_of_patsy(value):
             continue
         try:
-            apart = take_apart(value)
+            apart = split_pickle(value)
         except Exception as error:
             unstorable[place] = left_out(repr(place[1]), error)
             continue
@@ -214,7 +214,7 @@ def _blanked(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
 
 
 def _with_fewer_columns(
-    scope: Scope, place: Place, apart: Apart, words: set[str], trial: Trial
+    scope: Scope, place: Place, apart: SplitPickle, words: set[str], trial: Trial
 ) -> Scope:
     """Drop the columns of the caller's tables that the terms do not need.
 
@@ -262,7 +262,7 @@ def _with_fewer_columns(
     return with_object(scope, place, apart.together())
 
 
-def _name_what_stays(name: str, apart: Apart, unsure: set[Any], trial: Trial) -> None:
+def _name_what_stays(name: str, apart: SplitPickle, unsure: set[Any], trial: Trial) -> None:
     """Warn of columns of the data that could not be removed from an object."""
     # Without rows, an object that repeats the data is left out altogether.
     if trial.data and not trial.is_without_rows:

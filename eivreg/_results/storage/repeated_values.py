@@ -10,7 +10,7 @@ import pandas as pd
 
 from eivreg._data.table.dtypes import as_numbers
 from eivreg._data.table.frames import foreign_column, foreign_columns
-from eivreg._data.table.pickles import Apart, columns_of
+from eivreg._data.table.pickles import SplitPickle, columns_of
 from eivreg._data.table.table import Table
 from eivreg._exceptions import EIVError
 
@@ -33,7 +33,7 @@ def vectors_in(table: Any) -> Iterator[pd.Series]:
         yield pd.Series(table.ravel())
 
 
-def unnamed_in(apart: Apart) -> Iterator[pd.Series]:
+def unnamed_in(apart: SplitPickle) -> Iterator[pd.Series]:
     """The values outside named columns: loose numbers and text, matrices and row labels."""
     yield pd.Series(apart.numbers, dtype=float)
     yield pd.Series(list(apart.words), dtype=object)

@@ -10,13 +10,13 @@ from typing import Any
 from eivreg._data.formula.row_wise import needs_the_old_rows
 from eivreg._data.formula.scope import Scope, folded, has_value_per_row
 from eivreg._data.table.pickles import (
-    Apart,
     Missing,
+    SplitPickle,
     columns_of,
     is_of_patsy,
     is_table,
     size_of,
-    take_apart,
+    split_pickle,
 )
 from eivreg._exceptions import warn
 from eivreg._results.storage.callers import Place, Trial, expressions_of, objects_of, with_object
@@ -27,7 +27,7 @@ def scope_without_rows(scope: Scope, trial: Trial) -> Scope:
     for place, value in objects_of(scope).items():
         if isinstance(value, Missing) or is_of_patsy(value):
             continue
-        (kind, name), apart = place, take_apart(value)
+        (kind, name), apart = place, split_pickle(value)
         size = max([len(apart.numbers), *map(size_of, apart.tables)])
         if not apart.tables and size < MIN_REPEATED:
             continue
@@ -69,7 +69,7 @@ def _is_paired(place: Place, value: Any, scope: Scope, trial: Trial) -> bool:
     return False
 
 
-def _repeats_the_data(apart: Apart, size: int, trial: Trial) -> bool:
+def _repeats_the_data(apart: SplitPickle, size: int, trial: Trial) -> bool:
     """Whether an object repeats a column. With no rows to compare with, any large table might."""
     if trial.data is None:
         return size >= MIN_REPEATED

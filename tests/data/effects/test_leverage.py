@@ -40,7 +40,7 @@ def test_few_levels_are_exact(count, weights, monkeypatch):
 @every_weight
 @pytest.mark.parametrize("count", [2, 3])
 def test_many_levels_are_close(count, weights, monkeypatch):
-    monkeypatch.setattr(leverage, "MOST_EXACT", 0)
+    monkeypatch.setattr(leverage, "MAX_EXACT_LEVELS", 0)
     factors = movers()[:count]
     found, expected = FixedEffects(factors).leverage(weights), written_out(factors, weights)
     close(found[0][:].sum(), expected[0].sum())
@@ -53,7 +53,7 @@ def test_many_levels_are_close(count, weights, monkeypatch):
 
 
 def test_probing_ignores_the_order_of_rows_and_factors_even_where_values_tie(monkeypatch):
-    monkeypatch.setattr(leverage, "MOST_EXACT", 0)
+    monkeypatch.setattr(leverage, "MAX_EXACT_LEVELS", 0)
     worker, firm, _ = movers()
     random = np.random.default_rng(0)
     data = pd.DataFrame({"g": worker, "f": firm, "x": random.integers(4, size=900)})

@@ -181,7 +181,7 @@ def require_row_wise(factor: Factor, scope: Scope) -> None:
     verdict = judge(factor, scope)
     if verdict == Verdict.UNKNOWN:
         raise _not_row_wise(factor, "is not known to work row by row, or depends on other rows")
-    if verdict == Verdict.UNVOUCHED:
+    if verdict == Verdict.UNMARKED:
         warn(
             f"{factor.name!r} is computed on each partition separately, which is wrong if your "
             "function reads other rows. If it does not, vouch for it with eivreg.row_wise(f)."
@@ -209,8 +209,8 @@ def first_pass_of(recipe: Recipe, singletons: Any, partition: pd.DataFrame) -> F
         return None
     table = Table.of(partition, partition.columns)
     for factor in recipe.formula.evaluated:
-        is_unvouched = judge(factor, recipe.scope) == Verdict.UNVOUCHED
-        if is_unvouched and differs_when_split(factor, table, recipe.scope):
+        is_unmarked = judge(factor, recipe.scope) == Verdict.UNMARKED
+        if is_unmarked and differs_when_split(factor, table, recipe.scope):
             raise _not_row_wise(factor, "depends on other rows than its own")
     screened, keys = screen_partition(table, recipe, singletons)
     nobs = len(table) if screened.keep is None else int(screened.keep.sum())

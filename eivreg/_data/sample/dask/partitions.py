@@ -44,7 +44,7 @@ from eivreg._data.sample.sample import Request, Sample, read_input, rows_of, sto
 from eivreg._data.sample.screening import Recipe, Screened, no_rows_left, screen, with_offsets
 from eivreg._data.table import levels
 from eivreg._data.table.dtypes import Levels
-from eivreg._data.table.pickles import columns_of, left_out, size_of, take_apart
+from eivreg._data.table.pickles import columns_of, left_out, size_of, split_pickle
 from eivreg._data.table.plain import as_pickle, to_plain
 from eivreg._data.table.table import Table, unknown_column
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
@@ -299,7 +299,7 @@ class PartitionedSample(Sample):
         used = self.rows.frame
         frame = dd.from_delayed(used.to_delayed(), meta=used._meta, verify_meta=False)
         try:
-            tables = [each for each in take_apart(frame).tables if size_of(each)]
+            tables = [each for each in split_pickle(frame).tables if size_of(each)]
         except Exception as error:
             return {"kind": "dask", "frame": to_plain(left_out("The Dask frame", error))}
         # Tasks that contain the data contain their whole source, not only the selected part.

@@ -11,7 +11,7 @@ from eivreg._statistic import two_sided
 
 # Limits that all but this share of the readings satisfy say next to nothing.
 _FEW = 0.1
-_FEWEST = 3
+_MIN_LIMITS = 3
 _SIDES = (1, "upper", "lower", "above"), (-1, "lower", "upper", "below")
 LEVEL = 0.01
 # The largest share of x's variance in an error bar that is too small to matter.
@@ -30,7 +30,7 @@ def statement_of_limits(solution: Solution, limits: Limits) -> CheckResult:
     ):
         for sign, side, other, where in _SIDES:
             own, measured = sign * values[signs == sign], sign * values[signs == 0]
-            if len(own) >= _FEWEST and np.mean(measured > np.median(own)) < _FEW:
+            if len(own) >= _MIN_LIMITS and np.mean(measured > np.median(own)) < _FEW:
                 finding = (
                     f"The {side} limits of {name!r} lie {where} nearly all of its measured values. "
                     f"If those readings lay {where} their limits, the line is biased."
