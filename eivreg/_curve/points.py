@@ -31,9 +31,7 @@ _MIN_ROWS_TO_SET_ASIDE = 500
 
 
 def are_finite(values: Array) -> bool:
-    """Whether the values and their squares are finite. On a few rows a product is the quickest
-    test.
-    """
+    """Whether the values and their squares are finite. A product is the quickest test."""
     return math.isfinite(values.dot(values))
 
 
@@ -60,9 +58,7 @@ class CurveInX:
             return float(np.nansum(np.abs(self.part(some)(params, x[some]))))
 
     def gradient(self, params: Array, x: Array, steps: Array) -> Array:
-        """The derivatives in the parameters, one row for each. At the domain's edge they are
-        one-sided.
-        """
+        """The derivative in each parameter, as a row. It is one-sided at the domain's edge."""
         found = np.empty((len(params), len(x)))
         for j, move in enumerate(np.diag(steps)):
             above, below = params + move, params - move
@@ -147,9 +143,7 @@ class CurvePoints:
 
     @cached_property
     def across(self) -> Array:
-        """The finite-difference step in x: a small part of its error, unless rounding would swamp
-        that.
-        """
+        """The finite-difference step in x: a small part of its error, but well above rounding."""
         share = max(1e-5, self.rounding ** (1 / 3))
         step = np.maximum(
             max(1e-3, 10 * share) * self.sx, share * np.minimum(np.abs(self.x), self.span)

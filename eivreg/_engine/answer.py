@@ -71,9 +71,7 @@ class Answer:
         return self.covariance.stderrs()
 
     def df_tests(self, combinations: Array | None = None) -> float:
-        """The denominator degrees of freedom for tests of these combinations, or of all
-        coefficients.
-        """
+        """The denominator degrees of freedom in a test of these combinations, or of all."""
         return self.covariance.df_tests(self.df_resid, combinations)
 
     def df_t(self, combinations: Array | None = None) -> float | None:

@@ -52,8 +52,7 @@ class Call:
         cov_kwds, kept = dict(self.cov_kwds or {}), dict(self.options)
         if method != self.method:
             kept = {k: v for k, v in kept.items() if k in family.by_name[method].option_names}
-            # Model-based covariances and `adjusted` belong to one method, so they do not carry
-            # over.
+            # Model-based covariances and `adjusted` belong to one method, and are dropped.
             cov_type = None if cov_type in (*MODEL_BASED, "rank") else cov_type
             cov_kwds.pop("adjusted", None)
         if "cov_type" in options:

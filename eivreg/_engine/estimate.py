@@ -98,8 +98,7 @@ class Linear:
 class OwnCovariance:
     """What a method knows about its uncertainty beyond the influence function."""
 
-    # By cov_type, a function that gives the model-based covariance, or the reason why it is
-    # invalid.
+    # By cov_type, a function that gives the model-based covariance, or why it is invalid.
     formulas: Mapping[str, Callable[[], Array] | str] = field(default_factory=dict)
     # Gives a square root of the covariance that external estimates add, with a column for each.
     external: Callable[[], Array] | None = None
@@ -179,9 +178,7 @@ class Estimate:
 
     @property
     def regression(self) -> Regression:
-        """The linear regression behind the coordinates. A non-linear model has one too, on its
-        rows.
-        """
+        """The linear regression behind the coordinates. A non-linear model has one too."""
         return self.coordinates.least_squares
 
     @property

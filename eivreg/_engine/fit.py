@@ -124,9 +124,7 @@ class Fit:
 
     @cached_property
     def naive(self) -> Answer:
-        """The naive fit on the same rows. It predicts y best from regressors that still have
-        errors.
-        """
+        """The naive fit on the same rows, which predicts y best from mismeasured regressors."""
         cov_type = self.call.cov_type
         cov_type = "nonrobust" if cov_type in ("linearized", "rank") else cov_type
         cov_kwds = {k: v for k, v in (self.call.cov_kwds or {}).items() if k != "adjusted"}

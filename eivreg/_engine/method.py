@@ -50,8 +50,7 @@ class Method:
     needs_clusters: str = ""
     # Whether the estimate moves smoothly when a row is left out, as the jackknife requires.
     is_smooth: bool = True
-    # Whether it estimates a weight matrix, so that HC3 must refit it without the most outlying
-    # rows.
+    # Whether it estimates a weight matrix, which HC3 must refit without the most outlying rows.
     is_reweighted: bool = False
     # Whether it uses the true values in validated().
     uses_truth: bool = False

@@ -93,8 +93,7 @@ def _use_t(
         # clusters or a small validation sample.
         use_t = bool(choice.groups or (method.uses_truth and layout.validated))
     elif call.use_t is None:
-        # With absolute errors no variance is estimated, so their default covariance uses the
-        # normal.
+        # With absolute errors no variance is estimated, so the normal is their default.
         use_t = not (is_absolute and call.cov_type is None and choice.kind in MODEL_BASED)
     else:
         use_t = _arguments.flag("use_t", call.use_t)

@@ -61,8 +61,7 @@ def validation(problem: Problem) -> Estimate:
     """
     regression = regress(problem.rows, problem.layout)
     fit = partial(with_control_variate, problem, stages.fit_of_all(least_squares(regression)))
-    # A regressor's rare misclassification shows in the residuals of all rows, but that of y does
-    # not.
+    # A regressor's rare misclassification shows in all rows' residuals, but y's does not.
     outcome = {RESPONSE} & set(problem.layout.validated)
     return with_rare_errors(fit, ValidationSample.of(regression), list(outcome))
 
@@ -116,9 +115,7 @@ def with_control_variate(
 
 
 def _unexplained(regression: Regression, validated: ValidationSample, mean_square: float) -> float:
-    """The validation sample's residual mean square, rescaled so that it gives that sample's
-    R-squared.
-    """
+    """The validation sample's residual mean square, rescaled to give that sample's R-squared."""
     true = validated.truths[RESPONSE] / regression.units[-1]
     centre = np.average(true, weights=validated.weights) if regression.has_constant else 0
     total = np.average((true - centre) ** 2, weights=validated.weights)

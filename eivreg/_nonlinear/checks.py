@@ -138,8 +138,7 @@ def _controls(solution: Solution) -> list[int]:
 
 @check("far values of a control", shares_pass=True, is_guard=True)
 def far_controls(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether a few outliers, such as a code for a missing one, set the slope of an exact
-    regressor.
+    """Whether a few outliers, such as a code for a missing value, set a control's slope.
 
     A GLM or Cox's model can fit such a row perfectly. White's standard error is then tiny.
     """

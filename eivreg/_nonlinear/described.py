@@ -1,6 +1,4 @@
-"""Regressors whose errors are described: by their size, by replicates, or by misclassification
-rates.
-"""
+"""Regressors whose errors are described by a size, replicates or misclassification rates."""
 
 import itertools
 import math
@@ -33,8 +31,7 @@ class Described(Readings):
     # How the mismeasured columns are built, unless they are the variables themselves.
     expansion: Expansion | None = None
     uncertainty: Mapping[int, float] = field(default_factory=dict)
-    # Whether a misclassified y is handled like a misclassified regressor, and not by its
-    # likelihood.
+    # Whether a misclassified y is handled as such a regressor is, and not by its likelihood.
     copies_y: bool = False
     # A change in one offset of the replicates: the variable, the occasion and the amount.
     shift: tuple[int, int, float] | None = None

@@ -105,9 +105,7 @@ class RowErrors(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """A block's rows as they were recorded, or as they would be if their true class were a given
-    one.
-    """
+    """A block's rows as recorded, or as they would be if their true class were a given one."""
 
     block: Block
     distribution: Distribution

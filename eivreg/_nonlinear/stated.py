@@ -50,16 +50,6 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
         hint = " Its error rates go in misclassification=." if sample.outcome.is_binary else ""
         raise SpecificationError(
             f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
-            ""
-            ""
-            ""
-            ""
-            ""
-            ""
-            ""
-            ""
-            ""
-            ""
             f"out.{hint}"
         )
     if isinstance(errors, Expansion):

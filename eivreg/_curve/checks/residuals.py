@@ -116,9 +116,7 @@ def lack_of_fit(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
 
 @method_check("set values of x", is_guard=True)
 def berkson_design(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
-    """Whether a curve's x takes a few set values, so that it is no reading with an error of its
-    own.
-    """
+    """Whether x takes a few nominal values, which suggests Berkson and not classical error."""
     if not has_error_in_x(fitted):
         return None
     points, name = fitted.points, fitted.points.path.regressor

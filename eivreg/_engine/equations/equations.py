@@ -24,9 +24,7 @@ class Point(NamedTuple):
 
 
 class Nuisance(NamedTuple):
-    """A nuisance parameter: an estimate that the equations take as given, such as an error
-    variance.
-    """
+    """A nuisance parameter: an estimate, such as an error variance, that the equations use."""
 
     # Returns the equations with this parameter moved by so many units.
     moved: Callable[[float], "Equations"]
@@ -70,9 +68,7 @@ class Equations(ABC):
         raise NotImplementedError
 
     def at_root(self, point: Point) -> tuple[Tally[tuple[Array, Array]], Scorer, Scorer]:
-        """The Jacobian, the scores and the effective regressors. Override it to compute them at
-        once.
-        """
+        """The Jacobian, the scores and the effective regressors, which a subclass may share."""
         return self.linearised(point), self.scores(point), self.effective(point)
 
     def mean(self, point: Point) -> Tally[Array]:

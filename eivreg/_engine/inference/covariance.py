@@ -224,8 +224,7 @@ def with_external(covariance: Covariance, root: Array, choice: CovarianceChoice)
     matrix, draws = np.eye(size + count), covariance.draws
     matrix[:size, :size] = covariance.matrix
     if choice.kind == "bootstrap" and draws is not None:
-        # Resampling the rows does not move those parameters, so each draw gets a normal draw of
-        # them.
+        # Resampling the rows does not move those parameters, so each draw perturbs them too.
         draws = (
             draws
             + np.random.default_rng([choice.seed, 1]).normal(size=(len(draws), count)) @ root.T

@@ -119,8 +119,7 @@ class LinearStatistics:
     stated_variance: float | None = None
     # Whether the method solved for the intrinsic scatter itself.
     is_scatter_solved: bool = False
-    # Whether the residuals are heteroskedastic by the stated errors, so that the scatter needs the
-    # rows.
+    # Whether the stated errors make the residuals heteroskedastic. The scatter then needs rows.
     is_uneven: bool = False
     # The expected weighted sum of squared residuals, as a multiple of the unweighted one.
     left_by_weights: float = 1.0

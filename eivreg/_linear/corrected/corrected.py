@@ -100,9 +100,7 @@ def _expanded(
     solver: _Solver,
     strict: bool | None,
 ) -> Estimate:
-    """The correction for powers, interactions and categories, each replaced by an unbiased
-    surrogate.
-    """
+    """Correct powers, interactions and categories, by an unbiased surrogate for each."""
 
     def solve(each: Expansion, sigma: Sigma, strict: bool | None = False) -> _Solved:
         changed, errors = each.apply(problem, sigma)

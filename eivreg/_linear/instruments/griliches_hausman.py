@@ -53,9 +53,7 @@ class _Panel:
         return cls(units * (2 * reach + 1) + since // step, order, periods, reach)
 
     def away(self, rows: Indices, distance: int) -> Indices:
-        """For each of these rows, the row of its unit `distance` periods away, or -1 if there is
-        none.
-        """
+        """For each of these rows, its unit's row `distance` periods away, or -1 if none is."""
         ordered, wanted = self.keys[self.order], self.keys[rows] + distance
         found = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
         return np.where(ordered[found] == wanted, self.order[found], -1)

@@ -95,8 +95,7 @@ def agreement_of(fit: Fit, percent: bool, alpha: float) -> pd.DataFrame:
         influence = np.vstack([centred + np.outer(signs, squares - squares.mean()) / sd / 2, of_z])
         rows = replace(problem.rows.in_memory("Agreement"), weights=None, effects=None)
         for key in problem.dependence.keys:
-            # A large cluster pulls the mean towards itself, which hides its influence, so it is
-            # inflated.
+            # A large cluster pulls the mean towards itself, which hides its influence. Undo that.
             clusters = Units.of(rows, key)
             sizes = clusters.sizes.astype(float)
             hidden = (1 - sizes / count) / (1 - 1 / len(sizes))

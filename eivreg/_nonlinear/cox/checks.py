@@ -50,9 +50,7 @@ def heavy_ties(solution: Solution) -> CheckResult:
 
 @check("small strata", is_guard=True)
 def small_strata(solution: Solution) -> CheckResult | None:
-    """Whether the covariance allows for the likeness of the scores within each of many small
-    strata.
-    """
+    """Whether the covariance allows for the scores' correlation within many small strata."""
     if SMALL_STRATUM not in solution.problem.rows.extras:
         return None
     extras, choice = solution.problem.rows.extras, solution.choice

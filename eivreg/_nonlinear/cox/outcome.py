@@ -237,8 +237,7 @@ def _require_status(status: Array, name: str) -> None:
 def _check_outcome_unused(formula: Formula, outcome: Outcome) -> None:
     """Refuse regressors and strata that use the time or the status, which are known only later."""
     read = list(formula.response.uses.values())
-    # If the time is an expression such as I(exit - start), one of its parts may well be a
-    # regressor.
+    # If the time is an expression such as I(exit - start), one part may well be a regressor.
     columns = read if len(read) == 1 else []
     outcomes = [formula.response, *map(Factor.of_column, columns)]
     terms = formula.mismeasured + formula.error_free

@@ -79,9 +79,7 @@ class PartialLikelihood(Joint):
         return _Risks(cases._replace(errors=errors), r, s, r[events] * np.exp(b @ own_s), own_w)
 
     def _over_sets(self, of_rows: Array, own: Array) -> Array:
-        """Each event's denominator D, from r of the rows and r* of the events. Efron's rule acts
-        here.
-        """
+        """Each event's denominator D, from the rows' r and the events' r*. Efron's rule is here."""
         sets = self.sets
         totals, at_event = sets.at_risk(of_rows), of_rows[sets.events]
         if not sets.has_ties:
@@ -89,9 +87,7 @@ class PartialLikelihood(Joint):
         return totals - self.fractions * sets.tied(at_event) + sets.tied(own - at_event) / self.ties
 
     def _over_times(self, values: Array) -> tuple[Array, Array]:
-        """The transpose of `_over_sets`: the factors on each r and each r* in the sum of `values`
-        D.
-        """
+        """The transpose of `_over_sets`: the factor on each r and r* in the sum of `values` D."""
         sets = self.sets
         of_rows, own = sets.so_far(values), sets.tied(values) / self.ties
         of_rows[sets.events] -= sets.tied(values * self.fractions) + own

@@ -103,8 +103,7 @@ def tilted(partialled: Scorer, cases: Cases, point: Point) -> ScoreTerms:
 
 
 def with_noise(multiple: float, cases: Cases, point: Point) -> ScoreTerms:
-    """SIMEX's score: the likelihood's, averaged over added errors of this multiple of the
-    covariance.
+    """SIMEX's score: the likelihood's, averaged over added errors of this relative variance.
 
     They add a normal term of variance multiple * q to b'w, so one quadrature serves.
     """

@@ -75,9 +75,7 @@ def _shape(shape: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Codings:
-    """A contrast that is stored as its matrices, keyed by whether each has a column for every
-    level.
-    """
+    """A stored contrast: its matrices, keyed by whether every level has a column."""
 
     matrices: Mapping[bool, Any]
 
@@ -261,9 +259,7 @@ class StoredSample(Sample):
         return self._live
 
     def by_present_rules(self) -> Sample:
-        """The sample for new fits, which follow today's rules and not those that older formats
-        keep.
-        """
+        """The sample for new fits, which follow today's rules and not an older format's."""
         if not self.recipe.scope.rough_leverage:
             return self
         record = {**self.record, "format_1": False, "rough_leverage": False}

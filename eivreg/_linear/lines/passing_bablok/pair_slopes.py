@@ -132,9 +132,7 @@ class PairSlopes:
 
     @classmethod
     def of(cls, x: Array, y: Array, absolute: bool) -> tuple["PairSlopes", int]:
-        """The slopes, and the sign of Kendall's tau. If that is negative, they are the slopes of
-        -y.
-        """
+        """The slopes, and the sign of Kendall's tau. If it is negative, they are those of -y."""
         (x, across), (y, up) = (snapped(each, np.abs(each)) for each in (x, y))
         count, order = len(x), _stable_order(across * len(x) + up)
         is_new = np.append(True, (np.diff(across[order]) != 0) | (np.diff(up[order]) != 0))
