@@ -50,9 +50,9 @@ def corrected(
     distances = nearest(points, params, fitted.scatter, fitted.near.true).distances
     if not (fitted.is_exact or distances @ distances < 3 * fitted.chi_squared):
         raise EIVError(
-            "The correction for curvature takes the curve away from the points, or a point out of "
-            f"its domain, at {points.path.function.in_words(params)}. Its curvature is too high "
-            "for these errors: use method='odr', and read its warnings."
+            "After the correction for curvature the curve no longer fits the points, or a point "
+            f"lies outside its domain, at {points.path.function.in_words(params)}. Its curvature "
+            "is too high for these errors: use method='odr', and read its warnings."
         )
     if problem.is_draw:
         return fitting.of_draw(rows, fitted, params)
@@ -118,7 +118,7 @@ def _solved(residuals: Array, stated: Array, df: int) -> float:
 def _with_scatter(points: CurvePoints, start: Array | None) -> FittedCurve:
     tried = []
     for params, method in least_squares.starts(points, start):
-        # The scatter starts too high, since without any a point may be out of the curve's reach.
+        # The scatter starts too high, since without any, no point of the curve may fit a row.
         residuals = points.y - points.path(params, points.x)
         above = float(np.nan_to_num(residuals @ residuals) / len(points)) / 4
         above += _rounding(points)

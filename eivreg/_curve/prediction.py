@@ -117,19 +117,19 @@ def mean(fit: Fit, exog: Any) -> pd.Series:
 
 
 def with_uncertainty(fit: Fit, exog: Any) -> Prediction:
-    (index, is_known, path, x), figures = _rows(fit, exog), fit.answer.statistics["curve"]
+    (index, is_known, path, x), statistics = _rows(fit, exog), fit.answer.statistics["curve"]
     return Prediction(
         _series(index, is_known, _means(fit, path, x)),
         _series(index, is_known, stderrs(fit, path, x) if len(x) else x),
-        figures["of y"] + figures["scatter"],
+        statistics["of y"] + statistics["scatter"],
         fit.answer.df_t(),
     )
 
 
 def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     """The x of each reading. Its limits are where the prediction band stops holding the reading."""
-    function, figures = function_of(fit.sample), fit.answer.statistics["curve"]
-    if others := [name for name in function.columns if name != figures["regressor"]]:
+    function, statistics = function_of(fit.sample), fit.answer.statistics["curve"]
+    if others := [name for name in function.columns if name != statistics["regressor"]]:
         raise NotAvailableError(
             f"inverse_predict() needs a curve of one column, and this one also reads "
             f"{quoted(others)}. Fit each of their settings by itself."
@@ -139,22 +139,22 @@ def inverse(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     with suppress(EIVError):
         fitted = at_the_estimate(fit)
         points, near = fitted.points, fitted.near
-        if figures["scatter"] and is_heteroskedastic_in(near.distances, near.true):
+        if statistics["scatter"] and is_heteroskedastic_in(near.distances, near.true):
             warn(
                 "The scatter is heteroskedastic (it changes along the curve), and the intervals "
                 "take its average. If it grows with y, fit the logarithm."
             )
         elif stated is None:
-            warn_if_heteroskedastic(points.x, points.yy + figures["scatter"])
-    variances = figures["scatter"] + (figures["of y"] if stated is None else stated)
+            warn_if_heteroskedastic(points.x, points.yy + statistics["scatter"])
+    variances = statistics["scatter"] + (statistics["of y"] if stated is None else stated)
     variances, found = variances * np.ones(len(index)), np.full((len(index), 4), np.nan)
     known = np.flatnonzero(~np.isnan(readings + variances))
     with np.errstate(all="ignore"):
-        inverted = _Inverse(fit, CurveInX(function, figures["regressor"], {}), alpha)
+        inverted = _Inverse(fit, CurveInX(function, statistics["regressor"], {}), alpha)
         for start in range(0, len(known), _READINGS_AT_ONCE):
             chosen = known[start : start + _READINGS_AT_ONCE]
             found[chosen] = inverted.of(readings[chosen], variances[chosen]).T
-    x, (low, high) = found[known, 0], figures["range"]
+    x, (low, high) = found[known, 0], statistics["range"]
     if count := np.count_nonzero(np.isnan(x)):
         warn(f"The curve never reaches {count:,} of the readings, so their x is NaN.")
     if count := np.count_nonzero((x < low) | (x > high)):

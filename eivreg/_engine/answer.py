@@ -140,16 +140,16 @@ def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
 
 
 def _later_details(solution: Solution) -> Tally[Details]:
-    if (figures := solution.estimate.words.later_details) is None:
+    if (details := solution.estimate.words.later_details) is None:
         raise NotAvailableError("The method has no further details.")
-    return figures(lambda combinations: solution.get(fit_covariance).of(combinations))
+    return details(lambda combinations: solution.get(fit_covariance).of(combinations))
 
 
 def with_checks(answer: Answer, solution: Solution) -> Answer:
     """The answer with its tests, checks and warnings."""
     solution.compute(plans_of_checks(solution))
     tests = {name: solution.attempt(plan) for name, plan in solution.family.tests.items()}
-    checks, figures = running.results(solution), solution.attempt(_later_details)
+    checks, details = running.results(solution), solution.attempt(_later_details)
     warnings = [each.message for each in checks.values() if each.status == "failed"]
     linear = solution.estimate.linear
     if linear is None or linear.is_consistent:
@@ -160,13 +160,13 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
         if each.status == "not made":
             reasons.setdefault(each.message, []).append(name)
     failures = [f"Not checked: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
-    for error in (*tests.values(), figures):
+    for error in (*tests.values(), details):
         is_broken = isinstance(error, EIVError) and not isinstance(error, NotAvailableError)
         if is_broken and not any(str(error) in said for said in warnings + failures):
             failures.append(str(error))
     return replace(
         answer,
-        details=answer.details + (() if isinstance(figures, EIVError) else figures),
+        details=answer.details + (() if isinstance(details, EIVError) else details),
         is_checked=True,
         tests={name: test for name, test in tests.items() if isinstance(test, Statistic)},
         checks=checks,
@@ -186,7 +186,7 @@ def answer_of(
 ) -> Answer:
     """The answer for an estimate and its covariance, as yet without tests or checks."""
     coordinates, linear, words = estimate.coordinates, estimate.linear, estimate.words
-    figures, constant, details = None, None, words.details
+    implied, constant, details = None, None, words.details
     df_model = len(coordinates.names) - coordinates.has_intercept
     labels = {
         "cov_type": f"{choice.kind}, adjusted" if choice.adjusted else choice.kind,
@@ -196,8 +196,8 @@ def answer_of(
         labels["mismeasured"] = " (not corrected)"
     if linear:
         regression, layout = linear.regression, linear.regression.layout
-        figures = LinearStatistics.of(linear)
-        details += tuple(figures.details(linear))
+        implied = LinearStatistics.of(linear)
+        details += tuple(implied.details(linear))
         constant = None if ONES in layout.error_free else regression.constant
         df_model = layout.n_params - layout.partialled - regression.has_constant
         labels["rsquared"] = "R-squared" if linear.unexplained is None else "Corrected R-squared"
@@ -214,7 +214,7 @@ def answer_of(
         nobs=coordinates.nobs,
         df_resid=coordinates.df_resid,
         df_model=df_model,
-        linear=figures,
+        linear=implied,
         statistics=dict(estimate.statistics),
         labels=labels,
         details=(*details, *_of_covariance(coordinates, covariance, choice)),

@@ -165,7 +165,7 @@ class Estimate:
 
     @cached_property
     def derived(self) -> dict[object, Any]:
-        """A cache of quantities derived from this estimate, which several checks share."""
+        """A cache for this estimate's leverages, which HC3 and several checks share."""
         return {}
 
     @property

@@ -17,22 +17,22 @@ T = TypeVar("T", Array, pd.Series)
 
 def variances(fit: Fit, targets: Array) -> Array:
     """The equation's variance at which the chi-squared sum meets each target."""
-    figures = fit.answer.require_linear()
-    if figures.stated_variance is None:
+    statistics = fit.answer.require_linear()
+    if statistics.stated_variance is None:
         raise NotAvailableError("Only a fit with method='scatter' or 'corrected' has a scatter.")
-    if figures.is_uneven:
+    if statistics.is_uneven:
         return intrinsic_scatter.from_rows(fit.solution.linear, targets)
-    whole = figures.scale / figures.left_by_weights
-    return np.maximum(whole * fit.answer.df_resid / targets - figures.stated_variance, 0)
+    whole = statistics.scale / statistics.left_by_weights
+    return np.maximum(whole * fit.answer.df_resid / targets - statistics.stated_variance, 0)
 
 
 def scatter_df(fit: Fit) -> float:
     """The scatter's degrees of freedom. A covariance table and older formats assume normality."""
-    figures, sample = fit.answer.require_linear(), fit.sample
-    if figures.scatter_df is not None:
-        return figures.scatter_df
+    statistics, sample = fit.answer.require_linear(), fit.sample
+    if statistics.scatter_df is not None:
+        return statistics.scatter_df
     if (
-        figures.stated_variance is None
+        statistics.stated_variance is None
         or sample.is_covariance_table
         or sample.recipe.scope.rough_leverage
     ):
@@ -42,36 +42,36 @@ def scatter_df(fit: Fit) -> float:
     )
 
 
-def of_new_reading(figures: LinearStatistics, means: T) -> T | float:
+def of_new_reading(statistics: LinearStatistics, means: T) -> T | float:
     """The variance of a reading of y about its mean, given the true regressors."""
-    if not figures.response_cv:
-        return float(required(figures.scatter_about_truth))
-    own = max(required(figures.equation_variance), 0.0)
-    return own + figures.response_cv**2 * (means * means + own)
+    if not statistics.response_cv:
+        return float(required(statistics.scatter_about_truth))
+    own = max(required(statistics.equation_variance), 0.0)
+    return own + statistics.response_cv**2 * (means * means + own)
 
 
 def standard_deviations(fit: Fit, alpha: float | None) -> Array:
     """The scatter's standard deviation, or with `alpha` the limits of its interval."""
-    figures, df = fit.answer.require_linear(), fit.answer.df_resid
+    statistics, df = fit.answer.require_linear(), fit.answer.df_resid
     if alpha is not None:
         return np.sqrt(
             variances(fit, intrinsic_scatter.interval_targets(df, scatter_df(fit), alpha))
         )
-    if figures.is_scatter_solved:
-        return np.sqrt([required(figures.equation_variance)])
+    if statistics.is_scatter_solved:
+        return np.sqrt([required(statistics.equation_variance)])
     return np.sqrt(variances(fit, np.array([df], float)))
 
 
 def uncertainty(fit: Fit) -> UncertainScatter | None:
     """The variances that a new observation may have, with their weights."""
-    figures, df = fit.answer.linear, fit.answer.df_resid
+    statistics, df = fit.answer.linear, fit.answer.df_resid
     # Results stored in format 1 keep the intervals that they had.
-    if figures is None or figures.stated_variance is None or fit.sample.recipe.scope.format_1:
+    if statistics is None or statistics.stated_variance is None or fit.sample.recipe.scope.format_1:
         return None
-    if figures.uncertainty is not None or figures.response_cv:
-        return figures.uncertainty
+    if statistics.uncertainty is not None or statistics.response_cv:
+        return statistics.uncertainty
     shares, weights = intrinsic_scatter.nodes()
     targets = intrinsic_scatter.quantiles(df, shares)
-    of_equation = max(required(figures.equation_variance), 0.0)
-    of_response = required(figures.scatter_about_truth) - of_equation
+    of_equation = max(required(statistics.equation_variance), 0.0)
+    of_response = required(statistics.scatter_about_truth) - of_equation
     return variances(fit, targets) + of_response, df / targets, weights

@@ -58,14 +58,14 @@ class EIVResults(Results):
         """``y - fittedvalues``. It includes the measurement errors times their slopes."""
         if self.method == "censored":
             raise NotAvailableError("A limit has no residual, so this fit has no resid.")
-        figures, sample, layout = (
+        statistics, sample, layout = (
             self._answer.require_linear(),
             self._fit.sample,
             self._fit.sample.layout,
         )
         rows, combination = sample.rows.in_memory("resid"), np.zeros(len(layout.names))
         combination[RESPONSE], combination[list(layout.coefficients)] = 1, -self._answer.params
-        if figures.response_line and rows.before:
+        if statistics.response_line and rows.before:
             return (
                 rows.before.raw().collect(lambda block: block.values()[RESPONSE]) - self.predict()
             )

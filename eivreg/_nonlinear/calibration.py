@@ -29,7 +29,6 @@ from eivreg._nonlinear.calibrated import Calibrated, Predicted
 from eivreg._nonlinear.checks import Approximate, Unexplained, agreement_with_score
 from eivreg._nonlinear.described import describe
 from eivreg._nonlinear.equations import OnReadings
-from eivreg._nonlinear.outcome import outcome_of
 from eivreg._nonlinear.readings import Predictor, Readings
 from eivreg._types import Array
 
@@ -154,11 +153,6 @@ def _read(options: Options, sample: Sample, requests: Requests) -> Options:
         raise SpecificationError(
             "calibration_data cannot be combined with strata: the calibration must hold within "
             "them. Validate rows of the sample, or carry over the errors' size as error_sd."
-        )
-    if outcome_of(sample).name == "probit" and sample.outcome.inputs:
-        raise SpecificationError(
-            "Calibration on validated rows rescales a probit's index, which an offset does not "
-            "allow. Use method='validation'."
         )
     return read_calibration(options, sample, requests)
 

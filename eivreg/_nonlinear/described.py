@@ -33,7 +33,7 @@ class Described(Readings):
     uncertainty: Mapping[int, float] = field(default_factory=dict)
     # Whether a misclassified y is handled as such a regressor is, and not by its likelihood.
     copies_y: bool = False
-    # A change in one offset of the replicates: the variable, the occasion and the amount.
+    # A change in the bias of one occasion of the replicates: its variable, occasion and amount.
     shift: tuple[int, int, float] | None = None
 
     @property
@@ -50,7 +50,7 @@ class Described(Readings):
         return shared(lambda block: self.known.of_rows(block)[:-1, :-1])
 
     def shifted(self, block: Block) -> Array | None:
-        """What the changed offset adds to the variables."""
+        """What the change in that occasion's bias adds to the variables."""
         if self.shift is None or self.known.replicates is None:
             return None
         (j, occasion, amount), change = self.shift, np.zeros((len(self.known.mean) - 1, block.size))
@@ -74,7 +74,7 @@ class Described(Readings):
     def _by_class(self, recorded: Cases, share: float) -> Iterator[tuple[Cases, Array]]:
         """A case for each combination of true classes, with the loadings of its errors.
 
-        Under the inverse of the rates, their sum has the mean of the row's true case.
+        Weighted by the inverse misclassification matrix, their sum is unbiased for the true row.
         """
         expansion, block, n_controls = self.expansion, recorded.block, self.predictor.n_controls
         if expansion is None:

@@ -66,7 +66,7 @@ def solve(
         is_sized = variables is not None and variables.errors.mean.any()
         limits = f" {limits_in_words(*variables, error.share)}" if variables and is_sized else ""
         raise InfeasibleError(
-            "The estimating equations have no root: these data can bear only about "
+            "The estimating equations have no root. There is one only up to about "
             f"{error.share:.0%} of the stated {'error variance' if is_sized else 'rates of error'}."
             f"{limits} Check the size of the errors{cure}."
         ) from None
@@ -79,8 +79,8 @@ def _no_maximum(predictor: Predictor, error: NoMaximumError) -> EIVError:
     names = quoted(predictor.names[j] for j in np.flatnonzero(sizes >= 0.3 * sizes.max()))
     if error.is_flat:
         return EIVError(
-            f"The events say nothing of the coefficient of {names}: it does not vary among the "
-            "rows that they are compared with. Drop it, or merge its levels."
+            f"The coefficient of {names} is not identified: it is constant within each risk set or "
+            "level that has events. Drop it, or merge its levels."
         )
     cause = predictor.outcome.why_no_maximum(names)
     return EIVError(
@@ -137,7 +137,7 @@ def completed(
 def naive(problem: Problem) -> Estimate:
     """Maximum likelihood, or partial likelihood, with the readings taken as exact.
 
-    With ``absorb()`` it is the Poisson likelihood given each level's total.
+    With ``absorb()`` the likelihood is conditional on each level's total.
     """
     readings = Readings(predictor_of(problem))
     equations = fitting.ordinary(readings.predictor.rows, readings)

@@ -49,8 +49,8 @@ def read(options: Options, sample: Sample, requests: Requests) -> Options:
     if stated.names_response:
         hint = " Its error rates go in misclassification=." if sample.outcome.is_binary else ""
         raise SpecificationError(
-            f"{layout.names[RESPONSE]!r} cannot have an error of some size in this model. Leave it "
-            f"out.{hint}"
+            f"This model corrects for errors in the regressors, so the size of an error in "
+            f"{layout.names[RESPONSE]!r} cannot be stated. Leave it out.{hint}"
         )
     if isinstance(errors, Expansion):
         _check_expansion(errors, sample)
@@ -64,8 +64,8 @@ def _check_expansion(expansion: Expansion, sample: Sample) -> None:
         if any(sum(power) > 1 for power in column.polynomial):
             raise SpecificationError(
                 f"{layout.names[variable]!r} is a power or a product of mismeasured variables. Its "
-                "error is not normal, so no size of the errors can correct this model. Drop the "
-                "term, or validate some rows and use validated()."
+                "error is not normal, so a stated error variance cannot correct this model. Drop "
+                "the term, or validate some rows and use validated()."
             )
     if expansion.columns[-1].of_class and not outcome.is_binary:
         raise SpecificationError(
@@ -94,7 +94,7 @@ def words(readings: Described, title: str, *assumed: str) -> Words:
     if readings.uncertainty:
         details.append(known.description.uncertainty_in_words(readings.uncertainty))
     if readings.confusions:
-        phrases.insert(0, "misclassification that depends on the true class alone")
+        phrases.insert(0, "nondifferential misclassification (it depends on the true class alone)")
     if readings.has_sizes or not phrases:
         phrases.insert(
             0, "normal errors of the stated size, independent of the true values and of the outcome"

@@ -74,7 +74,9 @@ class _Fitted:
 
     def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
         estimate, rows = self.estimate, self.estimate.coordinates.rows
-        scores = estimate.influence if kind == PLAIN else leave_out.left_out_scores(estimate, kind)
+        scores = (
+            estimate.influence if kind == PLAIN else leave_out.left_out_influence(estimate, kind)
+        )
         return rows.collect(lambda block: block.weighted(scores(block))) / rows.nobs
 
 

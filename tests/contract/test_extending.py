@@ -13,7 +13,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from support import close, make_data, refused
 
-from eivreg import EIVWarning, compare
+from eivreg import EIVError, EIVWarning, compare
+from eivreg._engine.equations.roots import NoMaximumError, NoRootError
 
 PAGE = (Path(__file__).parents[2] / "docs/development.md").read_text(encoding="utf-8")
 DATA = make_data(600).assign(cost=lambda data: np.exp(data.y / 5))
@@ -47,6 +48,18 @@ def test_the_sandwiches_are_those_of_statsmodels(model):
     for kind, settings in ("cluster", {"groups": DATA.firm}), ("HAC", {"maxlags": 3}):
         options = {"cov_type": kind, "cov_kwds": settings}
         close(model.fit(**options).bse, peer(**options).bse, 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_units_do_not_matter(page, model, unit):
+    result = page.Gamma.from_formula(FORMULA, DATA.assign(x1=(DATA.x1 + 50) * unit)).fit()
+    close(result.bse["x1"] * unit, model.fit().bse["x1"], 1e-7)
+
+
+def test_a_failed_search_pickles_as_a_public_error():
+    for error in NoRootError(0.5), NoMaximumError(np.ones(2), False):
+        loaded = pickle.loads(pickle.dumps(error))
+        assert (type(loaded), str(loaded)) == (EIVError, str(error))
 
 
 def test_weights(page):
@@ -87,6 +100,10 @@ def test_storage(page, model, tmp_path, remove_data):
 def test_what_the_family_cannot_do_is_refused(page, model):
     with refused("must be positive"):
         page.Gamma.from_formula("y ~ x1", DATA)
+    with refused("must be positive"):
+        page.Gamma.from_formula("y ~ x1", DATA.assign(y=np.where(DATA.y > 5, "a", "b")))
+    with refused("no instruments"):
+        page.Gamma.from_formula("cost ~ x1 | iv(w)", DATA)
     with refused("cannot take absorb"):
         page.Gamma.from_formula("cost ~ x1 | absorb(g)", DATA).fit()
     with refused("dispersion is not estimated"):

@@ -1,7 +1,8 @@
 """Finding the root that continues the naive fit.
 
 Corrected equations can have several roots, or none, and the norm of a logit's vanishes at
-infinity. So the errors are let in a stride at a time, and the root is followed from the naive fit.
+infinity. So the root is followed from the naive fit by continuation: the share of the errors that
+the equations allow for rises from 0 to 1 in strides.
 """
 
 import math
@@ -28,7 +29,14 @@ _MIN_PILOT_ROWS = 8000
 _PILOT_ROWS_PER_COEFFICIENT = 100
 
 
-class NoMaximumError(EIVError):
+class _SearchError(EIVError):
+    """A family catches these to name the cause. One that escapes pickles as a public error."""
+
+    def __reduce__(self) -> tuple[type[EIVError], tuple[str]]:
+        return EIVError, (str(self),)
+
+
+class NoMaximumError(_SearchError):
     """The likelihood keeps rising, or is flat, in this direction of the coefficients."""
 
     def __init__(self, direction: Array, is_flat: bool) -> None:
@@ -36,7 +44,7 @@ class NoMaximumError(EIVError):
         self.direction, self.is_flat = direction, is_flat
 
 
-class NoRootError(EIVError):
+class NoRootError(_SearchError):
     """The root could be followed only as far as this share of the errors."""
 
     def __init__(self, share: float) -> None:
@@ -47,8 +55,8 @@ class NoRootError(EIVError):
 def roots(naive: Equations, corrected: Sequence[Equations], size: int) -> list[Point]:
     """The naive fit, and the root of each of the corrected equations, with `size` coefficients.
 
-    Of many rows, a pilot finds them and Newton's method on all rows completes them. If either
-    fails, the whole search is made on all rows.
+    In a large sample they are found on a pilot subsample, and completed by Newton's method on all
+    rows. If either step fails, the whole search is made on all rows.
     """
     rows, every = naive.rows, [naive, *corrected]
     count = max(_MIN_PILOT_ROWS, _PILOT_ROWS_PER_COEFFICIENT * size)

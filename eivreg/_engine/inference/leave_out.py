@@ -163,7 +163,7 @@ def meat(estimate: Estimate, dependence: Dependence, refit: Refit) -> Tally[Meat
     if estimate.leave_out.scores:
         return dependence.tally(rows, estimate.leave_out.scores(key))
     if key is None and distances is None:
-        return Independent().tally(rows, left_out_scores(estimate, None))
+        return Independent().tally(rows, left_out_influence(estimate, None))
 
     def in_memory() -> Meat:
         held = rows.in_memory("cov_type='HC3' with clusters or with GMM weights")
@@ -190,7 +190,7 @@ def df_of_squares(squares: Array, variances: Array) -> Array:
 
 
 def _least_df(changes: Array) -> int | None:
-    """Those of the least precise of the slopes' variances."""
+    """The fewest degrees of freedom among the slopes' variances."""
     squares = np.square(changes)
     return (
         int(df_of_squares(squares, squares.sum(axis=1)).min())
@@ -203,7 +203,7 @@ def _linear_changes(estimate: Estimate, rows: MemoryRows, clusters: Units | None
     """n times the linearised change in the estimate when each row or cluster is left out."""
     influence = estimate.influence
     if clusters is None:
-        scores = left_out_scores(estimate, None)
+        scores = left_out_influence(estimate, None)
         return rows.collect(lambda block: block.weighted(scores(block)))
     whitened, lower = _whitened(estimate)
     influences = clusters.sums(rows.collect(lambda block: block.weighted(influence(block))))
@@ -221,8 +221,8 @@ def without_clusters(whitened: Array, lower: Array, influences: Array, clusters:
     return np.linalg.solve(lower.T, changes.T)
 
 
-def left_out_scores(estimate: Estimate, key: str | None) -> Scorer:
-    """Scores whose sum over each row or cluster is n times the change without it."""
+def left_out_influence(estimate: Estimate, key: str | None) -> Scorer:
+    """Influence values whose sum over each row or cluster is n times the change without it."""
     if key is None:
         influence, factor = estimate.influence, inflation(estimate)
         return lambda block: influence(block) * factor(block)

@@ -129,8 +129,8 @@ def absorb_own_columns(
 ) -> tuple[Problem, Estimator] | None:
     """The same problem with such columns absorbed, or None if there are none.
 
-    Also returns the function that takes a draw of it to the user's coefficients. The clusters' own
-    coefficients follow the others, as they do in the clustered covariance.
+    Also returns the function that takes a draw of it to the user's coefficients. The coefficients
+    of the clusters' own dummies vary only through the others, as in the clustered covariance.
     """
     regression, layout = estimate.regression, problem.layout
     rows = regression.rows.in_memory("Resampling")

@@ -37,7 +37,7 @@ def _control(first: Array, second: Array, by_all: Array, probabilities: Array) -
     """Estimate C from the influence of b1 and b2, and from the full-sample variance of b2 - b3."""
     unsampled = second * (1 - probabilities)
     by_validated = unsampled @ second.T
-    # In these coordinates the two estimates are diagonal, and add up to the identity.
+    # In these coordinates `by_validated` and `by_all` are diagonal, and add up to the identity.
     sizes = np.sqrt(np.maximum((by_validated + by_all).diagonal(), 1e-300))
     totals, axes = np.linalg.eigh((by_validated + by_all) / np.outer(sizes, sizes))
     whiten = (axes[:, totals > 1e-12] / np.sqrt(totals[totals > 1e-12])).T / sizes
@@ -135,7 +135,7 @@ def combined(
 def _degrees_of_freedom(
     coordinates: Coordinates, scores: Scorer, cluster: str | None, variances: Array
 ) -> Array:
-    """Satterthwaite's, for each variance, whose noise comes from the validated rows or clusters."""
+    """Satterthwaite's degrees of freedom of each variance, which the validation sample limits."""
     rows = coordinates.rows
     changes = rows.collect(lambda block: block.weighted(scores(block)))
     is_validated = rows.extras[VALIDATED]

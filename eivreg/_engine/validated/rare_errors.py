@@ -1,7 +1,7 @@
 """The variance that misclassification adds, where the validation sample shows too little of it.
 
 With no error seen among the rows of one label, the sandwich takes that label as certain. So two
-more errors count towards the variance, though not towards the estimate.
+pseudo-counts of error are added for the variance, though not for the estimate.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +21,7 @@ ADDED_ERRORS = 2
 def _with_one_more(
     regression: Regression, validated: ValidationSample, variable: int
 ) -> Iterator[tuple[ValidationSample, float]]:
-    """For each label with few errors, the validation sample with one more, shared among its rows.
+    """For each label with few errors, the validation sample with one pseudo-count of error added.
 
     Also yields the share of such rows that were not sampled.
     """

@@ -96,7 +96,9 @@ def fit_of_all(plain: Estimate) -> Estimate:
 
     @cache
     def scores(kind: str | None) -> Scorer:
-        return shared(plain.influence if kind == PLAIN else leave_out.left_out_scores(plain, kind))
+        return shared(
+            plain.influence if kind == PLAIN else leave_out.left_out_influence(plain, kind)
+        )
 
     return replace(plain, leave_out=LeaveOut(scores=scores))
 

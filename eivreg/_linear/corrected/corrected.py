@@ -173,7 +173,7 @@ def _of_expansion(
     if expansion.needs_normal:
         assumed.append("normal errors, which the powers need")
     if expansion.confusions:
-        assumed.append("misclassification that depends on the true class alone")
+        assumed.append("nondifferential misclassification (it depends on the true class alone)")
     stated = filter(None, [known.in_words(), *(each.in_words() for each in expansion.confusions)])
     details = [("Errors", "; ".join(stated)), *counting]
     if expansion.exact:
@@ -225,7 +225,7 @@ def _solve(
         "the equation's error"
     )
     if by_leverage:
-        details.append(("Errors counted", "by one minus each row's leverage"))
+        details.append(("Error variances", "times one minus each row's leverage"))
         if not known.is_replicated or len(errors.replicated) < np.count_nonzero(left.diagonal()):
             assumptions += ", and independent from row to row"
     if ddof or gamma:

@@ -21,19 +21,19 @@ from eivreg._statistic import critical_value, is_heteroskedastic_in
 
 
 def _warn_of_heteroskedasticity(fit: Fit) -> None:
-    figures, linear = fit.answer.require_linear(), fit.solution.linear
+    statistics, linear = fit.answer.require_linear(), fit.solution.linear
     regression, known = linear.regression, linear.errors
     rows = regression.rows.in_memory("The test for heteroskedasticity")
-    if figures.response_cv:
+    if statistics.response_cv:
         return
     whole, unit = rows.whole(), regression.units[-1] ** 2
     x = whole.values()[fit.sample.layout.coefficients[-1]]
-    if not (rows.is_weighted or figures.is_uneven):
+    if not (rows.is_weighted or statistics.is_uneven):
         residuals = regression.residual(linear.coefficients) @ regression.features(whole)
         if is_heteroskedastic_in(residuals, x):
             warn_if_heteroskedastic(x, residuals**2)
         return
-    variances = np.full(rows.nobs, required(figures.scatter_about_truth))
+    variances = np.full(rows.nobs, required(statistics.scatter_about_truth))
     if known and known.is_per_row:
         variances += (known.of_rows(whole)[-1, -1] - known.mean[-1, -1]) * known.scale * unit
     elif rows.weights is not None:
@@ -43,12 +43,12 @@ def _warn_of_heteroskedasticity(fit: Fit) -> None:
 
 def _possible_scatters(fit: Fit) -> UncertainScatter | None:
     """The uncertainty of y's variance, which is large where x's error is most of the residual."""
-    figures, answer = fit.answer.require_linear(), fit.answer
-    own = figures.equation_variance
-    if figures.stated_variance is not None or isinstance(own, str) or not own:
+    statistics, answer = fit.answer.require_linear(), fit.answer
+    own = statistics.equation_variance
+    if statistics.stated_variance is not None or isinstance(own, str) or not own:
         return equation_error.uncertainty(fit)
     # With no stated error it is var(y) - b cov(x, y), which moves with the slope.
-    explained = figures.scale / (1 - figures.rsquared) - own
+    explained = statistics.scale / (1 - statistics.rsquared) - own
     points, weights = np.polynomial.hermite_e.hermegauss(12)
     variances = own + points * explained * answer.stderrs[-1] / answer.params[-1]
     return np.maximum(variances, 0), np.ones(len(points)), weights / weights.sum()
@@ -56,19 +56,19 @@ def _possible_scatters(fit: Fit) -> UncertainScatter | None:
 
 def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     """The true x, with Fieller's limits: each x whose prediction interval holds the reading."""
-    answer, figures = fit.answer, fit.answer.require_linear()
+    answer, statistics = fit.answer, fit.answer.require_linear()
     require_one_regressor(fit, "inverse_predict()", "first take the other terms off y")
     if answer.covariance.lacking:
         raise NotAvailableError(answer.covariance.lacking)
     index, readings, stated = new_readings(values, error_sd)
     if stated is None:
-        variances = equation_error.of_new_reading(figures, readings) + figures.averaged_out
+        variances = equation_error.of_new_reading(statistics, readings) + statistics.averaged_out
         with suppress(EIVError):
             _warn_of_heteroskedasticity(fit)
     else:
-        own = figures.equation_variance
+        own = statistics.equation_variance
         variances = stated + (
-            required(figures.scatter_about_truth) if isinstance(own, str) else max(own, 0)
+            required(statistics.scatter_about_truth) if isinstance(own, str) else max(own, 0)
         )
     size, critical = len(answer.names), critical_value(alpha, answer.df_t())
     intercept, slope = answer.params[:-1].sum(), answer.params[-1]
@@ -86,7 +86,7 @@ def of_line(fit: Fit, values: Any, error_sd: Any, alpha: float) -> pd.DataFrame:
     squared_half = critical**2 * total
     if (possible := _possible_scatters(fit)) is not None:
         scatters, factors, weights = possible
-        beyond = variances - required(figures.scatter_about_truth) + np.zeros(len(x))
+        beyond = variances - required(statistics.scatter_about_truth) + np.zeros(len(x))
         mixed = scatters + beyond[:, None] + np.outer(of_mean, factors)
         squared_half = np.maximum(squared_half, mixture_quantile(mixed, weights, alpha) ** 2)
     shift = critical**2 * at @ answer.covariance.of(np.eye(size))[-1]

@@ -157,7 +157,7 @@ def _settle(
         damping, last = max(damping / 2, 0.1) if size > last else min(1.0, 1.5 * damping), size
         line, scatter = line + damping * step, scatter + damping * (found - scatter)
     raise EIVError(
-        "The resistant line did not settle: too few of the points agree on one line. Look at "
+        "The resistant line did not converge: too few of the points agree on one line. Look at "
         "them, and check the error bars."
     )
 
@@ -193,7 +193,7 @@ def _without_far_x(
         _MIN_GAP_IN_STDERRS * stderr, _MIN_RELATIVE_GAP * abs(own[0][1])
     ):
         return None
-    # Moving their y out of reach gives them no weight.
+    # A huge y gives these points a bisquare weight of zero.
     points = points._replace(y=np.where(is_far, 1e50, points.y))
     return points, *_settle(points, tolerance, own)
 
@@ -259,7 +259,7 @@ class Line(NamedTuple):
     def through(cls, regression: Regression, known: KnownErrors, tolerance: float) -> "Line":
         if regression.nobs < MIN_POINTS:
             raise EIVError(
-                f"Outliers cannot be told among fewer than {MIN_POINTS} points. Use method='york'."
+                f"Finding outliers takes at least {MIN_POINTS} points. Use method='york'."
             )
         points = LinePoints.of(regression, known)
         found = _settle(points, tolerance, _start(points))
@@ -313,7 +313,7 @@ def _estimate(
     if not scatter and points.xx.any():
         estimate = estimate.checking(admissible_errors.on(_admissibility(rows, df)))
 
-    scores = partial(leave_out.left_out_scores, estimate)
+    scores = partial(leave_out.left_out_influence, estimate)
     return replace(estimate, leave_out=replace(estimate.leave_out, scores=scores))
 
 

@@ -22,9 +22,11 @@ from eivreg._types import Array
 
 # The shares of the events, in the smallest risk sets, that are left out in turn to find a root.
 _SHARES_LEFT_OUT = (0.0, 0.1, 0.2)
-# The limit on the sum of v/m over the root of the number of events: a fifth of a standard error.
+# Misclassification gives a row's corrected risk a relative variance v, which biases the score of a
+# risk set of m rows by about v/m. This is the most that those biases may add up to, over the root
+# of the number of events. It moves the slope by about a fifth of a standard error.
 _MAX_BIAS = 0.15
-# A risk set of so many times v squared rows keeps its sum clear of zero.
+# Corrected risks can be negative. Their sum is safely positive if m is this many times v squared.
 _SAFE_SIZE = 16
 _MAX_SHARE_LEFT_OUT = 0.9
 
@@ -32,8 +34,8 @@ _MAX_SHARE_LEFT_OUT = 0.9
 def corrected(
     problem: Problem, *, errors: stated.Errors, uncertainty: Mapping[int, float]
 ) -> Estimate:
-    """The conditional score of Cox's model (Tsiatis and Davidian 2001). A misclassified regressor's
-    rows count in each true class by the inverse of the rates.
+    """The conditional score of Cox's model (Tsiatis and Davidian 2001). With a misclassified
+    regressor, a row counts in each true class, weighted by the inverse misclassification matrix.
 
     The formula is in `partial_likelihood.py`.
     """
@@ -77,7 +79,7 @@ def calibration(
     Crainiceanu 2006). From described errors S it is w - S (C + S)^-1 (w - mean), with C the true
     part of the covariance; from validated rows, their regression of x on w.
 
-    The standard errors stack the calibration.
+    The standard errors allow for the estimated calibration, by stacking its equations.
     """
     predictor = predictor_of(problem)
     if errors is None:

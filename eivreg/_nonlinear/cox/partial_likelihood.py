@@ -1,7 +1,9 @@
 """The score of Cox's partial likelihood, and its conditional form (Tsiatis and Davidian 2001).
 
-Let r = exp(b'w - q/2), and at a row's own event r* = r exp(q) and w* = w + s. For the k-th of d
-tied events, f is k/d (Efron) or 0 (Breslow), and
+A row has the readings w, with the error covariance S. For the coefficients b, let s = S b, and let
+q = b'S b be the error variance of the linear predictor; without error both are 0. The row's risk is
+r = exp(b'w - q/2), and at its own event r* = r exp(q) and w* = w + s. For the k-th of d tied
+events, f is k/d under Efron's rule and 0 under Breslow's, and the denominator is
 
     D = sum(at risk) r - f sum(tied) r + sum(tied) (r* - r) / d,
 
@@ -28,7 +30,7 @@ _MAX_STRATA_FOR_PILOT = 200
 
 
 class _Risks(NamedTuple):
-    """The weighted risks of one case: r and s for each row, and r* and w* for each event."""
+    """For one supposed true class: r and s for each row, and r* and w* for each event."""
 
     cases: Cases
     r: Array
@@ -47,7 +49,7 @@ class PartialLikelihood(Joint):
     ties: Array
     fractions: Array
     tied_weights: Array
-    # Whether to correct for the cases' errors. If not, they are what a calibration leaves unknown.
+    # Whether to correct for the errors. If not, S is a calibration's Var(x | w).
     corrects: bool = True
     stride: float = 0.25
 
@@ -87,7 +89,7 @@ class PartialLikelihood(Joint):
         return totals - self.fractions * sets.tied(at_event) + sets.tied(own - at_event) / self.ties
 
     def _over_times(self, values: Array) -> tuple[Array, Array]:
-        """The transpose of `_over_sets`: the factor on each r and r* in the sum of `values` D."""
+        """The derivative of sum(`values` times D) in each row's r, and in each event's r*."""
         sets = self.sets
         of_rows, own = sets.so_far(values), sets.tied(values) / self.ties
         of_rows[sets.events] -= sets.tied(values * self.fractions) + own
@@ -163,8 +165,7 @@ class PartialLikelihood(Joint):
         risks = np.zeros(self.whole.size)
         for cases in self.readings.cases(self.whole):
             q = coefficients @ cases.errors.times(coefficients) if cases.errors else 0
-            # Measurement error inflates a row's mean risk, and so does what a calibration leaves
-            # unknown.
+            # Measurement error inflates a row's mean risk, as does a calibration's Var(x | w).
             risks += cases.weights * np.exp(
                 cases.eta(coefficients) + (-q if self.corrects else q) / 2
             )

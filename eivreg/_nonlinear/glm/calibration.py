@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from eivreg._data.rows.blocks import Rows
-from eivreg._data.sample.sample import Problem
+from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.estimate import Estimate
+from eivreg._engine.method import Options
 from eivreg._engine.validated.calibration import require_constant
 from eivreg._engine.validated.sample import ValidationSample
 from eivreg._engine.validated.stages import Stage
-from eivreg._exceptions import InfeasibleError
+from eivreg._exceptions import InfeasibleError, SpecificationError
 from eivreg._nonlinear import stated
 from eivreg._nonlinear.calibration import from_errors, from_validation, method_of, predicted
 from eivreg._nonlinear.equations import OnReadings
@@ -35,8 +36,8 @@ def calibration(
     Crainiceanu 2006). From described errors S it is w - S (C + S)^-1 (w - mean), with C the true
     part of the covariance; from validated rows, their regression of x on w.
 
-    A probit's index is divided by the root of 1 + b' Var(x | w) b. The standard errors stack the
-    calibration.
+    A probit's index is divided by the root of 1 + b' Var(x | w) b. The standard errors allow for
+    the estimated calibration, by stacking its equations.
     """
     predictor, name = predictor_of(problem), outcome_of(problem).name
     require_constant(predictor.regression)
@@ -84,4 +85,15 @@ def _rescaled(
     return fitted / left**0.5, outer, (mean, fitted[:, None] / (2 * left**1.5))
 
 
-CALIBRATION = method_of(calibration)
+def _read(options: Options, sample: Sample, requests: Requests) -> Options:
+    is_rescaled = outcome_of(sample).name == "probit" and sample.layout.validated
+    if is_rescaled and sample.outcome.inputs:
+        raise SpecificationError(
+            "Calibration on validated rows rescales a probit's index, which an offset does not "
+            "allow. Use method='validation'."
+        )
+    return _SHARED.read(options, sample, requests)
+
+
+_SHARED = method_of(calibration)
+CALIBRATION = replace(_SHARED, read=_read)

@@ -72,7 +72,7 @@ def test_what_it_cannot_take_is_refused():
     ):
         with refused(message):
             EIV.from_formula(formula, DATA).fit("resistant", **options)
-    with refused("fewer than 5"):
+    with refused("at least 5"):
         line(DATA[:4]).fit("resistant", **BARS)
     assert not hasattr(line(DATA).fit("scatter", **BARS), "outliers")
 

@@ -197,7 +197,7 @@ def test_a_bad_model_names_its_cause(built, message):
         (
             {"formula": "days ~ x | exog(I(weight < 0.3))", "status": DATA.weight > 1},
             {},
-            "say nothing",
+            "not identified",
         ),
         (
             {"formula": "days ~ I(x / 9 - np.log(weight))"},
