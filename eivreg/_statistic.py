@@ -121,8 +121,3 @@ def rank_correlation(first: Array, second: Array) -> float:
     """Spearman's correlation. Under independence, its standard error is 1 / sqrt(n - 1)."""
     ranks = np.array([pd.Series(each).rank() for each in (first, second)]) - (len(first) + 1) / 2
     return float(ranks[0] @ ranks[1] / (np.linalg.norm(ranks, axis=1).prod() or 1))
-
-
-def is_heteroskedastic_in(residuals: Array, x: Array) -> bool:
-    """Whether the size of the residuals rises or falls with x, with p < 0.01."""
-    return bool(abs(rank_correlation(np.abs(residuals), x)) * (len(x) - 1) ** 0.5 > 2.58)

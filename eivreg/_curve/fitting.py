@@ -21,7 +21,7 @@ CHECKS = (
     estimates.determined_parameters,
     estimates.curvature_within_errors,
     residuals.influential_points,
-    residuals.lack_of_fit,
+    residuals.autocorrelation,
     residuals.berkson_design,
     residuals.shared_standards,
     estimates.better_minimum,

@@ -37,7 +37,7 @@ CURVE = Family(
         estimates.curvature_within_errors,
         estimates.bias_of_odr,
         residuals.influential_points,
-        residuals.lack_of_fit,
+        residuals.autocorrelation,
         residuals.berkson_design,
         residuals.shared_standards,
         estimates.better_minimum,

@@ -14,6 +14,7 @@ from eivreg._curve.least_squares import FittedCurve, evaluated
 from eivreg._curve.points import CurveInX
 from eivreg._data.rows.blocks import Rows
 from eivreg._data.table.dtypes import is_missing, require_numbers
+from eivreg._engine.checks.error_bars import is_heteroskedastic_in
 from eivreg._engine.fit import Fit
 from eivreg._exceptions import EIVError, NotAvailableError, SpecificationError, warn
 from eivreg._results.new_data import as_table
@@ -23,7 +24,7 @@ from eivreg._results.prediction import (
     new_readings,
     warn_if_heteroskedastic,
 )
-from eivreg._statistic import critical_value, is_heteroskedastic_in
+from eivreg._statistic import critical_value
 from eivreg._types import Array, Mask
 
 # The points of the grid within the data's range of x, and on each side beyond it.

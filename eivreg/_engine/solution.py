@@ -91,6 +91,17 @@ class Solution:
             raise NotAvailableError(f"This needs a linear fit, which {self.method.label!r} is not.")
         return self.estimate.linear
 
+    @property
+    def stderrs(self) -> Array:
+        return self.get(covariance).stderrs()
+
+    def of_slopes(self) -> tuple[list[str], Array, Array]:
+        """The names, the estimates and the standard errors of the slopes that are of interest."""
+        coordinates = self.estimate.coordinates
+        names = coordinates.slope_names or coordinates.names
+        chosen = [coordinates.names.index(name) for name in names]
+        return names, self.estimate.params[chosen], self.stderrs[chosen]
+
     def compute(self, plans: Iterable[Plan[Any]]) -> None:
         """Compute several quantities in one pass, keeping the reason where one has no value."""
         tallies: dict[Plan[Any], Tally[Any]] = {}

@@ -14,6 +14,7 @@ from eivreg._exceptions import InfeasibleError
 from eivreg._statistic import satterthwaite_df
 from eivreg._types import Array
 
+# Stricter than the level of the checks, since by default a failure refuses the fit.
 LEVEL = 0.001
 _TOLERANCE = 1e-9  # the tolerance for rounding when errors lie on the admissible boundary
 

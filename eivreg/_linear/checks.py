@@ -9,20 +9,20 @@ from eivreg._data.rows.blocks import Block, shared
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, check, method_check
+from eivreg._engine.checks.questions import Wording
+from eivreg._engine.checks.replicates import correction_in_stderrs
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
 from eivreg._engine.validated.sample import ValidationSample
 from eivreg._errors.error_left import between_rows
-from eivreg._statistic import ratio, two_sided
+from eivreg._statistic import ratio
 from eivreg._types import Array
 
+# A rule of thumb: sums of fourth powers are too skewed for a test.
 MAX_OUTLIER_RATIO = 3.5
-DIFFERENTIAL_LEVEL = 0.01
-SERIAL_LEVEL = 0.001
-# A change in the errors' variance that is too small to matter.
-_NEGLIGIBLE_CHANGE = 0.05
 
 
 @method_check("gross errors beyond the validated rows", shares_pass=True)
@@ -57,14 +57,13 @@ def unseen_errors(
         own = regression.rows.take(positions).collect(squares)
         seen = np.average(own, axis=1, weights=validated.weights)
         factor = (totals / regression.nobs / np.maximum(seen, 1e-300)).max()
-        finding = (
+        wording = Wording(
             "The full sample has more outlying values of the proxy than the validation sample: "
-            f"those that y does not follow weigh {factor:.1f} times as much. So the validation "
-            "sample missed some gross errors, and calibration is biased."
+            f"those that y does not follow weigh {factor:.1f} times as much",
+            "So the validation sample missed some gross errors, and calibration is biased.",
+            Advice("Use {}.", {"method": "validation"}),
         )
-        return judge(
-            factor > MAX_OUTLIER_RATIO, finding, Advice("Use {}.", {"method": "validation"}), factor
-        )
+        return questions.influence(wording, factor, MAX_OUTLIER_RATIO)
 
     return Tally(regression.rows, lambda block: block.weighted(squares(block)).sum(axis=1), finish)
 
@@ -101,12 +100,13 @@ def errors_related_to_y(solution: Solution, validated: ValidationSample) -> Chec
     for key in solution.choice.groups[:1]:
         scores = pd.DataFrame(scores).groupby(rows.extras[key]).sum().to_numpy()
     test = stages.gap_test(scores.sum(axis=0), scores.T @ scores)
-    finding = (
+    wording = Wording(
         f"In the validated rows the proxy's errors are related to {layout.names[RESPONSE]!r}, or "
-        f"alike within a level (p = {test.pvalue:.2g}). The first biases calibration."
+        "alike within a level",
+        "The first, differential error, biases calibration.",
+        Advice("Use {}.", {"method": "validation"}),
     )
-    advice = Advice("Use {}.", {"method": "validation"})
-    return judge(test.pvalue < DIFFERENTIAL_LEVEL, finding, advice, test.value, test.pvalue)
+    return questions.zero_moment(wording, test)
 
 
 @check("lasting errors of the replicates", shares_pass=True)
@@ -143,27 +143,21 @@ def serially_correlated_errors(solution: Solution) -> Tally[CheckResult] | None:
         if is_served and not absent:
             return CheckResult("passed", could_fail=False)
         mean = total / regression.nobs
-        pvalues = two_sided(
-            ratio(mean, np.sqrt(np.abs(meat.matrix.diagonal()) / regression.nobs)), None
+        zvalues = ratio(mean, np.sqrt(np.abs(meat.matrix.diagonal()) / regression.nobs))
+        shares = ratio(mean, left)
+        wording = Wording(
+            lambda j: (
+                f"The errors of {known.description.names[chosen[j]]} are serially correlated, so "
+                f"demeaning leaves {1 + shares[j]:.0%} of the error variance that the fit expects"
+            ),
+            "So the fit is biased.",
+            Advice(
+                "'corrected' allows for that on the rows that have all readings, if no term is "
+                "built from them."
+            ),
         )
-        j = int(pvalues.argmin())
-        share = float(ratio(mean, left)[j])
-        finding = (
-            f"The errors of {known.description.names[chosen[j]]} are serially correlated "
-            f"(p = {pvalues[j]:.2g}), so demeaning leaves {1 + share:.0%} of what the fit "
-            "expects, and it is biased."
-        )
-        advice = Advice(
-            "'corrected' allows for that on the rows that have all readings, if no term is "
-            "built from them."
-        )
-        return judge(
-            pvalues[j] < SERIAL_LEVEL and abs(share) > _NEGLIGIBLE_CHANGE,
-            finding,
-            advice,
-            share,
-            pvalues[j],
-        )
+        matters = questions.is_material(shares * correction_in_stderrs(solution))
+        return questions.zero_moment(wording, zvalues, matters, shares)
 
     meat = solution.problem.dependence.tally(regression.rows, excess)
     return Tally(regression.rows, sums, lambda totals: totals).beside(meat).then(finish)

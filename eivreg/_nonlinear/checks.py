@@ -1,7 +1,6 @@
 """The checks that the GLM and Cox's model share."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,12 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
-from eivreg._engine.checks.influence import added_by_leaving_out, hc3_advice, is_sandwich
+from eivreg._engine.checks.influence import hc3_advice, is_sandwich, units_left_out, widenings
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate
-from eivreg._engine.inference import leave_out
-from eivreg._engine.solution import Solution, covariance
+from eivreg._engine.solution import Solution
 from eivreg._exceptions import InfeasibleError, NotAvailableError
 from eivreg._nonlinear.described import Described
 from eivreg._nonlinear.outcome import outcome_of
@@ -21,17 +21,11 @@ from eivreg._nonlinear.readings import Readings
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
-AGREEMENT_LEVEL = 0.01
-# An approximation is never exact. A gap below this many standard errors does not matter.
-_MATERIAL = 0.5
 EVENTS_PER_COEFFICIENT = 10
-# The bias that is allowed, in standard errors.
-MAX_INCIDENTAL_BIAS = 0.5
+# A rule of thumb for how much more many dummies inflate a correction than a slope.
 _OF_CORRECTION = 3
-MAX_WIDENING = 3
-# In standard errors. Beyond it, a 95% interval misses one time in ten.
-MAX_APPROXIMATION_BIAS = 0.65
-DIFFERENTIAL_LEVEL = 0.001
+# A control is seldom the coefficient of interest, so only a gross fault is reported.
+MAX_WIDENING_OF_CONTROL = 3
 
 
 class Approximate(NamedTuple):
@@ -63,21 +57,17 @@ def agreement_with_score(solution: Solution, approximate: Approximate) -> Tally[
 
     def finish(meat: Meat) -> CheckResult:
         stderrs = np.sqrt(np.maximum(meat.matrix.diagonal(), 0) / coordinates.nobs)
-        zvalues, sizes = (
-            ratio(ours - theirs, each)
-            for each in (stderrs, solution.get(covariance).stderrs()[chosen])
+        zvalues = ratio(ours - theirs, stderrs)
+        wording = Wording(
+            lambda j: (
+                f"The slope of {coordinates.names[chosen[j]]!r} is {ours[j]:.3g}, but "
+                f"{theirs[j]:.3g} by a method that needs less of an approximation"
+            ),
+            "So this one is probably biased here.",
+            Advice("Use {}.", approximate.changes),
         )
-        pvalues = np.minimum(two_sided(zvalues, None) * len(chosen), 1)
-        is_off = (pvalues < AGREEMENT_LEVEL) & (np.abs(sizes) > _MATERIAL)
-        j = int(np.lexsort([np.abs(sizes), is_off])[-1])
-        finding = (
-            f"The slope of {coordinates.names[chosen[j]]!r} is {ours[j]:.3g}, but {theirs[j]:.3g} "
-            f"by a method that needs less of an approximation (p = {pvalues[j]:.2g}). So this one "
-            "is probably biased here."
-        )
-        return judge(
-            is_off[j], finding, Advice("Use {}.", approximate.changes), zvalues[j], pvalues[j]
-        )
+        own, pvalues = solution.stderrs[chosen], two_sided(zvalues, None)
+        return questions.hausman(wording, ours - theirs, own, zvalues, pvalues)
 
     return solution.problem.dependence.tally(
         coordinates.rows, lambda block: basis @ (estimate.influence(block) - other.influence(block))
@@ -93,15 +83,15 @@ def number_of_events(solution: Solution) -> Tally[CheckResult]:
     def finish(total: float) -> CheckResult:
         is_rarer = is_binary and total > coordinates.nobs / 2
         total = coordinates.nobs - total if is_rarer else total
-        finding = (
+        wording = Wording(
             f"There are only {total:,.0f} {'rows without the event' if is_rarer else 'events'} for "
-            f"{count:,} coefficient(s), so the estimates may be too far from zero and their "
-            "intervals unreliable."
+            f"{count:,} coefficient(s)",
+            "So the estimates may be biased away from zero, and their intervals unreliable.",
+            Advice(
+                f"Use more data, or only one regressor for each {EVENTS_PER_COEFFICIENT} events."
+            ),
         )
-        advice = Advice(
-            f"Use fewer regressors, so that each has {EVENTS_PER_COEFFICIENT} events, or more data."
-        )
-        return judge(total < EVENTS_PER_COEFFICIENT * count, finding, advice, total / count)
+        return questions.sample_size(wording, total / count, EVENTS_PER_COEFFICIENT)
 
     return outcome_of(solution.problem).events(coordinates.rows).then(finish)
 
@@ -109,8 +99,9 @@ def number_of_events(solution: Solution) -> Tally[CheckResult]:
 def judge_many_dummies(solution: Solution, is_naive_biased: bool, cure: str) -> CheckResult | None:
     """Whether so many error-free columns are estimated that they bias the slopes.
 
-    With k columns in n rows, the correction is too large by a few times k/n of itself. If
-    `is_naive_biased`, even the ordinary fit is biased away from zero, by about k/n of the slope.
+    This is the incidental parameter problem. With k columns in n rows, the bias is of the order of
+    k/n of the correction and, if `is_naive_biased`, of the slope too. Only its order is known, so
+    the warning quotes no size.
     """
     if not solution.problem.has_many_controls or solution.problem.layout.is_demeaned:
         return None
@@ -120,14 +111,13 @@ def judge_many_dummies(solution: Solution, is_naive_biased: bool, cure: str) -> 
     bias = _OF_CORRECTION * share * np.abs(params - estimate.statistics.get("naive", params))
     if is_naive_biased:
         bias += share * np.abs(params)
-    sizes = (bias / solution.get(covariance).stderrs())[chosen]
+    sizes = (bias / solution.stderrs)[chosen]
     finding = (
         f"With {layout.n_exact:,} error-free columns in {estimate.coordinates.nobs:,} rows, the "
         f"slope of {estimate.coordinates.names[chosen[sizes.argmax()]]!r} is biased away from zero "
-        f"by roughly {sizes.max():.1f} standard errors."
+        "(the incidental parameter problem)."
     )
-
-    return judge(sizes.max() > MAX_INCIDENTAL_BIAS, finding, Advice(cure), sizes.max())
+    return judge(bool(questions.is_material(sizes.max())), finding, Advice(cure), sizes.max())
 
 
 def _controls(solution: Solution) -> list[int]:
@@ -136,7 +126,7 @@ def _controls(solution: Solution) -> list[int]:
     return [j for j, v in enumerate(layout.coefficients) if v and v in exact]
 
 
-@check("far values of a control", shares_pass=True, is_guard=True)
+@check("far values of a control", shares_pass=True, is_guard=True, harms="interval")
 def far_controls(solution: Solution) -> Tally[CheckResult] | None:
     """Whether a few outliers, such as a code for a missing value, set a control's slope.
 
@@ -144,24 +134,21 @@ def far_controls(solution: Solution) -> Tally[CheckResult] | None:
     """
     if solution.problem.has_many_controls or not (_controls(solution) and is_sandwich(solution)):
         return None
-    estimate, chosen = solution.estimate, _controls(solution)
-    coordinates, inflation = estimate.coordinates, leave_out.inflation(estimate)
+    coordinates, chosen = solution.estimate.coordinates, _controls(solution)
 
-    def influence(block: Block) -> Array:
-        return coordinates.basis[chosen] @ estimate.influence(block)
-
-    def finish(extra: Array) -> CheckResult:
-        variances = np.square(solution.get(covariance).stderrs()[chosen] * coordinates.nobs)
-        ratios = np.sqrt(1 + np.maximum(extra, 0) / np.maximum(variances, 1e-300))
-        finding = (
-            f"A few outlying values of {coordinates.names[chosen[ratios.argmax()]]!r} set its "
-            f"slope: leaving rows out makes its interval {ratios.max():.3g} times as wide. If they "
-            "are a code such as 99999, set them to NaN."
+    def finish(factors: Array) -> CheckResult:
+        wording = Wording(
+            lambda j: (
+                f"A few outlying values of {coordinates.names[chosen[j]]!r} set its slope: leaving "
+                f"{units_left_out(solution)} out makes its interval {factors[j]:.3g} times as wide"
+            ),
+            "If they are a code such as 99999, set them to NaN.",
+            hc3_advice(solution),
         )
-        return judge(ratios.max() > MAX_WIDENING, finding, hc3_advice(solution), ratios.max())
+        return questions.influence(wording, factors, MAX_WIDENING_OF_CONTROL)
 
-    added = partial(added_by_leaving_out, influence, inflation)
-    return Tally(coordinates.rows, added, finish)
+    found = widenings(solution, coordinates.basis[chosen], lambda: solution.stderrs[chosen] ** 2)
+    return found.then(finish)
 
 
 def judge_approximation(
@@ -177,14 +164,10 @@ def judge_approximation(
 
     def finish(totals: Array) -> CheckResult:
         share = unexplained.variance * totals[0] / totals[1]
-        chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
-        size = share * np.abs(estimate.params / solution.get(covariance).stderrs())[chosen].max()
-        finding = (
-            f"Calibration is an approximation, which here attenuates the slopes by about "
-            f"{share:.0%}, or {size:.1f} standard errors."
-        )
+        cause = f"Calibration is an approximation, which here attenuates by about {share:.0%}."
         advice = Advice("Use {}.", {"method": "validation" if layout.validated else "corrected"})
-        return judge(size > MAX_APPROXIMATION_BIAS, finding, advice, size)
+        names, slopes, stderrs = solution.of_slopes()
+        return questions.approximation_bias(cause, advice, names, share * slopes, stderrs)
 
     return Tally(coordinates.rows, sums, finish)
 
@@ -211,16 +194,15 @@ def sizes_related_to_outcome(
 
     def finish(meat: Meat) -> CheckResult:
         zvalue = rows.whole().weighted(products).sum() / np.sqrt(rows.nobs * meat.matrix[0, 0])
-        pvalue = float(two_sided(zvalue, None))
-        finding = (
-            f"The size of a row's error, or its number of readings, depends on its outcome (p = "
-            f"{pvalue:.2g}), which biases this score."
+        wording = Wording(
+            "The size of a row's error, or its number of readings, depends on its outcome",
+            "That biases this score.",
+            Advice(
+                "Use only the readings that all rows would have had whatever their outcome, and "
+                "give their error as error_sd."
+            ),
         )
-        advice = Advice(
-            "Use only the readings that all rows would have had whatever their outcome, and give "
-            "their error as error_sd."
-        )
-        return judge(pvalue < DIFFERENTIAL_LEVEL, finding, advice, zvalue, pvalue)
+        return questions.zero_moment(wording, zvalue)
 
     meat = solution.problem.dependence.tally(rows, lambda block: products[None, block.span])
     return meat.then(finish)

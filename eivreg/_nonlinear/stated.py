@@ -3,9 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
+import numpy as np
+
 from eivreg import _limits
+from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE, Layout
 from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.checks.replicates import normal_replicates
@@ -113,8 +117,23 @@ def completed(
     if readings.has_sizes:
         normal = "true regressors that are normal, given the exact ones"
         truth = fitting.Truth(truth.rows, lambda: Calibrated.of(readings), normal)
-    estimate = replace(estimate, error_prone=variables).checking(normal_replicates.on(True))
+    in_index = partial(_variance_in_index, readings, estimate.coefficients)
+    estimate = replace(estimate, error_prone=variables).checking(normal_replicates.on(in_index))
     return fitting.completed(estimate, naive, equations, truth)
+
+
+def _variance_in_index(readings: Described, coefficients: Array) -> float:
+    """The mean variance of the linear predictor's measurement error, b'S b."""
+
+    def total(block: Block) -> float:
+        return sum(
+            float(np.sum(cases.weights * (coefficients @ cases.errors.times(coefficients))))
+            for cases in readings.cases(block)
+            if cases.errors
+        )
+
+    rows = readings.predictor.rows
+    return max(rows.sum(total) / rows.nobs, 0.0)
 
 
 def score_title(readings: Described) -> str:

@@ -249,11 +249,12 @@ class Results(ResultsWrapper):
 
         The columns are ``statistic`` and ``pvalue`` (NaN where a check has none), ``passed``, and
         for a failed check the ``advice`` that it warned with. Passing proves nothing: some faults
-        look just like measurement error. The summary names any checks that could not be made.
+        look just like measurement error. The summary names any checks that could not be made,
+        or were inconclusive.
         """
         rows = {}
         for name, each in self._fit.checked.checks.items():
-            if each.status != "not made":
+            if each.has_verdict:
                 passed = each.status == "passed"
                 rows[name] = each.statistic, each.pvalue, passed, "" if passed else each.message
         kinds = {"statistic": float, "pvalue": float, "passed": bool, "advice": object}

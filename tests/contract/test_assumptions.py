@@ -11,7 +11,7 @@ from assumptions import DESIGNS, panel, persistent
 from outcome_designs import Design
 from support import close, fit, make_data, quiet
 
-from eivreg import EIV, EIVWarning
+from eivreg import EIV, GLM, EIVWarning
 
 
 def verdict(result):
@@ -158,7 +158,49 @@ def test_a_lag_is_found_in_a_panel_whose_units_are_screened():
     assert "lagged y" in failed(fit(data, "ols", "y ~ x | exog(lag) + absorb(year + firm)"))
 
 
-def test_replicates_show_skewed_errors_in_a_logit():
-    assert Design("logit", "replicates", 300).fit(0).checks.passed["normality of the replicates"]
+def test_skewed_errors_fail_a_fit_only_where_they_matter():
+    name = "normality of the replicates"
+    assert Design("cox", "replicates", 4000).fit(0).checks.passed[name]
     with pytest.warns(EIVWarning, match="not normal"):
-        Design("logit", "replicates", 300, feature="skewed errors").fit(0)
+        Design("cox", "replicates", 4000, feature="skewed errors").fit(0)
+    slight = Design("cox", "replicates", 4000, feature="skewed errors", sd=0.2).fit(0).checks
+    assert slight.pvalue[name] < 1e-6
+    assert slight.passed[name]
+
+
+@pytest.mark.parametrize("control", ["", " | exog(z)"])
+def test_clusters_are_left_out_whole_since_their_rows_influences_may_cancel(control):
+    """Counts of events and of non-events, as two weighted rows for each dose."""
+    random = np.random.default_rng(1)
+    x, z = np.linspace(-2, 2, 40), random.normal(size=40)
+    events = random.binomial(500, 1 / (1 + np.exp(-0.7 * x)))
+    data = pd.concat([pd.DataFrame({"x": x, "z": z, "y": y}).reset_index() for y in (1, 0)])
+    model = GLM.from_formula(f"y ~ x{control}", data, weights=np.r_[events, 500 - events])
+    clustered, jackknife = (
+        model.fit("naive", cov_type=kind, cov_kwds={"groups": "index"})
+        for kind in ("cluster", "jackknife")
+    )
+    close(clustered.checks.statistic["influential rows"], (jackknife.bse / clustered.bse).x, 0.05)
+
+
+@quiet
+def test_an_impossible_reliability_is_never_called_no_fault():
+    verdicts = set()
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        true = random.gamma(2, 0.7, 2000)
+        result = fit({"y": random.normal(size=2000), "x": random.normal(true, 0.5)}, None, "y ~ x")
+        if not 0 < result.reliability.iloc[0] <= 1.2:
+            verdicts.add(verdict(result).split(" (")[0])
+            assert not result.checks.passed.get("implied reliability", False)
+    assert "Checks: inconclusive" in verdicts
+    assert not any("no fault" in each for each in verdicts)
+
+
+def test_no_other_moments_are_advised_for_a_sound_heteroskedastic_fit():
+    random = np.random.default_rng(0)
+    true = random.chisquare(4, 20_000)
+    data = {"x": random.normal(true, 1.5), "y": random.normal(true, 1 + 0.4 * true)}
+    with pytest.warns(EIVWarning, match="heteroskedastic.*outside information") as caught:
+        fit(data, formula="y ~ x")
+    assert "instruments=" not in str(caught[0].message)

@@ -89,7 +89,7 @@ def test_a_straight_line_with_scatter_is_scatter(nobs):
 def test_the_correction_follows_its_formula_on_a_parabola():
     shape = SHAPES["quadratic"]
     data = shape.draw(np.random.default_rng(0), 3000).eval("sy = 1.05 * sy")
-    with pytest.warns(EIVWarning, match="biases 'a'"):
+    with pytest.warns(EIVWarning, match="'a' is biased"):
         odr = shape.model(data).fit("odr", **BARS)
     result, t, (_, b, c) = shape.model(data).fit(**BARS), odr.true_values().x, odr.params
     variances, f = data.sy**2 + (b + 2 * c * t) ** 2 * data.sx**2, np.vander(t, 3, True)

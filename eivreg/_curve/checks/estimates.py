@@ -10,22 +10,20 @@ import numpy as np
 from eivreg._curve.equations import bias
 from eivreg._curve.least_squares import FittedCurve, ordinary
 from eivreg._curve.points import CurvePoints, are_finite
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution, covariance
 from eivreg._exceptions import EIVError
-from eivreg._statistic import ratio
 from eivreg._types import Array
 
-# The sharpness that is allowed, and its product with ODR's bias in standard errors.
-# About a third of that product is left after the correction.
+# Rules of thumb for the sharpness, and for its product with ODR's bias in standard errors. The
+# bias that the correction leaves is of the order of that product, so its size is not quoted.
 MAX_SHARPNESS = 0.5
 MAX_REMAINING_BIAS = 1.4
 _GRID = 400
 _SETTINGS = 10
-# In standard errors.
-MAX_ODR_BIAS = 0.5
-# The root of the rise, over 2, must not be less than this. With a straight path it is near 1.
-MIN_PROFILE_RATIO = 0.62
+
 _STRAIGHT = 0.2
 _NEAR = 0.5
 _PROFILE_ROWS = 2000
@@ -103,13 +101,13 @@ def bias_of_odr(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     if not has_error_in_x(fitted):
         return None
     scale = scale_of_errors(solution, fitted)
-    sizes = np.abs(ratio(scale * bias(fitted), solution.get(covariance).stderrs()))
-    finding = (
-        f"Curvature biases {solution.estimate.coordinates.names[sizes.argmax()]!r} by about "
-        f"{sizes.max():.1f} standard errors."
+    return questions.approximation_bias(
+        "Orthogonal distance regression does not allow for the curvature within an error bar.",
+        Advice("Use {}.", {"method": "corrected"}),
+        solution.estimate.coordinates.names,
+        scale * bias(fitted),
+        solution.stderrs,
     )
-    advice = Advice("Use {}.", {"method": "corrected"})
-    return judge(sizes.max() > MAX_ODR_BIAS, finding, advice, sizes.max())
 
 
 @method_check("determined parameters")
@@ -129,13 +127,13 @@ def determined_parameters(solution: Solution, fitted: FittedCurve) -> CheckResul
         for j, stderr in enumerate(np.linalg.norm(root, axis=1)):
             move = 2 * root @ root[j] / stderr
             ratios[j] = min(profile.rise(j, each) for each in (move, -move)) / 2
-    name = solution.estimate.coordinates.names[ratios.argmin()]
-    finding = (
-        f"The data do not determine {name!r} well: values far outside its interval fit nearly as "
-        "well, so the interval is too short."
+    names = solution.estimate.coordinates.names
+    wording = Wording(
+        lambda j: f"The data do not determine {names[j]!r} well",
+        "Values far outside its interval fit nearly as well, so the interval is too short.",
+        Advice("Fix that parameter or a related one, or measure over a wider range."),
     )
-    advice = Advice("Fix that parameter or a related one, or measure over a wider range.")
-    return judge(ratios.min() < MIN_PROFILE_RATIO, finding, advice, ratios.min())
+    return questions.profile(wording, ratios)
 
 
 class _Profile:

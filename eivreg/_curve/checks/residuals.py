@@ -7,6 +7,7 @@ import pandas as pd
 
 from eivreg._curve.checks.estimates import has_error_in_x
 from eivreg._curve.least_squares import FittedCurve
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
 from eivreg._engine.checks.error_bars import (
     has_bars_by_row,
@@ -14,28 +15,25 @@ from eivreg._engine.checks.error_bars import (
     judge_mswd,
 )
 from eivreg._engine.checks.influence import is_sandwich
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.inference.covariance import MODEL_BASED
 from eivreg._engine.solution import Solution
 from eivreg._statistic import two_sided
 
-# For the farthest of all sets of points; and the move that matters, in standard errors without
-# them.
-OUTLIER_LEVEL = 0.005
+# The move that matters, in the standard errors without the points. Those are the smaller ones, and
+# a sound point moves the fit by up to one of them.
+
 _MATERIAL_MOVE = 2.0
 # The most points, the share of chi-squared that they may hold, and a leverage that is all but 1.
 _MAX_OUTLIERS = 3
 _MAX_OUTLIERS_SHARE = 0.6
 _FULL_LEVERAGE = 0.999
-# The one-sided p-value, and the correlation below which the misfit is slight.
-AUTOCORRELATION_LEVEL = 0.002
+# Below this the misfit is slight.
 _NEGLIGIBLE_AUTOCORRELATION = 0.15
 _MIN_DF = 10
 # The rows for each value, and the usual gap between values in standard deviations of the error.
 _ROWS_PER_VALUE = 2
 _GAP_IN_SDS = 3
-# The least F is that at which the intervals are a quarter too short.
-STANDARDS_LEVEL = 0.01
-_MIN_F = 1.8
 
 
 @method_check("influential rows")
@@ -74,7 +72,7 @@ def influential_points(solution: Solution, fitted: FittedCurve) -> CheckResult |
         pvalue = min(special.betainc(df / 2, count / 2, share) * math.comb(len(left), count), 1)
         stderrs = np.sqrt(((fitted.root @ inverse) * fitted.root).sum(axis=1) * total / df)
         sizes = np.abs(fitted.root @ move) / stderrs
-        if is_failed := pvalue < OUTLIER_LEVEL and (
+        if is_failed := pvalue < questions.LEVEL and (
             sizes.max() > _MATERIAL_MOVE or share < 1 - _MAX_OUTLIERS_SHARE
         ):
             break
@@ -91,7 +89,7 @@ def influential_points(solution: Solution, fitted: FittedCurve) -> CheckResult |
 
 
 @method_check("shape of the curve")
-def lack_of_fit(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
+def autocorrelation(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     """Whether a curve's residuals are autocorrelated in x, as when it has the wrong shape."""
     if fitted.df < _MIN_DF or fitted.is_exact:
         return None
@@ -100,18 +98,13 @@ def lack_of_fit(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     correlation = float(distances[1:] @ distances[:-1]) / fitted.chi_squared
     zvalue = (correlation + len(fitted.params) / len(distances)) * len(distances) ** 0.5
     pvalue = float(two_sided(max(zvalue, 0), None)) / 2
-    finding = (
-        f"The residuals are autocorrelated in x (correlation {correlation:.2f}, p = "
-        f"{pvalue:.2g}). It has the wrong shape, or the search ended in the wrong minimum."
+    wording = Wording(
+        f"The residuals are autocorrelated in x, with a correlation of {correlation:.2f}",
+        "The curve has the wrong shape, or the search ended in the wrong minimum.",
+        Advice("Look at plots.fit and plots.residuals, and try another start or formula."),
     )
-    advice = Advice("Look at plots.fit and plots.residuals, and try another start or formula.")
-    return judge(
-        pvalue < AUTOCORRELATION_LEVEL and correlation > _NEGLIGIBLE_AUTOCORRELATION,
-        finding,
-        advice,
-        correlation,
-        pvalue,
-    )
+    matters = correlation > _NEGLIGIBLE_AUTOCORRELATION
+    return questions.lack_of_fit(wording, correlation, pvalue, matters)
 
 
 @method_check("set values of x", is_guard=True)
@@ -151,15 +144,17 @@ def shared_standards(solution: Solution, fitted: FittedCurve) -> CheckResult | N
     between = float(np.square(np.bincount(codes, distances)) @ (1 / sizes))
     fvalue = between / df[0] / max((fitted.chi_squared - between) / df[1], 1e-300)
     pvalue = float(special.fdtrc(*df, fvalue))
-    finding = (
-        f"Rows with the same {fitted.points.path.regressor} have correlated residuals (p = "
-        f"{pvalue:.2g}), so the intervals are too short."
+    wording = Wording(
+        f"Rows with the same {fitted.points.path.regressor} have correlated residuals",
+        "So the intervals are too short.",
+        Advice(
+            "If they share one standard, fit their mean y as one row. Otherwise the curve has the "
+            "wrong shape."
+        ),
     )
-    advice = Advice(
-        "If they share one standard, fit their mean y as one row. Otherwise the curve has the "
-        "wrong shape."
-    )
-    return judge(pvalue < STANDARDS_LEVEL and fvalue > _MIN_F, finding, advice, fvalue, pvalue)
+    # The fit takes its variance from all residuals, and should take it from those between values.
+    factor = (between / df[0] / fitted.mean_square) ** 0.5
+    return questions.lack_of_fit(wording, fvalue, pvalue, factor > questions.MAX_WIDENING)
 
 
 @check("MSWD")

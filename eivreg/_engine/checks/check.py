@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from eivreg._engine.solution import Solution
 
 P = ParamSpec("P")
-# Staiger and Stock's first-stage F, below which an instrument or a proxy is weak.
-WEAK_F = 10.0
 
 
 @dataclass(frozen=True)
@@ -31,14 +29,18 @@ class Advice:
 
 @dataclass(frozen=True)
 class CheckResult:
-    status: Literal["passed", "failed", "not made"]
-    # The warning if it failed, the reason if it was not made, and else any note for the reader.
+    status: Literal["passed", "failed", "not made", "inconclusive"]
+    # The warning if it failed, any note for the reader if it passed, and else the reason.
     message: str = ""
     statistic: float = math.nan
     pvalue: float = math.nan
     advice: Advice | None = None
     # False for a pass that tells nothing about the assumptions, which the verdict does not count.
     could_fail: bool = True
+
+    @property
+    def has_verdict(self) -> bool:
+        return self.status in ("passed", "failed")
 
 
 def judge(
@@ -48,7 +50,7 @@ def judge(
     statistic: float = math.nan,
     pvalue: float = math.nan,
 ) -> CheckResult:
-    """A pass, or a failure with what was found and what that does to the estimate."""
+    """A pass or a failure, for a check that follows a rule and asks none of the `questions`."""
     if is_failed:
         return CheckResult("failed", finding, float(statistic), float(pvalue), advice)
     return CheckResult("passed", "", float(statistic), float(pvalue))
@@ -73,6 +75,8 @@ class Check:
     needs_identification: bool = False
     # Whether it only looks for one mistake, so that passing is no evidence for the assumptions.
     is_guard: bool = False
+    # What a failure shows to be wrong. If several checks fail, the next step follows this order.
+    harms: Literal["call", "estimate", "interval"] = "estimate"
     # What it was made from, if an estimator gave it its data.
     source: "MethodCheck[Any] | None" = None
 

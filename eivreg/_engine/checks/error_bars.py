@@ -5,31 +5,43 @@ from itertools import accumulate
 import numpy as np
 
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, CheckResult, judge
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import NotAvailableError
-from eivreg._statistic import Statistic
+from eivreg._statistic import Statistic, rank_correlation, two_sided
 from eivreg._types import Array
 
-MSWD_LEVEL = 0.01
-# Against the residuals: the fewest rows, the z value, and the bias in standard errors.
+# Fewer points cannot show how their error bars follow their residuals.
 _MIN_POINTS = 30
-_CLEAR = 3.5
-_MATERIAL = 0.7
+
+
+FROM_FITTED_VALUES = Advice(
+    "Compute the error bars from fitted values instead, or take logarithms."
+)
+
+
+def heteroskedasticity(residuals: Array, x: Array) -> tuple[float, float]:
+    """The z value of the rank correlation of the residuals' size with x, and its p-value."""
+    zvalue = rank_correlation(np.abs(residuals), x) * (len(x) - 1) ** 0.5
+    return zvalue, float(two_sided(zvalue, None))
+
+
+def is_heteroskedastic_in(residuals: Array, x: Array) -> bool:
+    return heteroskedasticity(residuals, x)[1] < questions.LEVEL
 
 
 def judge_mswd(solution: Solution, method: str) -> CheckResult:
     """Whether the points scatter more than their error bars allow. `method` allows for that."""
     test = solution.get(mswd_of_fit)
     mswd = test.value / test.df
-    finding = (
-        f"The points scatter more than their stated errors allow (MSWD {mswd:.3g}, p = "
-        f"{test.pvalue:.2g}). If y has other causes, the slope is biased away from zero and its "
-        "intervals too short."
+    wording = Wording(
+        f"The points scatter more than their stated errors allow: the MSWD is {mswd:.3g}",
+        "If y has other causes, the slope is biased away from zero and its intervals too short.",
+        Advice("Use {}, which estimates that scatter.", {"method": method}),
     )
-
-    advice = Advice("Use {}, which estimates that scatter.", {"method": method})
-    return judge(test.pvalue < MSWD_LEVEL, finding, advice, mswd, test.pvalue)
+    return questions.lack_of_fit(wording, mswd, test.pvalue)
 
 
 def mswd_of_fit(solution: Solution) -> Tally[Statistic]:
@@ -57,12 +69,12 @@ def judge_bars_against_residuals(true: Array, distances: Array, variances: Array
     products = logs * distances / distances.std()
     # The weights' part in the fit's level, in standard errors.
     size, zvalue = products.sum() / len(logs) ** 0.5, products.sum() / np.linalg.norm(products)
-    finding = (
-        "The error bars follow the readings' own errors, as when they are computed from them. The "
-        f"weights then move the fit by about {abs(size):.1f} standard errors."
+    wording = Wording(
+        "The error bars follow the readings' own errors, as when they are computed from them",
+        f"The weights then move the fit by about {abs(size):.1f} standard errors.",
+        FROM_FITTED_VALUES,
     )
-    advice = Advice("Compute the error bars from fitted values instead, or take logarithms.")
-    return judge(abs(zvalue) > _CLEAR and abs(size) > _MATERIAL, finding, advice, size)
+    return questions.zero_moment(wording, zvalue, questions.is_material(size), size)
 
 
 def has_bars_by_row(solution: Solution) -> bool:

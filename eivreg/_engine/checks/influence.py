@@ -1,7 +1,7 @@
 """Checks of whether a few rows or clusters, or the wrong clusters, make the intervals too short."""
 
 from collections import Counter
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,16 @@ from eivreg._data.effects.fixed_effects import is_nested
 from eivreg._data.rows.blocks import Block, Scorer
 from eivreg._data.rows.dependence import Clustered
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.checks.repeats import groupings
 from eivreg._engine.inference import leave_out
 from eivreg._engine.solution import Solution, covariance
-from eivreg._statistic import critical_value, ratio, two_sided
+from eivreg._statistic import critical_value, ratio
 from eivreg._types import Array, Indices
 
-MAX_WIDENING = 1.25
-_REFITTED_ROWS = 3
+_REFITTED_UNITS = 3
 # A cluster dominates a slope if it has this share of its partial leverage and is so many times the
 # mean size, or if it has the last share whatever its size.
 _DOMINANT_SHARE = 0.25
@@ -30,8 +31,6 @@ _MIN_LEVERAGE = 0.05
 # The least effective number of clusters, if there are three times as many; and one's most share.
 MIN_CLUSTERS = 4
 MAX_CLUSTER_SHARE = 0.6
-CLUSTERS_LEVEL = 0.005
-MAX_UNDERSTATEMENT = 1.15
 
 
 def is_sandwich(solution: Solution) -> bool:
@@ -43,70 +42,84 @@ def is_sandwich(solution: Solution) -> bool:
     return not (estimate.leave_out.scores or estimate.coordinates.is_exact)
 
 
-def added_by_leaving_out(influence: Scorer, inflation: Scorer, block: Block) -> Array:
-    """What HC3 adds to White's sum of each squared influence."""
-    return np.square(block.weighted(influence(block))) @ (np.square(inflation(block)) - 1)
+def widenings(
+    solution: Solution, combinations: Array, variances: Callable[[], Array]
+) -> Tally[Array]:
+    """By what factor leaving out rows would widen the intervals of these working combinations.
 
-
-@check("influential rows", shares_pass=True, needs_identification=True)
-def influential_rows(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether a few rows or clusters make the sandwich's standard errors too short.
-
-    Add to each slope's variance what HC3 adds to White's, and compare.
+    Add to each of their `variances` what HC3 adds to White's. If there are clusters, they
+    are left out and the rows are not: the influences of a cluster's rows may cancel.
     """
-    if not is_sandwich(solution):
-        return None
-    estimate, coordinates = solution.estimate, solution.estimate.coordinates
-    influence, n_controls, distances = (
-        estimate.influence,
-        coordinates.n_controls,
-        estimate.leave_out.distances,
-    )
+    estimate, dependence = solution.estimate, solution.problem.dependence
+    rows, nobs = estimate.coordinates.rows, estimate.coordinates.nobs
+
+    # The terms of a sum go to Dask's workers, so they must not hold the estimate with its rows.
+    of_all = estimate.influence
+
+    def influence(block: Block) -> Array:
+        return combinations @ of_all(block)
+
+    def summed() -> Array:
+        return np.maximum(variances() * nobs**2, 1e-300)
+
+    if isinstance(dependence, Clustered):
+        leverages = leave_out.partial_leverages(estimate, combinations)
+
+        def parts(block: Block) -> Array:
+            return np.vstack([np.ones(block.size), influence(block), leverages(block)])
+
+        def of_clusters(ways: list[Array]) -> Array:
+            own, is_corrected = summed(), solution.choice.use_correction
+            found = [_of_clusters(way, own, is_corrected) for way in ways[: len(dependence.keys)]]
+            refitted = _from_weights(solution, combinations, None)
+            return np.max([*found, np.sqrt(1 + np.maximum(refitted, 0) / own)], axis=0)
+
+        return dependence.totals(rows, parts).then(of_clusters)
+
     # With many controls, the default covariance allows for their leverage already.
     inflation = leave_out.inflation(estimate, slopes_only=solution.problem.has_many_controls)
-    added = partial(added_by_leaving_out, lambda block: influence(block)[n_controls:], inflation)
 
-    def finish(totals: tuple[Array, list[Array]]) -> CheckResult:
-        extra, ways = totals
-        if distances and coordinates.rows.is_in_memory:
-            extra = extra + _from_weights(solution, distances, inflation)
-        variances = solution.get(covariance).matrix.diagonal()[n_controls : n_controls + len(extra)]
-        variances = np.maximum(variances * coordinates.nobs**2, 1e-300)
-        ratios = [np.sqrt(1 + np.maximum(extra, 0) / variances)]
-        ratios += [_of_clusters(way, variances, solution.choice.use_correction) for way in ways]
-        kind, j = np.unravel_index(np.argmax(ratios), np.shape(ratios))
-        units, ratio = "clusters" if kind else "rows", ratios[kind][j]
-        finding = (
-            f"A few {units} have so much influence that the interval of "
-            f"{coordinates.slope_names[j]!r} is too short: leaving {units} out makes it "
-            f"{ratio:.1f} times as wide."
-        )
-        return judge(ratio > MAX_WIDENING, finding, hc3_advice(solution), ratio)
+    def added(block: Block) -> Array:
+        return np.square(block.weighted(influence(block))) @ (np.square(inflation(block)) - 1)
 
-    return (
-        Tally(coordinates.rows, added, lambda extra: extra)
-        .beside(_by_cluster(solution))
-        .then(finish)
-    )
+    def of_rows(extra: Array) -> Array:
+        extra = extra + _from_weights(solution, combinations, inflation)
+        return np.sqrt(1 + np.maximum(extra, 0) / summed())
+
+    return Tally(rows, added, of_rows)
 
 
-def _by_cluster(solution: Solution) -> Tally[list[Array]]:
-    """For each way of clustering: each cluster's weight, its influences and its sums of squares."""
-    estimate, dependence = solution.estimate, solution.problem.dependence
-    if not isinstance(dependence, Clustered):
-        return Tally.without_pass(list)
-    influence, n_controls = estimate.influence, estimate.coordinates.n_controls
-    leverages = leave_out.slope_leverages(estimate)
+def units_left_out(solution: Solution) -> str:
+    return "clusters" if isinstance(solution.problem.dependence, Clustered) else "rows"
 
-    def parts(block: Block) -> Array:
-        return np.vstack([np.ones(block.size), influence(block)[n_controls:], leverages(block)])
 
-    totals = dependence.totals(estimate.coordinates.rows, parts)
-    return totals.then(lambda ways: ways[: len(dependence.keys)])
+@check("influential rows", shares_pass=True, needs_identification=True, harms="interval")
+def influential_rows(solution: Solution) -> Tally[CheckResult] | None:
+    """Whether a few rows or clusters make the sandwich's standard errors too short."""
+    if not is_sandwich(solution):
+        return None
+    coordinates, units = solution.estimate.coordinates, units_left_out(solution)
+
+    def finish(factors: Array) -> CheckResult:
+        def finding(j: int) -> str:
+            return (
+                f"A few {units} have so much influence that the interval of "
+                f"{coordinates.slope_names[j]!r} is too short: leaving {units} out makes it "
+                f"{factors[j]:.1f} times as wide"
+            )
+
+        return questions.influence(Wording(finding, "", hc3_advice(solution)), factors)
+
+    slopes = np.eye(len(solution.estimate.coefficients))[coordinates.n_controls :]
+
+    def variances() -> Array:
+        return solution.get(covariance).matrix.diagonal()[coordinates.n_controls :][: len(slopes)]
+
+    return widenings(solution, slopes, variances).then(finish)
 
 
 def _of_clusters(totals: Array, variances: Array, is_corrected: bool) -> Array:
-    """The same for clusters. Where a large one dominates, the degrees of freedom fall too."""
+    """From each cluster's weight, influences and leverages. A dominant one lowers the df too."""
     sizes, (scores, leverages) = totals[0] / totals[0].sum(), np.split(totals[1:], 2)
     shares, count = leverages / leverages.sum(axis=1, keepdims=True), len(sizes)
     allowed = count / (count - 1) if is_corrected else 1
@@ -131,23 +144,26 @@ def hc3_advice(solution: Solution) -> Advice:
     return Advice("Use {}.", {"cov_type": "HC3", "cov_kwds": {"groups": groups}})
 
 
-def _from_weights(solution: Solution, distances: Scorer, inflation: Scorer) -> Array:
-    """What really leaving out the farthest rows adds to their linear effect."""
-    estimate, coordinates = solution.estimate, solution.estimate.coordinates
-    rows, extra = coordinates.rows.in_memory("Leaving rows out"), np.zeros(len(estimate.slopes))
-    units, in_weights = leave_out.Units.of(rows, None), estimate.leave_out.in_weights
-    for unit in leave_out.farthest(distances, rows, units, _REFITTED_ROWS):
-        row = Block(rows, slice(unit, unit + 1), 1)
-        if (
-            in_weights
-            and row.weighted(np.square(in_weights(row))).sum() < _MIN_LEVERAGE * rows.nobs
-        ):
+def _from_weights(solution: Solution, combinations: Array, inflation: Scorer | None) -> Array:
+    """What really leaving out the farthest rows or clusters of GMM adds to their linear effect."""
+    estimate, extra = solution.estimate, np.zeros(len(combinations))
+    distances, in_weights = estimate.leave_out.distances, estimate.leave_out.in_weights
+    if not (distances and estimate.coordinates.rows.is_in_memory):
+        return extra
+    rows = estimate.coordinates.rows.in_memory("Leaving rows out")
+    key = next(iter(solution.problem.dependence.keys), None)
+    units = leave_out.Units.of(rows, key)
+    for unit in leave_out.farthest(distances, rows, units, _REFITTED_UNITS):
+        own = rows.part(units.rows(unit)).whole() if key else Block(rows, slice(unit, unit + 1), 1)
+        leverage = own.weighted(np.square(in_weights(own))).sum() if in_weights else np.inf
+        if leverage < _MIN_LEVERAGE * rows.nobs:
             continue
-        linear = row.weighted(estimate.influence(row) * inflation(row))[:, 0]
+        linear = own.weighted(estimate.influence(own) * (inflation(own) if inflation else 1))
+        linear = linear.sum(axis=1)
         exact = leave_out.exact_change(
             estimate, units, unit, lambda kept: solution.resampler(None).on(kept), linear
         )
-        extra += (exact**2 - linear**2)[coordinates.n_controls :]
+        extra += (combinations @ exact) ** 2 - (combinations @ linear) ** 2
     return extra
 
 
@@ -167,7 +183,7 @@ def _controls(solution: Solution) -> list[str]:
     return [layout.names[v] for v in layout.error_free if v and widths[terms.get(v, "")] < 2]
 
 
-@check("clusters behind the controls", shares_pass=True, is_guard=True)
+@check("clusters behind the controls", shares_pass=True, is_guard=True, harms="interval")
 def clusters_behind_controls(solution: Solution) -> Tally[CheckResult] | None:
     """Whether enough clusters determine each error-free regressor's coefficient.
 
@@ -187,21 +203,22 @@ def clusters_behind_controls(solution: Solution) -> Tally[CheckResult] | None:
         for leverages in ways[: len(dependence.keys)]:
             shares, count = leverages / leverages.sum(axis=1, keepdims=True), leverages.shape[1]
             for name, own in zip(names, shares, strict=True):
-                effective = 1 / (own @ own)
-                is_few = effective < min(MIN_CLUSTERS, count / 3) or (
-                    own.max() > MAX_CLUSTER_SHARE and count > 2
-                )
-                found.append((not is_few, effective, count, name))
-        is_enough, effective, count, name = min(found)
-        finding = (
-            f"The coefficient of {name!r} rests on about {effective:.0f} of the {count:,} "
-            "clusters, so its standard error is too short."
+                is_sole = own.max() > MAX_CLUSTER_SHARE and count > 2
+                needed = np.inf if is_sole else min(MIN_CLUSTERS, count / 3)
+                found.append((name, count, 1 / (own @ own), needed))
+        of, counts, effective, needs = zip(*found, strict=True)
+        wording = Wording(
+            lambda j: (
+                f"The coefficient of {of[j]!r} rests on about {effective[j]:.0f} of the "
+                f"{counts[j]:,} clusters"
+            ),
+            "So its own standard error is too short.",
+            Advice(
+                "No clustered covariance mends that. Get more such clusters, or judge it against "
+                "placebo fits in which other clusters take their place."
+            ),
         )
-        advice = Advice(
-            "No clustered covariance mends that. Get more such clusters, or judge it against "
-            "placebo fits in which other clusters take their place."
-        )
-        return judge(not is_enough, finding, advice, effective)
+        return questions.sample_size(wording, effective, needs)
 
     leverages = leave_out.partial_leverages(solution.estimate, chosen)
     return dependence.totals(coordinates.rows, leverages).then(finish)
@@ -234,7 +251,7 @@ def _excess(scores: Array, clusters: Indices, levels: Indices) -> Array:
     return np.array([np.bincount(levels, row) ** 2 for row in scores]) - allowed * np.array(parts)
 
 
-@check("choice of clusters")
+@check("choice of clusters", harms="interval")
 def choice_of_clusters(solution: Solution) -> CheckResult | None:
     """Whether the rows of an absorbed factor's levels depend on each other across the clusters.
 
@@ -250,24 +267,23 @@ def choice_of_clusters(solution: Solution) -> CheckResult | None:
         basis @ rows.collect(lambda block: block.weighted(estimate.influence(block))) / rows.nobs
     )
     clusters = rows.extras[solution.choice.groups[0]].astype(np.intp)
-    variances, found = np.maximum(solution.get(covariance).variances()[chosen], 1e-300), []
+    variances = np.maximum(solution.get(covariance).variances()[chosen], 1e-300)
+    absorbed, results = list(map(repr, solution.sample.absorbed)), []
     for position, levels in ignored.items():
         excess = _excess(scores, clusters, levels)
-        totals = excess.sum(axis=1)
+        totals = np.maximum(excess.sum(axis=1), 0)
         zvalues = ratio(totals, np.sqrt(np.square(excess).sum(axis=1)))
-        pvalues = np.minimum(two_sided(np.maximum(zvalues, 0), None) / 2 * len(totals), 1)
-        factors = np.sqrt(1 + np.maximum(totals, 0) / variances)
-        for j, factor, pvalue in zip(chosen, factors, pvalues, strict=True):
-            is_short = pvalue < CLUSTERS_LEVEL and factor > MAX_UNDERSTATEMENT
-            found.append((is_short, factor, pvalue, coordinates.names[j], position))
-    is_failed, factor, pvalue, name, position = max(found)
-    absorbed = list(map(repr, solution.sample.absorbed))
-    other = absorbed[position] if position < len(absorbed) else "the many dummies"
-    finding = (
-        f"The rows of one level of {other} are related (p = {pvalue:.2g}), and the clusters "
-        f"ignore that. The standard error of {name!r} should be about {factor:.1f} times as large."
-    )
-    return judge(is_failed, finding, _clusters_advice(solution, position), factor, pvalue)
+        factors = np.sqrt(1 + totals / variances)
+        other = absorbed[position] if position < len(absorbed) else "the many dummies"
+        wording = Wording(
+            f"The rows of one level of {other} are related, and the clusters ignore that",
+            f"The standard error of {coordinates.names[chosen[factors.argmax()]]!r} should be "
+            f"about {factors.max():.1f} times as large.",
+            _clusters_advice(solution, position),
+        )
+        matters = factors > questions.MAX_WIDENING
+        results.append(questions.zero_moment(wording, zvalues, matters, factors))
+    return max(results, key=lambda each: (each.status == "failed", each.statistic))
 
 
 def _clusters_advice(solution: Solution, position: int) -> Advice:

@@ -1,10 +1,16 @@
 """Checks of errors whose size is estimated from replicate readings."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
+from eivreg._data.algebra.regression import regress
 from eivreg._data.sample.sample import readings_key
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.questions import Wording
+from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import NotAvailableError
 from eivreg._statistic import ratio, two_sided
@@ -13,12 +19,8 @@ from eivreg._types import Array, Mask
 # Degrees of freedom, in all and for each row.
 MIN_REPEATS = 30
 MIN_REPEATS_PER_ROW = 0.5
-KURTOSIS_LEVEL = 0.001
-# Non-linear models suffer more, chiefly from the heavy tails that skewed errors give differences.
-HEAVY_TAILS_LEVEL = 0.04
-_HEAVY_KURTOSIS = 0.3
+
 _MIN_DIFFERENCES = 20
-SELECTION_LEVEL = 0.001
 _MIN_GROUP = 10
 # The share of the other reading that must lie past the edge of one that is cut off.
 _MIN_SHARE_BEYOND = 0.05
@@ -53,12 +55,13 @@ def number_of_replicates(solution: Solution) -> CheckResult | None:
 
     share, j = min((each.df, i) for (i, j), each in replicates.pooled.items() if i == j)
     count = round(share * described.regression.nobs)
-    finding = (
+    wording = Wording(
         f"The error of {described.errors.description.names[j]} is estimated from only {count} "
-        "repeated readings, so the intervals are too short."
+        "repeated readings",
+        "So the intervals are too short.",
+        Advice(f"Read at least {MIN_REPEATS} rows twice, or state the error with error_sd."),
     )
-    advice = Advice(f"Read at least {MIN_REPEATS} rows twice, or state the error with error_sd.")
-    return judge(count < MIN_REPEATS and share < MIN_REPEATS_PER_ROW, finding, advice, count)
+    return questions.sample_size(wording, count, MIN_REPEATS if share < MIN_REPEATS_PER_ROW else 0)
 
 
 def _differences(readings: Array) -> Array:
@@ -70,11 +73,14 @@ def _differences(readings: Array) -> Array:
 
 @method_check("normality of the replicates")
 def normal_replicates(
-    solution: Solution, is_sensitive: bool, affected: str = "the correction"
+    solution: Solution, variance_in_index: Callable[[], float], affected: str = "the correction"
 ) -> CheckResult | None:
-    """Whether the differences between replicates are normal, for a correction that assumes so.
+    """Whether the replicates' errors are so far from normal that it biases the correction.
 
-    With `is_sensitive`, heavy tails fail at a laxer level.
+    Let q be the variance of the error on the scale on which the model curves: for a link, that of
+    the linear predictor. With k3 and k4 the skewness and excess kurtosis of the error of a row's
+    mean, the cumulants of exp(b v) put the correction off by a share of k3 sqrt(q) / 2 + k4 q / 6.
+    Differences between readings hide k3, so it is taken to be a gamma's, sqrt(2 k4 / 3).
     """
     if (described := solution.estimate.described) is None or (
         replicates := described.errors.replicates
@@ -90,25 +96,40 @@ def normal_replicates(
             and len(differences) >= _MIN_DIFFERENCES
             and np.ptp(differences)
         ):
+            # A difference has half the kurtosis of one reading, and a mean of m readings 1 / m.
+            to_mean = 2 * np.mean(1 / np.count_nonzero(~np.isnan(extras[key]), axis=1))
             # Anscombe and Glynn's test.
-            found.append((stats.kurtosistest(differences).pvalue, stats.kurtosis(differences), j))
+            pvalue = stats.kurtosistest(differences).pvalue
+            found.append((j, stats.kurtosis(differences), pvalue, to_mean))
     if not found:
         raise NotAvailableError(
             f"It needs {_MIN_DIFFERENCES} rows with two readings of a regressor."
         )
-    pvalue, kurtosis, j = min(found)
-    is_heavy = (
-        is_sensitive and kurtosis > _HEAVY_KURTOSIS and pvalue * len(found) < HEAVY_TAILS_LEVEL
+    variables, kurtoses, pvalues, to_means = np.array(found).T
+    q, k4 = variance_in_index(), kurtoses * to_means
+    shares = np.sqrt(np.maximum(2 * k4 / 3, 0) * q) / 2 + np.abs(k4) * q / 6
+    bias = shares * correction_in_stderrs(solution)
+    wording = Wording(
+        lambda j: (
+            f"The errors of {described.errors.description.names[int(variables[j])]} are not "
+            "normal, or differ in size from row to row: the differences between readings have an "
+            f"excess kurtosis of {kurtoses[j]:.2g}"
+        ),
+        f"That may bias {affected} by about {bias.max():.1f} standard errors.",
+        Advice("Transform the readings so that their errors are normal, or validate some rows."),
     )
-    finding = (
-        f"The errors of {described.errors.description.names[j]} are not normal, or differ in size "
-        "from row to row: the differences between readings have an excess kurtosis of "
-        f"{kurtosis:.2g} (p = {pvalue:.2g}). That biases {affected}."
-    )
-    advice = Advice(
-        "Transform the readings so that their errors are normal, or validate some rows."
-    )
-    return judge(pvalue < KURTOSIS_LEVEL or is_heavy, finding, advice, kurtosis, pvalue)
+    return questions.error_distribution(wording, kurtoses, pvalues, bias)
+
+
+def correction_in_stderrs(solution: Solution) -> float:
+    """The largest distance of a slope from that of the naive fit, in its standard errors."""
+    estimate = solution.estimate
+    naive = estimate.statistics.get("naive")
+    if naive is None:
+        naive = least_squares(regress(solution.problem.rows, solution.problem.layout)).params
+    names, slopes, stderrs = solution.of_slopes()
+    chosen = [estimate.coordinates.names.index(name) for name in names]
+    return float(np.abs(ratio(slopes - naive[chosen], stderrs)).max())
 
 
 def _pvalue(*samples: Array) -> float:
@@ -166,19 +187,21 @@ def choice_of_replicates(solution: Solution) -> CheckResult | None:
         if again.sum() < _MIN_GROUP:
             continue
         pair = np.array([first[again], others[again, np.isnan(others[again]).argmin(axis=1)]])
-        if (pvalue := _of_rereading(first, again, pair)) < SELECTION_LEVEL:
-            signs = "the rows that were read again stood out at their first reading"
-            cure = "Use the first reading alone, with an error_sd from rows chosen at random."
-        elif (pvalue := _of_enrolment(pair)) < SELECTION_LEVEL:
+        pvalue = _of_rereading(first, again, pair)
+        signs = "the rows that were read again stood out at their first reading"
+        cure = "Use the first reading alone, with an error_sd from rows chosen at random."
+        if pvalue >= questions.LEVEL:
+            pvalue = _of_enrolment(pair)
             signs = "one reading is cut off, as if the rows were enrolled by it"
             cure = "Leave that reading out, and use the later ones."
-        else:
-            continue
-        finding = (
-            f"In {factor.name}, {signs}, and their next one falls back (p = {pvalue:.2g}). If they "
-            "were chosen by that reading, the estimate of the error and the fit are biased."
+        wording = Wording(
+            f"In {factor.name}, {signs}, and their next one regresses to the mean",
+            "If they were chosen by that reading, the estimate of the error and the fit are "
+            "biased.",
+            Advice(cure),
         )
-        return judge(True, finding, Advice(cure), pvalue=pvalue)
+        if (result := questions.balance(wording, np.nan, pvalue)).status == "failed":
+            return result
     return CheckResult("passed")
 
 

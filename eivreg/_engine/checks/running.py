@@ -79,9 +79,12 @@ def verdict(found: dict[str, CheckResult]) -> str:
     """One line, which counts only the checks that could have failed."""
     failed = [name for name, each in found.items() if each.status == "failed"]
     not_made = [name for name, each in found.items() if each.status == "not made"]
-    count = sum(each.status != "not made" and each.could_fail for each in found.values())
+    unclear = [name for name, each in found.items() if each.status == "inconclusive"]
+    count = sum(each.has_verdict and each.could_fail for each in found.values())
     if failed:
         line = f"Checks: {len(failed)} of {count} FAILED ({', '.join(failed)})."
+    elif unclear:
+        line = f"Checks: inconclusive ({', '.join(unclear)}); see the notes. No other failed."
     elif count:
         line = f"Checks: {count} found no fault, which does not prove the assumptions below."
     else:

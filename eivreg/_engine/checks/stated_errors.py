@@ -9,17 +9,16 @@ from eivreg._data.rows.blocks import Block, Rows
 from eivreg._data.rows.distinct import count_distinct
 from eivreg._data.rows.layout import Layout
 from eivreg._data.rows.tally import Tally
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._errors.expansion import ErrorProneVariables
 from eivreg._errors.feasibility import Admissibility
-from eivreg._statistic import two_sided
+from eivreg._statistic import ratio
 from eivreg._types import Array
 
 _NEGATIVE_VARIANCE = "The stated errors leave the equation's error a negative variance"
-WEIGHTS_LEVEL = 0.01
-# A change in a slope that is too small to matter.
-_NEGLIGIBLE_CHANGE = 0.01
 
 
 @method_check("room for the stated errors")
@@ -45,13 +44,8 @@ def admissible_errors(
         advice = Advice(f"If they are overstated, the {harm}.")
     else:
         advice = Advice("The slopes do not depend on the error of y; check its size and units.")
-    return judge(
-        True,
-        f"{_NEGATIVE_VARIANCE}. {admissibility.limits}",
-        advice,
-        admissibility.ratio,
-        admissibility.pvalue,
-    )
+    wording = Wording(_NEGATIVE_VARIANCE, admissibility.limits, advice)
+    return questions.admissible_variances(wording, admissibility.ratio, admissibility.pvalue, True)
 
 
 @check("reliability of a 0/1 regressor", shares_pass=True, is_guard=True)
@@ -103,19 +97,20 @@ def reliability_under_weights(solution: Solution) -> Tally[CheckResult] | None:
         gap = gap - mean * mean
         zvalues = gap / np.sqrt(np.maximum(squares / nobs, 1e-20))
         shares = np.array([known.shares[j] for j in chosen])
-        is_material = np.abs(shares * gap) > _NEGLIGIBLE_CHANGE * np.abs(1 - shares * weighted)
-        worst = int(np.argmax(np.abs(zvalues) + 1e9 * is_material))
-        pvalue, j = float(two_sided(zvalues[worst], None)), chosen[worst]
-        name, plain = known.description.names[j], weighted[worst] + gap[worst]
+        changes = ratio(shares * gap, 1 - shares * weighted)
+        _, slopes, stderrs = solution.of_slopes()
+        matters = questions.is_material(changes * np.abs(ratio(slopes, stderrs)).max())
+        factors = 1 + gap / weighted
         sds = _as_sds(described, dict(zip(chosen, weighted + gap, strict=True)))
-        finding = (
-            f"The reliability of {name!r} was applied to its weighted variance, and its plain "
-            f"variance is {plain / weighted[worst]:.2f} times that. If it refers to the plain one, "
-            "the slope is wrong."
+        wording = Wording(
+            lambda j: (
+                f"The reliability of {known.description.names[chosen[j]]!r} was applied to its "
+                f"weighted variance, and its plain variance is {factors[j]:.2f} times that"
+            ),
+            "If it refers to the plain one, the slope is wrong.",
+            Advice("Then use {}.", {"error_sd": sds}),
         )
-        advice = Advice("Then use {}.", {"error_sd": sds})
-        is_failed = pvalue < WEIGHTS_LEVEL and is_material[worst]
-        return judge(is_failed, finding, advice, plain / weighted[worst], pvalue)
+        return questions.zero_moment(wording, zvalues, matters, factors)
 
     return Tally(regression.rows, sums, finish)
 

@@ -10,15 +10,9 @@ from eivreg._data.rows.blocks import VALIDATED, Block, cross_products, shared
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import (
-    WEAK_F,
-    Advice,
-    Check,
-    CheckResult,
-    check,
-    judge,
-    method_check,
-)
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, Check, CheckResult, check, judge, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.solution import Solution
 from eivreg._engine.validated import stages
@@ -27,10 +21,7 @@ from eivreg._exceptions import EIVError, NotAvailableError
 from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
-AGREEMENT_LEVEL = 0.01
-BALANCE_LEVEL = 0.001
 _MAX_COMPARED = 12
-POPULATION_LEVEL = 0.01
 _MAX_CODES = 3
 
 
@@ -57,14 +48,16 @@ def calibration_strength(solution: Solution, validated: ValidationSample) -> Che
     """
     regression = solution.estimate.regression
     layout = regression.layout
-    fvalues = {layout.names[v]: _fvalue(regression, validated, v) for v in layout.validated}
-    name = min(fvalues, key=fvalues.__getitem__)
-    finding = (
-        f"The proxy in {name} is barely related to its truth (F = {fvalues[name]:.1f}), so the "
-        "calibrated slopes and their standard errors may mislead."
+    fvalues = [_fvalue(regression, validated, v) for v in layout.validated]
+    wording = Wording(
+        lambda j: (
+            f"The proxy in {layout.names[layout.validated[j]]} is barely related to its truth "
+            f"(F = {fvalues[j]:.1f})"
+        ),
+        "So the calibrated slopes and their standard errors may mislead.",
+        Advice("Use {}.", {"method": "validation"}),
     )
-    advice = Advice("Use {}.", {"method": "validation"})
-    return judge(fvalues[name] < WEAK_F, finding, advice, fvalues[name])
+    return questions.strength(wording, fvalues, fvalues)
 
 
 @method_check("agreement with validation", shares_pass=True)
@@ -92,12 +85,13 @@ def agreement_with_validation(
 
     def finish(meat: Meat) -> CheckResult:
         test = stages.gap_test(gap, meat.matrix / regression.nobs + root @ root.T)
-        finding = (
-            "The calibrated slopes differ from those of method='validation' (p = "
-            f"{test.pvalue:.2g}), so {cause}, and calibration is biased."
+        wording = Wording(
+            "The calibrated slopes differ from those of method='validation'",
+            f"So {cause}, and calibration is biased.",
+            Advice("Use {}.", {"method": "validation"}),
         )
-        advice = Advice("Use {}.", {"method": "validation"})
-        return judge(test.pvalue < AGREEMENT_LEVEL, finding, advice, test.value, test.pvalue)
+        gaps = estimate.params - other.params
+        return questions.hausman(wording, gaps, solution.stderrs, test.value, test.pvalue)
 
     return solution.problem.dependence.tally(
         estimate.coordinates.rows, lambda block: (ours(block) - theirs(block))[slopes]
@@ -151,12 +145,13 @@ def representative_sample(
             if is_given
             else "Validate a random sample, or give the sampling probabilities as validation_prob=."
         )
-        finding = (
-            f"The validated rows differ from the rest (p = {test.pvalue:.2g}) in the means or "
-            f"spreads of {layout.names[RESPONSE]!r} and the regressors. Unless they {chosen}, the "
-            "estimates are biased."
+        wording = Wording(
+            "The validated rows differ from the rest in the means or spreads of "
+            f"{layout.names[RESPONSE]!r} and the regressors",
+            f"Unless they {chosen}, the estimates are biased.",
+            advice,
         )
-        return judge(test.pvalue < BALANCE_LEVEL, finding, advice, test.value, test.pvalue)
+        return questions.balance(wording, test.value, test.pvalue)
 
     other: Tally[Meat | None] = Tally.without_pass(lambda: None)
     if dependence.keys:
@@ -214,16 +209,14 @@ def calibration_population(
             np.maximum(theirs.var(axis=1, ddof=1), ours) / len(validated) + ours / regression.nobs
         )
         tvalues = ratio(theirs.mean(axis=1), np.sqrt(variances) + 1e-9)
-        worst = int(np.abs(tvalues).argmax())
-        pvalue = min(float(two_sided(tvalues[worst], len(validated) - 1)) * len(tvalues), 1)
-        variable = layout.mismeasured[chosen[worst % len(chosen)]]
-        finding = (
+        variable = layout.mismeasured[chosen[np.abs(tvalues).argmax() % len(chosen)]]
+        wording = Wording(
             f"In calibration_data the proxy of {layout.names[variable]} has another mean or spread "
-            f"than in the sample (p = {pvalue:.2g}). A calibration does not carry over between "
-            "populations, so the estimates are biased."
+            "than in the sample",
+            "A calibration does not carry over between populations, so the estimates are biased.",
+            _carry_over_the_errors(validated.proxies[variable], validated.truths[variable]),
         )
-        advice = _carry_over_the_errors(validated.proxies[variable], validated.truths[variable])
-        return judge(pvalue < POPULATION_LEVEL, finding, advice, tvalues[worst], pvalue)
+        return questions.balance(wording, tvalues, two_sided(tvalues, len(validated) - 1))
 
     dependence = solution.problem.dependence
     return dependence.tally(regression.rows, lambda block: deviations(proxies(block))).then(finish)

@@ -151,7 +151,10 @@ def _expanded(
     no_model = "the errors of powers, interactions and categories differ by row"
     if expansion.needs_normal:
         affected = "the correction of its powers and products"
-        estimate = estimate.checking(normal_replicates.on(False, affected))
+        # A polynomial curves on the scale of its variable's true spread.
+        shares = (known.mean.diagonal() / variables.variances)[:-1]
+        relative = float(np.max(shares / np.maximum(1 - shares, 0.01)))
+        estimate = estimate.checking(normal_replicates.on(lambda: relative, affected))
     return replace(
         estimate,
         influence=influence if known.estimated_entries else plain,

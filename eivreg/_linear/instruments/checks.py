@@ -1,12 +1,16 @@
 """Checks of the moment conditions: their strength, their agreement, and what they imply."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from eivreg._data.algebra.regression import direction
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import WEAK_F, Advice, CheckResult, check, judge
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.checks.running import IDENTIFICATION
 from eivreg._engine.checks.stated_errors import fails_if_two_valued
 from eivreg._engine.estimate import Estimate
@@ -15,19 +19,20 @@ from eivreg._engine.solution import Solution
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments import tests
 from eivreg._linear.instruments.conditions import Conditions, instruments_of, moments_of
-from eivreg._linear.instruments.higher_moments import PRESETS
 from eivreg._linear.instruments.moment_tests import weakest
 from eivreg._statistic import Statistic, ratio, two_sided
 from eivreg._types import Array, Mask
 
-# Identification counts as weak unless its test rejects at this level.
-# benchmarks/inference.py shows what other levels would do.
-IDENTIFICATION_LEVEL = 0.001
-OVERIDENTIFICATION_LEVEL = 0.001
-RELIABILITY_LEVEL = 0.01
-# A reliability beyond this fails even within sampling error, if OLS finds the regressor to matter.
+# Sampling error often takes a reliability this far past 1 where there is little error.
 MAX_RELIABILITY = 1.2
+# An impossible reliability beyond that fails even within sampling error, if OLS has such a t value.
+# With a smaller one the slope may be zero, and then implies nothing about the errors.
 _CLEAR_T = 4.0
+# On real data another set of higher moments is seldom a cure, and often does harm.
+OUTSIDE_INFORMATION = Advice(
+    "Bring in outside information: an error size or replicates for method='corrected', a "
+    "validation sample, or an external instrument. Without any, report model.sensitivity()."
+)
 
 
 @check(IDENTIFICATION)
@@ -42,33 +47,28 @@ def identification(solution: Solution) -> CheckResult | None:
         return CheckResult(
             "failed", f"Identification could not be checked, and may be weak. {test}"
         )
-    if not _is_weak(test, conditions, solution):
-        return CheckResult("passed", "", float(test.value), float(test.pvalue))
-    if conditions.uses_higher_moments:
-        cause = _why_moments_fail(test, conditions)
-        cure = "Move regressors that are exact into exog(), give external instruments with iv()"
-    else:
-        cause, cure = (
-            "the instruments are barely related to a regressor",
-            "Find stronger instruments",
+    is_higher = conditions.uses_higher_moments
+
+    def finding(_: int) -> str:
+        cause = "the instruments are barely related to a regressor"
+        return (
+            f"Identification is {'absent' if test.pvalue > 0.05 else 'weak'}: "
+            f"{_why_moments_fail(test, conditions) if is_higher else cause}. Its test is "
+            f"{test.label} = {test.value:.2f}"
         )
-    cure += ", or use method='corrected' with a known reliability"
+
+    cure = "Find stronger instruments, or use method='corrected' with a known reliability."
+    if is_higher:
+        cure = OUTSIDE_INFORMATION.wording
     if conditions.regression.n_mismeasured == 1:
-        cure += "; anderson_rubin() stays valid"
-    finding = (
-        f"Identification is {'absent' if test.pvalue > 0.05 else 'weak'} ({test.label} = "
-        f"{test.value:.2f}, p = {test.pvalue:.2g}): {cause}, so the estimates and their standard "
-        "errors may mislead."
-    )
-    return judge(True, finding, Advice(cure + "."), test.value, test.pvalue)
-
-
-def _is_weak(test: Statistic, conditions: Conditions, solution: Solution) -> bool:
+        cure += " The interval of anderson_rubin() stays valid."
+    elif is_higher:
+        cure = f"Move any regressors that are error-free into exog(). If none is: {cure}"
+    wording = Wording(finding, "The estimates and their standard errors may mislead.", Advice(cure))
+    fvalue = test.value if test.distribution == "F" else test.value / test.df
     # The rule of F suits a few chosen instruments, and not a family of lags or of moments.
-    is_family = solution.method.name == "griliches-hausman"
-    is_external = not (is_family or conditions.uses_higher_moments)
-    per_condition = test.value if test.distribution == "F" else test.value / test.df
-    return bool(test.pvalue > IDENTIFICATION_LEVEL or (is_external and per_condition < WEAK_F))
+    is_family = is_higher or solution.method.name == "griliches-hausman"
+    return questions.strength(wording, test.value, np.inf if is_family else fvalue, test.pvalue)
 
 
 def _why_moments_fail(test: Statistic, conditions: Conditions) -> str:
@@ -114,23 +114,13 @@ def overidentification(solution: Solution) -> CheckResult | None:
     test = solution.get(tests.overid)
     if moments.conditions.uses_higher_moments:
         cause = "The errors may be skewed, heavy-tailed or heteroskedastic, or the relation curved"
-        advice = other_moments(solution, "a transformation or external instruments")
+        advice = OUTSIDE_INFORMATION
     else:
         cause = "At least one instrument is related to an error"
         advice = Advice("Fit with each instrument alone, and compare.")
-    finding = (
-        f"The moment conditions contradict each other (J: {test.label} = {test.value:.1f}, p = "
-        f"{test.pvalue:.2g}), so the estimates are probably biased. {cause}."
-    )
-    return judge(test.pvalue < OVERIDENTIFICATION_LEVEL, finding, advice, test.value, test.pvalue)
-
-
-def other_moments(solution: Solution, alternatives: str) -> Advice:
-    """The instruments that assume least, unless the fit has those or assumes no more."""
-    chosen = solution.options.get("instruments")
-    if chosen is None or set(chosen.higher) <= set(PRESETS["distribution-free"]):
-        return Advice(f"Try {alternatives}.")
-    return Advice(f"Try {{}}, or else {alternatives}.", {"instruments": "distribution-free"})
+    finding = f"The moment conditions contradict each other: J is {test.label} = {test.value:.1f}"
+    wording = Wording(finding, f"So the estimates are probably biased. {cause}.", advice)
+    return questions.overidentification(wording, test)
 
 
 def _implies_errors(solution: Solution) -> bool:
@@ -212,9 +202,10 @@ def _judge_reliability(solution: Solution, shares: Array, pvalues: Array) -> Che
     has_moments = tests.moments_for(
         "The implied reliability", solution
     ).conditions.uses_higher_moments
-    is_far = np.append(((shares > MAX_RELIABILITY) | (shares <= 0)) & is_clear & has_moments, False)
-    is_sure = is_out & (pvalues < RELIABILITY_LEVEL)
-    j = int(np.argmax(4 * is_sure + 2 * is_far + is_out))
+    is_far = np.append((shares > MAX_RELIABILITY) | (shares <= 0), False)
+    is_plain = is_far & np.append(is_clear & has_moments, False)
+    is_sure = is_out & (pvalues < questions.LEVEL)
+    j = int(np.argmax(8 * is_sure + 4 * is_plain + 2 * is_far + is_out))
     names = regression.slope_names
     if j == len(shares):
         share, finding = float(shares.min()), "a negative variance for the equation's error"
@@ -223,28 +214,28 @@ def _judge_reliability(solution: Solution, shares: Array, pvalues: Array) -> Che
     else:
         finding = f"a reliability of {share:.3g} for {names[j]!r}"
     finding, pvalue = f"The fit implies {finding}, which is impossible", float(pvalues[j])
-    if is_sure[j] and has_moments:
-        finding += (
-            f" (p = {pvalue:.2g}). So the errors are not of the assumed kind, or the relation is "
-            "curved, and the estimates are biased."
+    advice = OUTSIDE_INFORMATION
+    if not is_sure[j]:
+        consequence = "That is within sampling error, but then the estimate is too noisy to use."
+    elif has_moments:
+        consequence = (
+            "So the errors are not of the assumed kind, or the relation is curved, and the "
+            "estimates are biased."
         )
-        advice = other_moments(solution, "external instruments or errors of known size")
-    elif is_sure[j]:
-        finding += (
-            f" (p = {pvalue:.2g}). So uncorrelated measurement errors do not explain its gap from "
-            "OLS: an instrument may be invalid."
+    else:
+        consequence = (
+            "So uncorrelated measurement errors do not explain its gap from OLS: an instrument "
+            "may be invalid."
         )
         advice = Advice("Compare with model.bounds(), which ignores sampling error.")
-    elif is_far[j]:
-        finding += (
-            f". That is within sampling error (p = {pvalue:.2g}), but then the estimate is too "
-            "noisy to improve on OLS."
-        )
-        advice = Advice("Report {} with model.sensitivity().", {"method": "ols"})
-    else:
-        note = f"{finding}, but within sampling error (p = {pvalue:.2g})."
-        return CheckResult("passed", note, share, pvalue)
-    return judge(True, finding, advice, share, pvalue)
+    wording = Wording(finding, consequence, advice)
+    result = questions.admissible_variances(wording, share, pvalue, bool(is_plain[j]))
+    if result.status == "failed":
+        return result
+    if is_far[j]:
+        reason = f"{finding}. The slope is too imprecise to show whether the model is at fault."
+        return CheckResult("inconclusive", reason, share, pvalue)
+    return replace(result, message=f"{finding}, but within sampling error (p = {pvalue:.2g}).")
 
 
 @check("instruments for a 0/1 regressor", shares_pass=True, is_guard=True)

@@ -9,19 +9,19 @@ from eivreg._data.rows.dependence import Meat, whitener
 from eivreg._data.rows.distinct import count_distinct
 from eivreg._data.rows.layout import ONES, RESPONSE
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import NotAvailableError
 from eivreg._linear.instruments import higher_moments
+from eivreg._linear.instruments.checks import OUTSIDE_INFORMATION
 from eivreg._linear.instruments.conditions import instruments_of
 from eivreg._linear.instruments.higher_moments import POWERS, HigherMoments
 from eivreg._linear.instruments.system import InstrumentSystem
 from eivreg._statistic import critical_value, wald
 from eivreg._types import Array
 
-LEVEL = 0.01
-# A gap below this many standard errors does not matter, and its own variance is unreliable.
-_MATERIAL = 0.5
 # The check tells nothing unless a bias of this share of a slope would make it fail.
 _VISIBLE = 0.35
 
@@ -131,23 +131,22 @@ def _judge_partialled(
     system: InstrumentSystem, gap: Array, meat: Meat, variances: Array
 ) -> CheckResult:
     regression = system.regression
-    sizes = np.abs(gap) / np.sqrt(variances / regression.nobs)
-    if sizes.max() < 1e-6:
+    stderrs = np.sqrt(variances / regression.nobs)
+    if (np.abs(gap) < 1e-6 * stderrs).all():
         return CheckResult("passed", "", 0.0, 1.0, could_fail=False)
     whiten = whitener(meat, "The comparison with partialled instruments", "")
     test = wald(gap, whiten, regression.nobs)
-    j = int(sizes.argmax())
-    finding = (
-        f"Instruments built from partialled variables move the slope of "
-        f"{regression.slope_names[j]!r} by "
-        f"{gap[j] * regression.units[-1] / regression.units[j]:+.3g} (p = {test.pvalue:.2g}). The "
-        "size of its error probably varies with the error-free regressors, which biases these "
-        "estimates."
+    moves = gap * regression.units[-1] / regression.units[:-1]
+    wording = Wording(
+        lambda j: (
+            "Instruments built from partialled variables move the slope of "
+            f"{regression.slope_names[j]!r} by {moves[j]:+.3g}"
+        ),
+        "The size of its error probably varies with the error-free regressors, which biases these "
+        "estimates.",
+        Advice("Use {}.", {"partialled": True}),
     )
-    advice = Advice("Use {}.", {"partialled": True})
-    return judge(
-        test.pvalue < LEVEL and sizes[j] > _MATERIAL, finding, advice, test.value, test.pvalue
-    )
+    return questions.hausman(wording, gap, stderrs, test.value, test.pvalue)
 
 
 @check("symmetry of the errors", shares_pass=True, needs_identification=True)
@@ -214,26 +213,28 @@ def symmetric_errors(solution: Solution) -> Tally[CheckResult] | None:
         matrix = mix @ meat.matrix @ mix.T
         whiten = whitener(Meat(matrix, meat.clusters), "The comparison with z2", "")
         test = wald(gaps, whiten, regression.nobs)
-        j = int(np.argmax(gaps**2 / matrix.diagonal()))
         to_slopes = np.linalg.pinv(derivatives[:, -count:])
         stderrs = np.sqrt(np.abs((to_slopes @ matrix @ to_slopes.T).diagonal()) / regression.nobs)
-        is_blind = (critical_value(LEVEL, None) * stderrs > _VISIBLE * np.abs(slopes)).all()
-        if is_blind and test.pvalue >= LEVEL:
+        is_blind = (
+            critical_value(questions.LEVEL, None) * stderrs > _VISIBLE * np.abs(slopes)
+        ).all()
+        if is_blind and test.pvalue >= questions.LEVEL:
             raise NotAvailableError(
                 "Skewed errors could bias the slopes by a third without showing in these data."
             )
-        theirs = slopes + to_slopes @ gaps
-        name, estimate = regression.slope_names[j], solution.estimate
-        ours = estimate.params[estimate.coordinates.names.index(name)]
-        finding = (
-            f"The slope of {name!r} is {ours:.3g}, but about "
-            f"{theirs[j] * regression.units[-1] / regression.units[j]:.3g} by an instrument that "
-            f"allows skewed errors (p = {test.pvalue:.2g}). Either its errors are skewed, and the "
-            "first is biased; or the variance of the equation's error changes with it, and the "
-            "second is. The data cannot tell which."
+        theirs = (slopes + to_slopes @ gaps) * regression.units[-1] / regression.units[:-1]
+        names, ours, own_stderrs = solution.of_slopes()
+        wording = Wording(
+            lambda j: (
+                f"The slope of {names[j]!r} is {ours[j]:.3g}, but about {theirs[j]:.3g} by an "
+                "instrument that allows skewed errors"
+            ),
+            "Either its errors are skewed, and the first is biased; or the equation's error is "
+            "heteroskedastic (its variance changes with the regressor), and the second is. The "
+            "data cannot tell which.",
+            OUTSIDE_INFORMATION,
         )
-        advice = Advice("For skewed errors use {}.", {"instruments": "geary"})
-        return judge(test.pvalue < LEVEL, finding, advice, test.value, test.pvalue)
+        return questions.hausman(wording, theirs - ours, own_stderrs, test.value, test.pvalue)
 
     meat = solution.problem.dependence.tally(regression.rows, scores)
     both = Tally(regression.rows, products, lambda totals: totals).beside(meat)

@@ -5,15 +5,18 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge
 from eivreg._engine.checks.error_bars import (
+    FROM_FITTED_VALUES,
     has_bars_by_row,
     judge_bars_against_residuals,
     judge_mswd,
 )
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.least_squares import implied
-from eivreg._engine.solution import Solution, covariance
+from eivreg._engine.solution import Solution
 from eivreg._linear.lines import resistant
 from eivreg._linear.lines.points import LinePoints, has_error_bars
 from eivreg._linear.lines.weighted import linnet
@@ -22,14 +25,10 @@ from eivreg._types import Array, Mask
 # The spread of bar / reading, against its mean and against that of the bars themselves.
 _STEADY = 0.02
 _STEADIER = 0.2
-# The bias that is allowed, in standard errors.
-_SLIGHT = 0.3
 # Of the resistant line's steps, in standard errors.
 _ROUGH = 1e-2
 # The move of the line's level that matters, in standard deviations of a residual.
 _SHIFT = 0.4
-# The bias that is allowed, in standard errors.
-MAX_LINNET_BIAS = 0.5
 # Beyond this ratio of the means the MSWD misleads, even if the slope does not.
 _MAX_RATIO_OF_MEANS = 2
 
@@ -92,18 +91,19 @@ def bars_from_readings(solution: Solution) -> Tally[CheckResult] | None:
         }
         if not shares:
             return _against_residuals(solution)
-        name, stderrs = max(shares, key=shares.__getitem__), solution.get(covariance).stderrs()
-        size = 2 * shares[name] ** 2 * np.abs(solution.estimate.params / stderrs).max()
-        if size <= _SLIGHT:
-            return _against_residuals(solution)
-        finding = (
-            f"The error bars of {name!r} are {shares[name]:.1%} of each reading. Low readings then "
-            "weigh more, which biases the line."
-        )
-        advice = Advice("Compute the error bars from fitted values instead, or take logarithms.")
+        name, estimate = max(shares, key=shares.__getitem__), solution.estimate
+        advice = FROM_FITTED_VALUES
         if len(shares) == len(errors.names) and not errors.has_covariances:
             advice = Advice("Use {}.", {"error_cv": shares})
-        return judge(True, finding, advice, size)
+        result = questions.approximation_bias(
+            f"The error bars of {name!r} are {shares[name]:.1%} of each reading, so low readings "
+            "weigh more.",
+            advice,
+            estimate.coordinates.names,
+            2 * shares[name] ** 2 * estimate.params,
+            solution.stderrs,
+        )
+        return result if result.status == "failed" else _against_residuals(solution)
 
     return Tally(rows, sums, finish)
 
@@ -161,14 +161,18 @@ def outliers(solution: Solution) -> CheckResult | None:
     finding = (
         f"{count:,} point(s) lie far from the line that the others follow, whose slope is "
         f"{other.params[1]:.4g} and not {estimate.params[1]:.4g}, and whose intercept is "
-        f"{other.params[0]:.4g} and not {estimate.params[0]:.4g}."
+        f"{other.params[0]:.4g} and not {estimate.params[0]:.4g}"
     )
-    advice = Advice("Look at them, and use {}.", {"method": "resistant"})
+    advice, remark = Advice("Look at them, and use {}.", {"method": "resistant"}), ""
     if size > 1 and other.outliers.is_heteroskedastic:
-        finding, advice = f"{finding} But the scatter changes with x.", resistant.TRANSFORM
+        remark, advice = (
+            "But the scatter is heteroskedastic (it changes with x).",
+            resistant.TRANSFORM,
+        )
     elif is_rough:
         advice = Advice("Look at them, and fit again without those that are mistakes.")
-    return judge(size > 1, finding, advice, size)
+    # The two lines differ by chance too, so the limit is a whole standard error.
+    return questions.influence(Wording(finding, remark, advice), size, 1)
 
 
 @check("units of Linnet's line", is_guard=True)
@@ -183,17 +187,14 @@ def units_of_linnet(solution: Solution) -> CheckResult | None:
     values = rows.raw().collect(Block.values)[[*layout.mismeasured, RESPONSE]]
     ratio, cvs = values[1].sum() / values[0].sum(), linnet.squared_cvs(solution.options["errors"])
     other = ratio * linnet.line(values / np.array([[1], [ratio]]), rows.weights, cvs)[0][1]
-    size = abs(other - solution.estimate.params[1]) / max(
-        solution.get(covariance).stderrs()[1], 1e-12 * abs(other)
-    )
-    finding = (
+    cause = (
         f"Linnet's method takes both variables to be in the same units, but y is on average "
-        f"{ratio:.3g} times x. That distorts the MSWD, and biases the slope by {size:.1f} standard "
-        f"errors: with y rescaled it is {other:.4g}."
+        f"{ratio:.3g} times x, which distorts the MSWD. With y rescaled the slope is {other:.4g}."
     )
-    return judge(
-        size > MAX_LINNET_BIAS or not 1 / _MAX_RATIO_OF_MEANS < ratio < _MAX_RATIO_OF_MEANS,
-        finding,
-        Advice("Rescale y, or use {}.", {"method": "scatter"}),
-        size,
-    )
+    advice = Advice("Rescale y, or use {}.", {"method": "scatter"})
+    names, slopes, stderrs = solution.of_slopes()
+    stderrs = np.maximum(stderrs, 1e-12 * abs(other))
+    result = questions.approximation_bias(cause, advice, names, slopes - other, stderrs)
+    if result.status == "failed" or 1 / _MAX_RATIO_OF_MEANS < ratio < _MAX_RATIO_OF_MEANS:
+        return result
+    return judge(True, cause, advice, result.statistic)

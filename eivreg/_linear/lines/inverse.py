@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eivreg._engine.checks.error_bars import is_heteroskedastic_in
 from eivreg._engine.fit import Fit
 from eivreg._engine.least_squares.implied import required
 from eivreg._engine.least_squares.intrinsic_scatter import UncertainScatter, mixture_quantile
@@ -17,7 +18,7 @@ from eivreg._results.prediction import (
     new_readings,
     warn_if_heteroskedastic,
 )
-from eivreg._statistic import critical_value, is_heteroskedastic_in
+from eivreg._statistic import critical_value
 
 
 def _warn_of_heteroskedasticity(fit: Fit) -> None:

@@ -9,7 +9,10 @@ import numpy as np
 from eivreg._data.algebra.regression import Regression, regress
 from eivreg._data.rows.blocks import Block, Rows, Scorer, shared
 from eivreg._data.sample.sample import Problem, Requests, Sample
-from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, method_check
+from eivreg._engine.checks.error_bars import heteroskedasticity, is_heteroskedastic_in
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.checks.stated_errors import admissible_errors
 from eivreg._engine.equations.equations import Equations, Point
 from eivreg._engine.equations.stacking import stacked
@@ -24,7 +27,6 @@ from eivreg._errors.feasibility import Admissibility
 from eivreg._errors.known_errors import KnownErrors, apply_errors
 from eivreg._exceptions import EIVError
 from eivreg._linear.lines.points import LinePoints, read_unweighted_line, require_error_bars
-from eivreg._statistic import is_heteroskedastic_in
 from eivreg._types import Array, Mask
 
 # The bisquare's cut-off, in standard deviations of a residual.
@@ -339,11 +341,15 @@ def _read(options: Options, sample: Sample, requests: Requests) -> Options:
 @method_check("even scatter", is_guard=True)
 def even_scatter(solution: Solution, outliers: Outliers) -> CheckResult:
     """Whether the resistant line's outliers are only the wide end of a heteroskedastic scatter."""
-    finding = (
-        "The scatter is heteroskedastic (it changes with x), so sound points pass for outliers "
-        "where it is wide, and the intervals are too short."
+    if not outliers.flags.any():
+        return CheckResult("passed")
+    wording = Wording(
+        "The scatter is heteroskedastic (it changes with x)",
+        "So sound points pass for outliers where it is wide, and the intervals are too short.",
+        TRANSFORM,
     )
-    return judge(outliers.is_heteroskedastic, finding, TRANSFORM)
+    test = heteroskedasticity(outliers.distances, outliers.true)
+    return questions.error_distribution(wording, *test)
 
 
 RESISTANT = Method(

@@ -8,7 +8,9 @@ from eivreg._data.algebra.regression import regress
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
 from eivreg._data.sample.sample import Problem
-from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate, Linear, OwnCovariance, Words
 from eivreg._engine.inference import leave_out
 from eivreg._engine.method import Method
@@ -18,7 +20,8 @@ from eivreg._linear.lines.points import read_unweighted_line
 from eivreg._statistic import critical_value
 from eivreg._types import Array
 
-# The ratio of the widths may reach the limit, or 1 + _CHANCE / sqrt(n) if that is more.
+# The limit is laxer than that of other widenings, and at least 1 + _SAMPLING_ALLOWANCE / sqrt(n),
+# since HC3 differs by chance from an interval that it is not built on.
 MAX_WIDTH_RATIO = 1.4
 _SAMPLING_ALLOWANCE = 3.5
 MIN_POINTS = 20
@@ -66,7 +69,7 @@ def standard_major_axis(problem: Problem) -> Estimate:
     return estimate.checking(homoskedastic_errors.on())
 
 
-@method_check("even errors", shares_pass=True)
+@method_check("even errors", shares_pass=True, harms="interval")
 def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
     """Whether heteroskedastic errors invalidate the exact interval of the standard major axis."""
     coordinates = solution.estimate.coordinates
@@ -78,16 +81,14 @@ def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
 
     def finish(total: float) -> CheckResult:
         ratio = np.sqrt(total / solution.get(covariance).matrix[1, 1]) / estimate.coordinates.nobs
-        finding = (
-            "The errors are heteroskedastic (of unequal variance), so the exact interval is too "
-            f"short: one that allows for that is {ratio:.1f} times as wide."
-        )
-        return judge(
-            ratio > max(MAX_WIDTH_RATIO, 1 + _SAMPLING_ALLOWANCE / estimate.coordinates.nobs**0.5),
-            finding,
+        wording = Wording(
+            "The errors are heteroskedastic (of unequal variance)",
+            f"So the exact interval is too short: one that allows for that is {ratio:.1f} times as "
+            "wide.",
             Advice("Take logarithms, or use {}.", {"cov_type": "HC3"}),
-            ratio,
         )
+        limit = max(MAX_WIDTH_RATIO, 1 + _SAMPLING_ALLOWANCE / coordinates.nobs**0.5)
+        return questions.influence(wording, ratio, limit)
 
     return Tally(
         estimate.coordinates.rows,

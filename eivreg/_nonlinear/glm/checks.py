@@ -7,35 +7,34 @@ import numpy as np
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
-from eivreg._engine.solution import Solution, covariance
+from eivreg._engine.solution import Solution
 from eivreg._nonlinear.checks import Unexplained, judge_approximation, judge_many_dummies
 from eivreg._statistic import ratio
 from eivreg._types import Array
 
-# In standard errors. Beyond it, a 95% interval misses one time in ten.
-MAX_EXTRAPOLATION_BIAS = 0.65
-_OF_GAP = 6
+# A rule of thumb, in standard errors. The second curve removes only a small part of the first one's
+# bias, so their gap must be far below the bias that matters.
+MAX_EXTRAPOLATION_GAP = 0.11
 
 
 @method_check("extrapolation of SIMEX", is_guard=True)
 def simex_extrapolation(solution: Solution, finer: Callable[[], Array]) -> CheckResult:
     """Whether SIMEX's rational curve holds, where no consistent method can be set beside it.
 
-    The same curve through fits that are half as far apart lands a little nearer the truth. On
-    normal, skewed and two-humped regressors, the bias was about six times the gap between the two.
+    The same curve through fits that are half as far apart lands a little nearer the truth. The
+    gap shows that there is a bias, but not its size.
     """
-    estimate = solution.estimate
-    coordinates = estimate.coordinates
-    chosen = [coordinates.names.index(name) for name in coordinates.slope_names]
-    bias = _OF_GAP * (estimate.params - finer())[chosen]
-    sizes = np.abs(ratio(bias, solution.get(covariance).stderrs()[chosen]))
+    names, slopes, stderrs = solution.of_slopes()
+    other = finer()[[solution.estimate.coordinates.names.index(name) for name in names]]
+    sizes = np.abs(ratio(slopes - other, stderrs))
     j = int(sizes.argmax())
     finding = (
-        f"SIMEX is an approximation, which here moves the slope of {coordinates.slope_names[j]!r} "
-        f"by roughly {bias[j]:+.2g}, or {sizes[j]:.1f} standard errors."
+        f"SIMEX's extrapolation is unstable here: the slope of {names[j]!r} is {slopes[j]:.3g}, "
+        f"but {other[j]:.3g} from fits with less added error. The true slope probably lies "
+        "further in that direction."
     )
     advice = Advice("Use family='logit', whose corrected score needs no extrapolation.")
-    return judge(sizes[j] > MAX_EXTRAPOLATION_BIAS, finding, advice, sizes[j])
+    return judge(sizes[j] > MAX_EXTRAPOLATION_GAP, finding, advice, sizes[j])
 
 
 @check("many dummies", is_guard=True)

@@ -29,7 +29,7 @@ def summarise(
         *(
             each.message
             for each in answer.checks.values()
-            if each.status == "passed" and each.message
+            if each.status in ("passed", "inconclusive") and each.message
         ),
         *answer.notes,
     ]

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from eivreg._data.rows.layout import RESPONSE
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.censored.limits import Limits
 from eivreg._statistic import two_sided
@@ -13,7 +15,6 @@ from eivreg._statistic import two_sided
 _FEW = 0.1
 _MIN_LIMITS = 3
 _SIDES = (1, "upper", "lower", "above"), (-1, "lower", "upper", "below")
-LEVEL = 0.01
 # The largest share of x's variance in an error bar that is too small to matter.
 _SLIGHT = 0.01
 _FAULTS = "is skewed", "has outliers or tails unlike the normal's", "changes with x"
@@ -64,16 +65,15 @@ def bars_related_to_x(solution: Solution, limits: Limits) -> CheckResult | None:
         return CheckResult("passed", could_fail=False)
     # A large error bar spreads x, so the products have no common variance.
     zvalues = products.sum(axis=1) / np.linalg.norm(products, axis=1)
-    zvalue = zvalues[j := int(np.abs(zvalues).argmax())]
-    pvalue = min(len(zvalues) * float(two_sided(zvalue, None)), 1)
-    where = ("with it", "towards its ends")[j]
-    finding = (
-        f"The error bars of {limits.names[0]!r} "
-        f"{'grow' if zvalue > 0 else 'shrink'} {where} (p = {pvalue:.2g}). The likelihood "
-        "takes them as unrelated, so the line is biased, its intercept most."
+    wording = Wording(
+        lambda j: (
+            f"The error bars of {limits.names[0]!r} {'grow' if zvalues[j] > 0 else 'shrink'} "
+            f"{('with it', 'towards its ends')[j]}"
+        ),
+        "The likelihood takes them as unrelated, so the line is biased, its intercept most.",
+        Advice("Transform x so that its error bars are constant, as logarithms often do."),
     )
-    advice = Advice("Transform x so that its error bars are constant, as logarithms often do.")
-    return judge(pvalue < LEVEL and points.xx.max() > _SLIGHT, finding, advice, zvalue, pvalue)
+    return questions.zero_moment(wording, zvalues, points.xx.max() > _SLIGHT)
 
 
 @method_check("normal scatter")
@@ -95,11 +95,9 @@ def normal_scatter(solution: Solution, limits: Limits) -> CheckResult | None:
     variances = [6 * count, 24 * count, 2 * np.square(ranks[is_measured]).sum() or np.inf]
     weights = solution.problem.rows.whole().weighted(np.ones(len(ranks)))
     zvalues = terms @ weights / np.sqrt(np.mean(weights**2) * np.array(variances))
-    j = int(np.abs(zvalues).argmax())
-    pvalue = min(3 * float(two_sided(zvalues[j], None)), 1)
-    finding = (
-        f"The scatter of y {_FAULTS[j]} (p = {pvalue:.2g}). The likelihood fills in the limits "
-        "from one normal scatter, so the line is biased."
+    wording = Wording(
+        lambda j: f"The scatter of y {_FAULTS[j]}",
+        "The likelihood fills in the limits from one normal scatter, so the line is biased.",
+        Advice("Look for outliers, or transform y, as logarithms often make it homoskedastic."),
     )
-    advice = Advice("Look for outliers, or transform y, as logarithms often make it homoskedastic.")
-    return judge(pvalue < LEVEL, finding, advice, zvalues[j], pvalue)
+    return questions.error_distribution(wording, zvalues, two_sided(zvalues, None))

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._linear.lines.passing_bablok.pair_slopes import (
     TOLERANCE,
@@ -16,16 +18,13 @@ from eivreg._linear.lines.passing_bablok.pair_slopes import (
 from eivreg._statistic import critical_value, rank_correlation
 from eivreg._types import Array
 
-LINEARITY_LEVEL = 0.01
 # In median sizes of a residual.
 _OUTLYING = 6
 # Of the places between the limits of the 95% interval.
 MAX_TIED_SHARE = 0.25
-# A rank correlation is too weak if it is below both: its size, and its z value.
-_WEAK_CORRELATION = 0.5
-_UNCLEAR_Z = 3.0
-# The bias that is allowed, in standard errors.
-MAX_BIAS = 0.5
+# A rank correlation of this size is enough, although few points make its F small.
+_CLEAR_CORRELATION = 0.5
+
 # With a larger share of the pairs below -b the line is nearly flat, and neither form is better.
 _MAX_SHARE_BELOW = 0.2
 
@@ -60,12 +59,12 @@ def linearity(solution: Solution, ranked: Ranked) -> CheckResult:
     along = np.bincount(snapped(place, np.abs(x) + np.abs(place))[1], scores)
     statistic = float(np.abs(along.cumsum()).max() / math.sqrt(above + below))
     pvalue = float(special.kolmogorov(statistic))
-    finding = (
-        f"The points lie in runs above and below the line (cusum test, p = {pvalue:.2g}), so the "
-        "relation is curved and one slope misdescribes it."
+    wording = Wording(
+        "The points lie in runs above and below the line, by the cusum test",
+        "So the relation is curved, and one slope misdescribes it.",
+        Advice("See plots.residuals(), and fit a narrower range or transform the values."),
     )
-    advice = Advice("See plots.residuals(), and fit a narrower range or transform the values.")
-    return judge(pvalue < LINEARITY_LEVEL, finding, advice, statistic, pvalue)
+    return questions.lack_of_fit(wording, statistic, pvalue)
 
 
 @method_check("rounding", is_guard=True)
@@ -98,14 +97,13 @@ def related_readings(solution: Solution, ranked: Ranked) -> CheckResult:
     It reads the direction of the line from the data, and so never finds a flat one.
     """
     size = abs(rank_correlation(ranked.x, ranked.y))
-    finding = (
-        f"The readings are hardly related (rank correlation {size:.2f}). Passing and Bablok's "
-        "slope is then too far from zero, and its interval misses."
+    wording = Wording(
+        f"The readings are hardly related (rank correlation {size:.2f})",
+        "Passing and Bablok's slope is then biased away from zero, and its interval misses.",
+        Advice("Measure over a wider range, or state x's error with error_sd."),
     )
-    advice = Advice("Measure over a wider range, or state x's error with error_sd.")
-    return judge(
-        size < min(_WEAK_CORRELATION, _UNCLEAR_Z / len(ranked.x) ** 0.5), finding, advice, size
-    )
+    fvalue = (len(ranked.x) - 2) * size**2 / (1 - size**2) if size < _CLEAR_CORRELATION else np.inf
+    return questions.strength(wording, size, fvalue)
 
 
 @method_check("slope near 1", is_guard=True)
@@ -121,9 +119,10 @@ def slope_near_one(solution: Solution, ranked: Ranked) -> CheckResult | None:
     pairs, right = ranked.pairs, ranked.pairs.below(-slope)
     gap = max(abs(right - pairs.steep - pairs.minus_one / 2) - pairs.minus_one / 2, 0)
     size = float(2 * critical_value(0.05, None) * gap / places_between_limits(len(ranked.x), 0.05))
-    finding = (
-        f"The classical form takes the slope to be near 1 in size, and at {slope:.3g} it is biased "
-        f"by about {size:.1f} standard errors."
+    if right >= _MAX_SHARE_BELOW * pairs.finite:
+        return CheckResult("passed", statistic=size)
+    cause = f"The classical form takes the slope to be near 1 in size, and it is {slope:.3g}."
+    advice = Advice("Use {}.", {"equivariant": True})
+    return questions.approximation_bias(
+        cause, advice, solution.estimate.coordinates.slope_names, np.array([size])
     )
-    is_failed = size > MAX_BIAS and right < _MAX_SHARE_BELOW * pairs.finite
-    return judge(is_failed, finding, Advice("Use {}.", {"equivariant": True}), size)
