@@ -1,15 +1,16 @@
 """For each check, a design in which its assumption holds or is broken.
 
-The first slope is 1, unless other units are what breaks it.
+The first slope is 1, unless other units are what breaks it: see `SLOPES`.
 The tests take one draw of each, and benchmarks/inference.py takes many.
 """
 
 import numpy as np
 import pandas as pd
 
-from eivreg import EIV, GLM, PHReg
+from eivreg import EIV, GLM, Curve, PHReg
 
 DESIGNS = {}
+SLOPES = {"slope near 1": 18, "units of Linnet's line": 1.5}
 
 
 def of_check(name):
@@ -293,3 +294,68 @@ def outliers_beside_limits(random, is_broken):
     true = random.normal(size=150)
     y = random.normal(true, 0.36) + 6 * is_broken * (np.arange(150) < 5)
     return line(random.normal(true, 0.2), y.clip(0)).fit(error_sd=0.2, upper_limits={"y": y < 0})
+
+
+@of_check("agreement with partialled instruments")
+def errors_follow_a_control(random, is_broken):
+    group = random.integers(2, size=5000)
+    true = random.chisquare(4, 5000) + 3 * group
+    x = random.normal(true, 1 + 1.5 * group * is_broken)
+    data = {"y": random.normal(true, 2), "x": x, "group": group}
+    return EIV.from_formula("y ~ x | exog(group)", data).fit()
+
+
+@of_check("MSWD")
+def unstated_scatter(random, is_broken):
+    true = random.normal(size=100)
+    x, y = random.normal([true, true + 0.6 * is_broken * random.normal(size=100)], 0.3)
+    return line(x, y).fit("york", error_sd={"x": 0.3, "y": 0.3})
+
+
+@of_check("use of the replicates")
+def ignored_replicates(random, is_broken):
+    y, a, b = random.normal(random.gamma(2, 0.7, 2000), 0.6, (3, 2000))
+    model = EIV.from_formula("y ~ replicates(a, b)", {"y": y, "a": a, "b": b})
+    return model.fit("fuller" if is_broken else None)
+
+
+@of_check("use of the true values")
+def ignored_truth(random, is_broken):
+    true = random.gamma(2, 0.7, 2000)
+    y, x = random.normal(true, 0.6, (2, 2000))
+    model = EIV.from_formula("y ~ validated(x, t)", {"y": y, "x": x, "t": known_in(200, true)})
+    return model.fit("fuller" if is_broken else None)
+
+
+@of_check("strength of the calibration")
+def weak_proxy(random, is_broken):
+    true = random.normal(size=2000)
+    x = random.normal(true, 8 if is_broken else 0.7)
+    data = {"y": random.normal(true), "x": x, "t": known_in(100, true)}
+    return EIV.from_formula("y ~ validated(x, t)", data).fit("calibration")
+
+
+@of_check("HAC in a panel")
+def panel_sorted_by_year(random, is_broken):
+    true, noise = (persistent(random, (100, 12), 0.8) for _ in range(2))
+    data = pd.DataFrame(panel(y=true + noise, x=random.normal(true, 0.3)))
+    formula, order = ("y ~ x | absorb(firm)", "year") if is_broken else ("y ~ x", "firm")
+    model = EIV.from_formula(formula, data.sort_values(order, kind="stable"))
+    return model.fit(error_sd=0.3, cov_type="HAC", cov_kwds={"maxlags": 12})
+
+
+@of_check("entry in the calibration")
+def entry_follows_x(random, is_broken):
+    true, noise = random.normal(size=(2, 3000))
+    entry = 3 * (true * is_broken + noise / 2) + 20
+    times = entry + random.exponential(np.exp(-true))
+    data = {"y": times, "entry": entry, "x": random.normal(true, 0.1)}
+    return PHReg.from_formula("y ~ x", data, entry="entry").fit("calibration", error_sd=0.1)
+
+
+@of_check("bias of ODR")
+def curved_within_the_errors(random, is_broken):
+    true, sd = random.uniform(-2, 2, 2000), 0.12 if is_broken else 0.01
+    data = {"x": random.normal(true, sd), "y": random.normal(1 + true**2, 0.3)}
+    model = Curve.from_formula("y ~ a + b * x**2", data, {"a": 0.5, "b": 0.5})
+    return model.fit("odr", error_sd={"x": sd, "y": 0.3})

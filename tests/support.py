@@ -189,3 +189,10 @@ def make_panel(firms=150, periods=6, seed=0, lengths=None):
             "weight": random.uniform(0.5, 2, nobs),
         }
     )
+
+
+def says(warning, advice):
+    """Whether a fit's one warning holds the finding of a check, which may be one of several."""
+    return advice in str(warning) or (
+        " checks failed (" in str(warning) and advice[:60] in str(warning)
+    )

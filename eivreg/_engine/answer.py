@@ -60,7 +60,7 @@ class Answer:
     # The tests and the checks, each in the order of the summary.
     tests: Mapping[str, Statistic] = field(default_factory=dict)
     checks: Mapping[str, CheckResult] = field(default_factory=dict)
-    # The warnings of the failed checks, and then any others.
+    # The warning of the failed checks, and then any others.
     warnings: tuple[str, ...] = ()
     # Why a test broke down, or a check was not made.
     failures: tuple[str, ...] = ()
@@ -136,7 +136,8 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 def plans_of_checks(solution: Solution) -> list[Plan[Any]]:
     """Everything that `with_checks` needs from the pass over the rows."""
-    return [*solution.family.tests.values(), *running.plans(solution), _later_details]
+    family = solution.family
+    return [*family.tests.values(), *running.plans(solution), _later_details, *family.details]
 
 
 def _later_details(solution: Solution) -> Tally[Details]:
@@ -149,8 +150,8 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
     """The answer with its tests, checks and warnings."""
     solution.compute(plans_of_checks(solution))
     tests = {name: solution.attempt(plan) for name, plan in solution.family.tests.items()}
-    checks, details = running.results(solution), solution.attempt(_later_details)
-    warnings = [each.message for each in checks.values() if each.status == "failed"]
+    checks, warnings = running.results(solution)
+    details = [solution.attempt(plan) for plan in (_later_details, *solution.family.details)]
     linear = solution.estimate.linear
     if linear is None or linear.is_consistent:
         warnings += solution.sample.recipe.contradictions(solution.method.uses_external_instruments)
@@ -160,13 +161,13 @@ def with_checks(answer: Answer, solution: Solution) -> Answer:
         if each.status == "not made":
             reasons.setdefault(each.message, []).append(name)
     failures = [f"Not checked: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
-    for error in (*tests.values(), details):
+    for error in (*tests.values(), *details):
         is_broken = isinstance(error, EIVError) and not isinstance(error, NotAvailableError)
         if is_broken and not any(str(error) in said for said in warnings + failures):
             failures.append(str(error))
     return replace(
         answer,
-        details=answer.details + (() if isinstance(details, EIVError) else details),
+        details=sum((each for each in details if not isinstance(each, EIVError)), answer.details),
         is_checked=True,
         tests={name: test for name, test in tests.items() if isinstance(test, Statistic)},
         checks=checks,

@@ -87,8 +87,11 @@ def _copied(value: Any) -> Any:
 def method_name(family: Family, call: Call, sample: Sample) -> str:
     if call.method is not None:
         return call.method
+    # Of the covariance's keywords, `adjusted` alone belongs to some methods and not to others.
+    keywords = call.cov_kwds if isinstance(call.cov_kwds, Mapping) else {}
+    given = {**call.options, **({"adjusted": True} if keywords.get("adjusted") else {})}
     for method in family.methods:
-        if method.is_implied(call.options, sample):
+        if method.is_implied(given, sample):
             return method.name
     if not family.needs_errors:
         return family.default

@@ -12,6 +12,7 @@ from eivreg._engine.method import Method
 from eivreg._statistic import Statistic
 
 if TYPE_CHECKING:
+    from eivreg._engine.estimate import Details
     from eivreg._engine.solution import Plan
 
 
@@ -32,7 +33,9 @@ class Family:
     # The tests that the summary shows, under the names that they are stored with. One that does
     # not apply to a fit raises NotAvailableError.
     tests: Mapping[str, "Plan[Statistic]"] = field(default_factory=dict)
-    # The error for such a call, if even the default method needs a description of the errors.
+    # Further rows of the summary that several methods share. They too may raise that error.
+    details: tuple["Plan[Details]", ...] = ()
+    # The error for a call that implies no method, if even the default needs described errors.
     needs_errors: str = ""
     # For the names of methods that it lacks and that users may try, the error that explains why.
     lacks: Mapping[str, str] = field(default_factory=dict)

@@ -69,7 +69,9 @@ def _params(method: Method, options: Options, problem: Problem) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ReadCall:
+    """A call whose arguments have been read against the sample, before anything is estimated."""
+
     family: Family
     # The rows that were used, which are fewer than the model's if some lack a per-row option.
     sample: Sample
@@ -81,6 +83,10 @@ class Solution:
     options: Options
     choice: CovarianceChoice
     problem: Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(ReadCall):
     estimate: Estimate
     _computed: dict[Plan[Any], Any] = field(default_factory=dict)
     _resamplers: dict[str | None, Resampler] = field(default_factory=dict)

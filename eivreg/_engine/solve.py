@@ -1,12 +1,14 @@
 """Solving a call of `fit`: its options are read, checked against the sample, and run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from eivreg import _arguments
 from eivreg._data.effects.demeaning import UNIT
 from eivreg._data.sample.sample import Problem, Requests, Sample
 from eivreg._engine.call import Call, checked_options, find_method, method_name
+from eivreg._engine.checks.check import CheckResult, Mistake
 from eivreg._engine.family import Family
 from eivreg._engine.inference.covariance import (
     KEYWORDS,
@@ -16,7 +18,7 @@ from eivreg._engine.inference.covariance import (
     choose_covariance,
 )
 from eivreg._engine.method import Method, Options
-from eivreg._engine.solution import Solution, run
+from eivreg._engine.solution import ReadCall, Solution, attempt, run
 from eivreg._exceptions import EIVError, SpecificationError
 
 
@@ -58,17 +60,27 @@ def prepare(family: Family, sample: Sample, call: Call) -> Callable[[], Solution
     to_store = {option.name: option.to_store for option in method.options}
     stored = {key: to_store[key](value, sample) for key, value in call.options.items()}
     asked, settled = replace(call, method=name), Call(name, named, cov_kwds, use_t, stored).copied()
-    return lambda: Solution(
-        family,
-        narrowed,
-        asked,
-        settled,
-        method,
-        options,
-        choice,
-        problem,
-        run(method, options, problem),
-    )
+    read = ReadCall(family, narrowed, asked, settled, method, options, choice, problem)
+    return partial(_solved, read)
+
+
+def _solved(read: ReadCall) -> Solution:
+    try:
+        estimate = run(read.method, read.options, read.problem)
+    except EIVError as error:
+        # A mistake in the call is often why there is no solution.
+        error.args = (" ".join([str(error), *_mistakes(read)]),)
+        raise
+    return Solution(**vars(read), estimate=estimate)
+
+
+def _mistakes(read: ReadCall) -> Iterator[str]:
+    for each in read.family.checks:
+        if isinstance(each, Mistake):
+            found = attempt(partial(each.find_now, read))
+            if isinstance(found, CheckResult) and found.advice:
+                call = found.advice.call(read)
+                yield f"{found.message} {found.advice.wording.replace('{}', str(call))}"
 
 
 def _default_clusters(family: Family, sample: Sample, call: Call) -> tuple[str, ...]:

@@ -69,6 +69,18 @@ class ErrorDescription:
         return bool(self.per_row or self.correlations or self.variation or self.by_class)
 
     @property
+    def with_stated_size(self) -> list[int]:
+        """The regressors for which the call states an error that is not zero."""
+        return [
+            j
+            for j in range(len(self.names) - 1)
+            if self.constant[j, j]
+            or (j, j) in self.per_row
+            or self.variation.get(j)
+            or self.reliability.get(j, 1) < 1
+        ]
+
+    @property
     def has_covariances(self) -> bool:
         is_constant = bool(np.triu(self.constant, 1).any())
         return is_constant or bool(self.correlations) or any(i != j for i, j in self.per_row)

@@ -1,7 +1,7 @@
 """The linear model: its methods, its checks and its tests."""
 
 from eivreg._data.formula.outcome import Outcome
-from eivreg._engine.checks import influence, lags, replicates, stated_errors
+from eivreg._engine.checks import influence, lags, mistakes, replicates, scales, stated_errors
 from eivreg._engine.checks.check import Advice
 from eivreg._engine.checks.error_bars import mswd_of_fit
 from eivreg._engine.checks.shared_readings import shared_readings
@@ -13,6 +13,7 @@ from eivreg._linear.corrected.corrected import CORRECTED
 from eivreg._linear.instruments import checks as moment_checks
 from eivreg._linear.instruments import gmm, griliches_hausman, grouping, hausman_checks
 from eivreg._linear.instruments.cumulant.cumulant import CUMULANT
+from eivreg._linear.instruments.curvature import rival_quadratic
 from eivreg._linear.instruments.kclass import FULLER, LIML, TWO_STAGE
 from eivreg._linear.instruments.ols_or_iv import FELDSTEIN, PRETEST
 from eivreg._linear.instruments.tests import TESTS
@@ -70,15 +71,15 @@ LINEAR = Family(
         hausman_checks.partialled_instruments,
         influence.influential_rows,
         stated_errors.admissible_errors,
-        stated_errors.reliability_of_a_dummy,
+        mistakes.error_size_of_a_label,
         stated_errors.reliability_under_weights,
         line_checks.mswd,
         rank_checks.linearity,
         validation_checks.calibration_strength,
         validation_checks.agreement_with_validation,
         validation_checks.representative_sample,
-        replicates.use_of_replicates,
-        validation_checks.use_of_true_values,
+        mistakes.unused_replicates,
+        mistakes.unused_true_values,
         hausman_checks.symmetric_errors,
         replicates.number_of_replicates,
         replicates.normal_replicates,
@@ -88,7 +89,9 @@ LINEAR = Family(
         checks.errors_related_to_y,
         influence.choice_of_clusters,
         influence.clusters_behind_controls,
-        validation_checks.codes_for_truth,
+        mistakes.codes_for_truth,
+        mistakes.hac_in_a_panel,
+        scales.common_scale,
         lags.lagged_outcome.on(_FOR_LAGGED_Y),
         lags.lagged_regressor.on(_FOR_LAGGED_X),
         shared_readings,
@@ -107,5 +110,6 @@ LINEAR = Family(
         censored_checks.normal_scatter,
     ),
     tests={"mswd": mswd_of_fit, **TESTS},
+    details=(rival_quadratic,),
     model_arguments=("missing",),
 )

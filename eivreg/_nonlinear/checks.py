@@ -126,7 +126,7 @@ def _controls(solution: Solution) -> list[int]:
     return [j for j, v in enumerate(layout.coefficients) if v and v in exact]
 
 
-@check("far values of a control", shares_pass=True, is_guard=True, harms="interval")
+@check("far values of a control", shares_pass=True, is_guard=True, harms="data")
 def far_controls(solution: Solution) -> Tally[CheckResult] | None:
     """Whether a few outliers, such as a code for a missing value, set a control's slope.
 

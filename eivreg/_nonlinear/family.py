@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from eivreg._engine.checks import influence, lags, replicates, stated_errors
+from eivreg._engine.checks import influence, lags, mistakes, replicates, scales, stated_errors
 from eivreg._engine.checks.check import Advice, Check, MethodCheck
 from eivreg._engine.checks.shared_readings import shared_readings
 from eivreg._engine.family import Family
@@ -24,19 +24,21 @@ LINEAR_ONLY = (
 _FOR_LAGS = Advice("No method of this model allows for that. Drop the term, or use EIV.")
 _CHECKS = (
     influence.influential_rows,
-    stated_errors.reliability_of_a_dummy,
+    mistakes.error_size_of_a_label,
     stated_errors.reliability_under_weights,
     validation_checks.calibration_strength,
     validation_checks.agreement_with_validation,
     validation_checks.representative_sample,
-    replicates.use_of_replicates,
-    validation_checks.use_of_true_values,
+    mistakes.unused_replicates,
+    mistakes.unused_true_values,
     replicates.number_of_replicates,
     replicates.normal_replicates,
     validation_checks.calibration_population,
     influence.choice_of_clusters,
     influence.clusters_behind_controls,
-    validation_checks.codes_for_truth,
+    mistakes.codes_for_truth,
+    mistakes.hac_in_a_panel,
+    scales.common_scale,
     lags.lagged_outcome.on(_FOR_LAGS),
     lags.lagged_regressor.on(_FOR_LAGS),
     shared_readings,

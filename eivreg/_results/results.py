@@ -248,7 +248,7 @@ class Results(ResultsWrapper):
         """One row for each assumption that the data could test.
 
         The columns are ``statistic`` and ``pvalue`` (NaN where a check has none), ``passed``, and
-        for a failed check the ``advice`` that it warned with. Passing proves nothing: some faults
+        for a failed check its finding and ``advice``. Passing proves nothing: some faults
         look just like measurement error. The summary names any checks that could not be made,
         or were inconclusive.
         """

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from assumptions import DESIGNS, panel, persistent
 from outcome_designs import Design
-from support import close, fit, make_data, quiet
+from support import close, fit, make_data, quiet, says
 
 from eivreg import EIV, GLM, EIVWarning
 
@@ -24,7 +24,7 @@ def test_a_check_fails_where_its_assumption_is_broken_and_only_there(name):
     with warnings.catch_warnings(record=True, action="always") as caught:
         broken = DESIGNS[name](np.random.default_rng(0), True)
     assert not broken.checks.passed[name]
-    assert broken.checks.advice[name] in [str(each.message) for each in caught]
+    assert any(says(each.message, broken.checks.advice[name]) for each in caught)
     assert re.search(rf"FAILED \(.*{name}", verdict(broken))
 
 
@@ -100,7 +100,7 @@ def test_values_that_recur_by_rounding_or_counting_are_not_shared_readings():
 
 
 @quiet
-def test_shared_readings_in_small_cells_in_few_cells_and_of_a_label():
+def test_shared_readings_in_small_cells_and_in_few_cells():
     random = np.random.default_rng(0)
     for sizes, effects in (random.integers(1, 4, 1200), " | absorb(g)"), (np.full(25, 60), ""):
         true = random.normal(size=len(sizes))
@@ -109,12 +109,15 @@ def test_shared_readings_in_small_cells_in_few_cells_and_of_a_label():
         )
         data = cells.loc[cells.index.repeat(sizes)].assign(y=lambda d: random.normal(d.true))
         assert "shared readings" in failed(fit(data, "eve", f"y ~ x{effects}", error_sd=0.5))
+
+
+def test_sorting_by_a_label_changes_no_check():
+    random = np.random.default_rng(0)
     true = random.integers(2, size=600)
-    label = (true ^ (random.random(600) < 0.1)).repeat(10)
-    data = {"y": random.normal(true.repeat(10)), "label": label, "g": np.arange(6000) // 30}
+    data = pd.DataFrame({"y": random.normal(true), "label": true ^ (random.random(600) < 0.1)})
     rates = {"sensitivity": 0.9, "specificity": 0.9}
-    result = fit(data, "eve", "y ~ label | absorb(g)", misclassification=rates)
-    assert "shared readings" in failed(result)
+    for frame in data, data.sort_values("label"):
+        assert not failed(fit(frame, "eve", "y ~ label", misclassification=rates))
 
 
 @quiet

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from support import says
 
 from eivreg import EIV
 
@@ -37,7 +38,8 @@ def design(shape=4, skewed=0.0, uneven=0.0, outlier=0.0):
 def test_a_failed_check_warns_at_once(fault, check):
     result, raised = fitted("y ~ x | exog(w)", design(**fault))
     assert not result.checks.passed[check]
-    assert raised == result.checks.advice[~result.checks.passed].tolist()
+    (warning,) = raised
+    assert all(says(warning, each) for each in result.checks.advice[~result.checks.passed])
 
 
 def test_ten_codes_for_missing_among_many_rows_are_noticed():
@@ -47,7 +49,8 @@ def test_ten_codes_for_missing_among_many_rows_are_noticed():
     x[random.choice(SIZE, 10)] = 99999
     result, raised = fitted("y ~ x | iv(z)", {"y": y, "x": x, "z": z}, "2sls")
     assert raised
-    assert raised == result.checks.advice[~result.checks.passed].tolist()
+    (warning,) = raised
+    assert all(says(warning, each) for each in result.checks.advice[~result.checks.passed])
 
 
 def test_the_order_of_the_rows_changes_no_check():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import close, every_fit, fit, make_data, quiet
+from support import close, every_fit, fit, make_data, quiet, says
 
 from eivreg import EIV, EIVWarning
 from eivreg._curve.model import CURVE
@@ -65,7 +65,8 @@ def test_a_broken_assumption_fails_its_check(name):
     checks = result.checks
     assert list(checks.columns) == ["statistic", "pvalue", "passed", "advice"]
     assert not checks.passed[name]
-    assert [str(each.message) for each in caught] == checks.advice[~checks.passed].tolist()
+    (warning,) = caught
+    assert all(says(warning.message, each) for each in checks.advice[~checks.passed])
     summary = result.summary()
     assert "FAILED" in str(summary).splitlines()[1]
     for text in (summary.verdict, summary.as_html(), summary.as_latex(), summary.as_csv()):

@@ -36,7 +36,7 @@ _ROWS_PER_VALUE = 2
 _GAP_IN_SDS = 3
 
 
-@method_check("influential rows")
+@method_check("influential rows", harms="data")
 def influential_points(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     """Whether a few points that lie far from a curve move it, or one point alone sets a parameter.
 
@@ -107,7 +107,7 @@ def autocorrelation(solution: Solution, fitted: FittedCurve) -> CheckResult | No
     return questions.lack_of_fit(wording, correlation, pvalue, matters)
 
 
-@method_check("set values of x", is_guard=True)
+@method_check("set values of x", is_guard=True, harms="call")
 def berkson_design(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     """Whether x takes a few nominal values, which suggests Berkson and not classical error."""
     if not has_error_in_x(fitted):
@@ -167,7 +167,7 @@ def mswd(solution: Solution) -> CheckResult | None:
     return judge_mswd(solution, "corrected") if is_absolute or errors.constant[0, 0] else None
 
 
-@method_check("bars from the readings", is_guard=True)
+@method_check("bars from the readings", is_guard=True, harms="call")
 def bars_from_readings(solution: Solution, fitted: FittedCurve) -> CheckResult | None:
     if not has_bars_by_row(solution):
         return None

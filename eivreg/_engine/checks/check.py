@@ -9,7 +9,7 @@ from eivreg._data.rows.tally import Tally
 
 if TYPE_CHECKING:
     from eivreg._engine.call import Call
-    from eivreg._engine.solution import Solution
+    from eivreg._engine.solution import ReadCall, Solution
 
 P = ParamSpec("P")
 
@@ -23,8 +23,8 @@ class Advice:
     # The arguments of `fit` in which that call differs from the user's own.
     changes: Mapping[str, Any] = field(default_factory=dict)
 
-    def call(self, solution: "Solution") -> "Call":
-        return solution.call.changed(self.changes, solution.family)
+    def call(self, read: "ReadCall") -> "Call":
+        return read.call.changed(self.changes, read.family)
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,27 @@ class Check:
     # Whether it only looks for one mistake, so that passing is no evidence for the assumptions.
     is_guard: bool = False
     # What a failure shows to be wrong. If several checks fail, the next step follows this order.
-    harms: Literal["call", "estimate", "interval"] = "estimate"
+    harms: Literal["call", "data", "estimate", "interval"] = "estimate"
     # What it was made from, if an estimator gave it its data.
     source: "MethodCheck[Any] | None" = None
 
     def plan(self, solution: "Solution") -> Tally[CheckResult | None]:
         found = self.run(solution)
         return found if isinstance(found, Tally) else Tally.without_pass(lambda: found)
+
+
+@dataclass(frozen=True, eq=False)
+class Mistake(Check):
+    """A check of the call itself. It needs no estimate, so it also explains a fit that fails."""
+
+    run: Callable[["ReadCall"], Finding]
+    shares_pass: bool = True
+    is_guard: bool = True
+    harms: Literal["call"] = "call"
+
+    def find_now(self, read: "ReadCall") -> CheckResult | None:
+        found = self.run(read)
+        return found.take() if isinstance(found, Tally) else found
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +119,11 @@ class MethodCheck(Generic[P]):
 def check(name: str, **flags: Any) -> Callable[[Callable[["Solution"], Finding]], Check]:
     """Make a `Check` of a function of the solution. The flags are the fields of that class."""
     return lambda run: Check(name, run, **flags)
+
+
+def mistake(name: str) -> Callable[[Callable[["ReadCall"], Finding]], Mistake]:
+    """Make a `Mistake` of a function of the call."""
+    return lambda run: Mistake(name, run)
 
 
 def method_check(

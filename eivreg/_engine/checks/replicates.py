@@ -8,7 +8,7 @@ import pandas as pd
 from eivreg._data.algebra.regression import regress
 from eivreg._data.sample.sample import readings_key
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.check import Advice, CheckResult, check, method_check
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.solution import Solution
@@ -24,21 +24,6 @@ _MIN_DIFFERENCES = 20
 _MIN_GROUP = 10
 # The share of the other reading that must lie past the edge of one that is cut off.
 _MIN_SHARE_BEYOND = 0.05
-
-
-@check("use of the replicates", is_guard=True)
-def use_of_replicates(solution: Solution) -> CheckResult | None:
-    """Whether the method uses what the replicates show of the error."""
-    layout, described = solution.problem.layout, solution.estimate.described
-    if not (solution.method.corrects and set(layout.replicated) & set(layout.mismeasured)):
-        return None
-    finding = (
-        f"method={solution.method.label!r} uses only the mean of "
-        f"{layout.names[layout.replicated[0]]} here, and ignores what the replicates show of "
-        "its error, so it rests on stronger assumptions than it need."
-    )
-    is_used = described is not None and described.errors.is_replicated
-    return judge(not is_used, finding, Advice("Use {}.", {"method": "corrected"}))
 
 
 @check("number of replicates", is_guard=True)

@@ -1,7 +1,7 @@
 """Running the checks of a fit, and putting their results into words."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks.check import Advice, Check, CheckResult
@@ -28,9 +28,16 @@ def plans(solution: Solution) -> list[Plan[Any]]:
     return [each.plan for each in _checks_of(solution) if each.shares_pass]
 
 
-def results(solution: Solution) -> dict[str, CheckResult]:
-    """The result of each check that applies, by name, with any advice added to its message."""
+class _Failure(NamedTuple):
+    check: Check
+    finding: str
+    step: str
+
+
+def results(solution: Solution) -> tuple[dict[str, CheckResult], list[str]]:
+    """The result of each check that applies, with any advice in its message; and the warning."""
     found: dict[str, CheckResult] = {}
+    failures: list[_Failure] = []
     for each in _checks_of(solution):
         result = solution.attempt(each.plan) if each.shares_pass else _after_pass(each, solution)
         if result is None:
@@ -41,13 +48,30 @@ def results(solution: Solution) -> dict[str, CheckResult]:
         elif isinstance(result, EIVError):
             result = CheckResult("not made", str(result))
         elif result.advice:
-            result = replace(
-                result, message=f"{result.message} {_in_words(result.advice, solution)}"
-            )
+            failures.append(_Failure(each, result.message, _in_words(result.advice, solution)))
+            result = replace(result, message=f"{result.message} {failures[-1].step}")
+        elif result.status == "failed":
+            failures.append(_Failure(each, result.message, ""))
         elif each.is_guard and result.status == "passed":
             result = replace(result, could_fail=False)
         found[each.name] = result
-    return found
+    return found, [_warning(failures)] if failures else []
+
+
+def _warning(failures: list[_Failure]) -> str:
+    """All the findings, and a single next step.
+
+    One fault often fails several checks. So the step mends a mistake in the call first, then
+    outliers in the data, then a biased estimate, and a short interval last.
+    """
+    if len(failures) == 1:
+        return f"{failures[0].finding} {failures[0].step}".strip()
+    order = "call", "data", "estimate", "interval"
+    ranked = sorted(failures, key=lambda each: order.index(each.check.harms))
+    names = ", ".join(each.check.name for each in ranked)
+    findings = " ".join(f"({k}) {each.finding}" for k, each in enumerate(ranked, 1))
+    step = next((f" Next step: {each.step}" for each in ranked if each.step), "")
+    return f"{len(ranked)} checks failed ({names}): {findings}{step}"
 
 
 def _after_pass(check: Check, solution: Solution) -> CheckResult | EIVError | None:

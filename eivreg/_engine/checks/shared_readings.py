@@ -8,7 +8,6 @@ from eivreg._engine.checks.check import Advice, CheckResult, check, judge
 from eivreg._engine.checks.repeats import Slots, groupings, is_stated_exact, numeric_columns
 from eivreg._engine.least_squares.ols import least_squares
 from eivreg._engine.solution import Solution
-from eivreg._errors.expansion import Expansion
 from eivreg._types import Array, Indices
 
 # The fewest distinct values, and the fewest others with its value that a row has on average.
@@ -91,19 +90,6 @@ def _residuals(solution: Solution) -> Array:
     return regression.rows.collect(residual)[0]
 
 
-def _label_in_runs(solution: Solution) -> str | None:
-    """A label that repeats from one row to the next more often than its errors could allow."""
-    expansion, rows = solution.options.get("errors"), solution.problem.rows
-    if not isinstance(expansion, Expansion):
-        return None
-    for confusion, key in zip(expansion.confusions, expansion.recorded, strict=True):
-        most = np.square(confusion.rates).sum(axis=1).max()
-        count = rows.nobs if confusion.counts is None else min(confusion.counts.min(), rows.nobs)
-        if np.mean(np.diff(rows.extras[key]) == 0) > most + _CLEAR * np.sqrt(0.25 / count):
-            return confusion.name
-    return None
-
-
 @check("shared readings", is_guard=True)
 def shared_readings(solution: Solution) -> CheckResult | None:
     """Whether the rows of a cell, such as a region in a year, all carry one reading of a regressor.
@@ -124,8 +110,7 @@ def shared_readings(solution: Solution) -> CheckResult | None:
             return _failure(layout.names[variable], True)
         if _is_unclustered(solution) and _residuals_agree(ranks, _residuals(solution)):
             return _failure(layout.names[variable], False)
-    name = _label_in_runs(solution)
-    return CheckResult("passed") if name is None else _failure(name, is_miscounted)
+    return CheckResult("passed")
 
 
 def _failure(name: str, is_miscounted: bool) -> CheckResult:

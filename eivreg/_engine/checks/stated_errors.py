@@ -1,16 +1,13 @@
 """Checks of errors whose size the user stated."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from eivreg._data.rows.blocks import Block, Rows
-from eivreg._data.rows.distinct import count_distinct
-from eivreg._data.rows.layout import Layout
+from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.check import Advice, CheckResult, check, method_check
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._errors.expansion import ErrorProneVariables
@@ -48,32 +45,7 @@ def admissible_errors(
     return questions.admissible_variances(wording, admissibility.ratio, admissibility.pvalue, True)
 
 
-@check("reliability of a 0/1 regressor", shares_pass=True, is_guard=True)
-def reliability_of_a_dummy(solution: Solution) -> Tally[CheckResult] | None:
-    """Whether a reliability was stated for a binary regressor, whose error is not classical."""
-    if (described := solution.estimate.described) is None or not described.with_reliability:
-        return None
-    rows, layout = described.regression.rows, described.regression.layout
-    rows.require_rows("Counting a regressor's values")
-    variables = [layout.mismeasured[j] for j in described.with_reliability]
-    harm = ", so its error depends on its true value and a reliability misstates the correction."
-    return fails_if_two_valued(rows, layout, variables, harm)
-
-
-def fails_if_two_valued(
-    rows: Rows, layout: Layout, variables: Sequence[int], harm: str
-) -> Tally[CheckResult]:
-    """`harm` follows the words "takes only two values"."""
-
-    def finish(counts: list[int]) -> CheckResult:
-        finding = f"{layout.names[variables[int(np.argmin(counts))]]!r} takes only two values{harm}"
-        advice = Advice("Give its error rates with misclassification=, or use validated().")
-        return judge(min(counts) == 2, finding, advice)
-
-    return count_distinct(rows, variables).then(finish)
-
-
-@check("reliability under weights", shares_pass=True)
+@check("reliability under weights", shares_pass=True, harms="call")
 def reliability_under_weights(solution: Solution) -> Tally[CheckResult] | None:
     """Whether it matters that a reliability is applied to the weighted variance."""
     if (described := solution.estimate.described) is None or not described.with_reliability:

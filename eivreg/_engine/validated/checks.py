@@ -11,7 +11,7 @@ from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, Check, CheckResult, check, judge, method_check
+from eivreg._engine.checks.check import Advice, Check, CheckResult, method_check
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.solution import Solution
@@ -22,7 +22,6 @@ from eivreg._statistic import ratio, two_sided
 from eivreg._types import Array
 
 _MAX_COMPARED = 12
-_MAX_CODES = 3
 
 
 def _fvalue(regression: Regression, validated: ValidationSample, variable: int) -> float:
@@ -161,23 +160,6 @@ def representative_sample(
     return Tally(rows, sums, lambda totals: totals).beside(other).then(finish)
 
 
-@check("use of the true values", is_guard=True)
-def use_of_true_values(solution: Solution) -> CheckResult | None:
-    """Whether the method uses the true values in validated()."""
-    layout = solution.problem.layout
-    if not (solution.method.corrects and layout.validated):
-        return None
-    if not (solution.method.uses_truth or solution.problem.rows.extras[VALIDATED].any()):
-        return None
-    finding = (
-        f"method={solution.method.label!r} uses only the proxy in "
-        f"{layout.names[layout.validated[0]]} and ignores the true values, so it assumes what "
-        "they could show."
-    )
-    advice = Advice("Use {}.", {"method": "validation"})
-    return judge(not solution.method.uses_truth, finding, advice)
-
-
 @method_check("population of the calibration data", shares_pass=True)
 def calibration_population(
     solution: Solution, validated: ValidationSample
@@ -234,35 +216,6 @@ def _carry_over_the_errors(proxy: Array, truth: Array) -> Advice:
     )
 
 
-def _codes(proxy: Array, truth: Array) -> Array:
-    """A few whole numbers that are outside the proxy's range by its width, or alone negative."""
-    low, high = proxy.min(), proxy.max()
-    is_far = (truth >= 2 * high - low) | (truth <= 2 * low - high)
-    if low >= 0 and (truth[truth < 0] % 1 == 0).all() and (truth < 0).sum() > 1:
-        is_far |= truth < 0
-    codes = np.unique(truth[is_far])
-    is_coded = high > low and len(codes) <= _MAX_CODES and not is_far.all()
-    return codes if is_coded and (codes % 1 == 0).all() else codes[:0]
-
-
-@method_check("codes among the true values", is_guard=True)
-def codes_for_truth(solution: Solution, validated: ValidationSample) -> CheckResult:
-    """Whether the true values hold a code, such as -1 or 99, for the rows not validated."""
-    layout = solution.problem.layout
-    for variable in layout.validated:
-        if len(codes := _codes(validated.proxies[variable], validated.truths[variable])):
-            count = np.isin(validated.truths[variable], codes).sum()
-            finding = (
-                f"In {count:,} row(s) the truth of {layout.names[variable]} is "
-                f"{' or '.join(f'{code:g}' for code in codes)}, far from any value of its proxy. "
-                "The fit takes that as a true value."
-            )
-            advice = Advice("If it marks rows that were not validated, set it to NaN.")
-            return judge(True, finding, advice)
-    return CheckResult("passed")
-
-
 def of_sample(validated: ValidationSample) -> list[Check]:
     """The checks that every method makes of its validation sample."""
-    every = representative_sample, calibration_population, codes_for_truth
-    return [each.on(validated) for each in every]
+    return [each.on(validated) for each in (representative_sample, calibration_population)]

@@ -47,10 +47,7 @@ class ValidationSample:
         if external is None:
             positions = np.flatnonzero(rows.extras[VALIDATED])
             _require_enough(regression, len(positions))
-            raw, chosen = before_demeaning(rows).take(positions).raw(), rows.take(positions)
-            proxies, truths = (
-                each.collect(Block.values) for each in (raw, replace(raw, columns=raw.truth))
-            )
+            (proxies, truths), chosen = proxies_and_truths(rows), rows.take(positions)
             values, weights = chosen.collect(Block.values), chosen.weights
             if PROBABILITIES in rows.extras:
                 weights = (1.0 if weights is None else weights) / chosen.extras[PROBABILITIES]
@@ -95,6 +92,12 @@ class ValidationSample:
         return (*rows, ("Taken as exact", ", ".join(exact))) if exact else rows
 
 
+def proxies_and_truths(rows: MemoryRows) -> tuple[Array, Array]:
+    """Each variable's proxy and true value in the validated rows, in the user's units."""
+    raw = before_demeaning(rows).take(np.flatnonzero(rows.extras[VALIDATED])).raw()
+    return raw.collect(Block.values), replace(raw, columns=raw.truth).collect(Block.values)
+
+
 def sampling_probabilities(rows: Rows) -> Array:
     """Each row's probability of being validated. Unless it was given, all have the same."""
     given = rows.extras.get(PROBABILITIES)
@@ -110,9 +113,10 @@ def _require_enough(regression: Regression, count: int) -> None:
             "column's name, or use method='calibration' with calibration_data=."
         )
     if count < needed:
+        absorb = " In EIV, a factor with many levels can go in absorb() instead."
         raise EIVError(
             f"Too few validated rows: this model needs at least {needed}, and there are {count}. "
-            "Validate more rows, or use fewer regressors."
+            f"Validate more rows, or use fewer regressors.{absorb if layout.dummies else ''}"
         )
 
 

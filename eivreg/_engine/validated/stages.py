@@ -70,10 +70,10 @@ class Stage:
             else "the regressors are collinear, or in far other units than the proxies"
         )
         within = " within the absorbed levels" if layout.is_demeaned else ""
-        raise EIVError(
-            f"In the validated rows' {what}, {cause}{within}. Validate more rows, or drop or merge "
-            "the regressors that they do not cover."
-        )
+        cure = "Validate more rows, or drop or merge the regressors that they do not cover."
+        if layout.dummies:
+            cure += " In EIV, a factor with rare levels can go in absorb() instead."
+        raise EIVError(f"In the validated rows' {what}, {cause}{within}. {cure}")
 
     def changes(self, kind: str | None, labels: Callable[[str], Indices]) -> Array:
         """Each row's influence of this `kind`. `labels` gives the rows' clusters under a key."""

@@ -297,7 +297,19 @@ def _read(options: Options, sample: Sample, requests: Requests) -> Options:
     return read | read_described(options, sample, requests)
 
 
-CORRECTED = Method(
+def _is_implied(options: Mapping[str, object], sample: Sample) -> bool:
+    """By described errors, or by replicates of each mismeasured regressor and nothing else."""
+    if is_described(options, sample):
+        return True
+    layout, regressors = sample.layout, set(sample.layout.mismeasured)
+    replicated = regressors & set(layout.replicated)
+    if layout.instruments or layout.lewbel or layout.validated or not replicated:
+        return False
+    is_enough = replicated == regressors or layout.nonlinear is not None
+    return is_enough and set(options) <= set(CORRECTED.option_names)
+
+
+CORRECTED: Method = Method(
     "corrected",
     "Corrected least squares",
     corrected,
@@ -320,7 +332,7 @@ CORRECTED = Method(
         ),
     ),
     aliases=("eve",),
-    is_implied=is_described,
+    is_implied=_is_implied,
     read=_read,
     # Refusing the draws that lie just past the admissible limit would cut off one tail.
     in_draws=lambda estimate: {"strict": False},

@@ -9,16 +9,16 @@ from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, check
+from eivreg._engine.checks.check import Advice, CheckResult, check, mistake
+from eivreg._engine.checks.mistakes import fails_if_two_valued
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.checks.running import IDENTIFICATION
-from eivreg._engine.checks.stated_errors import fails_if_two_valued
 from eivreg._engine.estimate import Estimate
 from eivreg._engine.least_squares import implied
-from eivreg._engine.solution import Solution
+from eivreg._engine.solution import ReadCall, Solution
 from eivreg._exceptions import EIVError
 from eivreg._linear.instruments import tests
-from eivreg._linear.instruments.conditions import Conditions, instruments_of, moments_of
+from eivreg._linear.instruments.conditions import Conditions, moments_of
 from eivreg._linear.instruments.moment_tests import weakest
 from eivreg._statistic import Statistic, ratio, two_sided
 from eivreg._types import Array, Mask
@@ -238,25 +238,21 @@ def _judge_reliability(solution: Solution, shares: Array, pvalues: Array) -> Che
     return replace(result, message=f"{finding}, but within sampling error (p = {pvalue:.2g}).")
 
 
-@check("instruments for a 0/1 regressor", shares_pass=True, is_guard=True)
-def instrumented_label(solution: Solution) -> Tally[CheckResult] | None:
+@mistake("instruments for a 0/1 regressor")
+def instrumented_label(read: ReadCall) -> Tally[CheckResult] | None:
     """Whether a regressor with two values is instrumented, which overcorrects it.
 
     Its error is related to its true value, and so to any instrument. The slope tends to the true
     one over sensitivity + specificity - 1.
     """
-    system, layout = instruments_of(solution.estimate), solution.problem.layout
+    rows, layout = read.problem.rows, read.problem.layout
     # Higher moments refuse such a regressor.
-    if (
-        system is None
-        or system.higher
-        or not (layout.mismeasured and solution.linear.is_consistent)
-    ):
+    if read.options.get("instruments") or not read.method.uses_external_instruments:
         return None
-    if not (solution.problem.rows.has_rows and solution.method.uses_external_instruments):
+    if not (rows.has_rows and layout.mismeasured):
         return None
     harm = (
         ". If it is misclassified, its error depends on its true value, and instruments bias its "
         "slope away from zero."
     )
-    return fails_if_two_valued(solution.problem.rows, layout, layout.mismeasured, harm)
+    return fails_if_two_valued(rows, layout, layout.mismeasured, harm)

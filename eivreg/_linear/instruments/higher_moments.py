@@ -33,6 +33,7 @@ POWERS: dict[str, Power] = {
     "z6": (1, 2),
     "z7": (0, 3),
 }
+LINEARITY = "a linear relation, since curvature looks just like measurement error"
 PRESETS: dict[str, tuple[str, ...]] = {
     "reduced": ("z1", "z4"),
     "full": tuple(POWERS),

@@ -345,6 +345,7 @@ def describe(system: InstrumentSystem) -> tuple[str, str]:
         label = higher_moments.label(system.higher.chosen)
         names.insert(0, f"{label}, partialled" if system.higher.is_partialled else label)
         assumed += [
+            higher_moments.LINEARITY,
             "errors that are independent of the true regressors and of the equation's error",
             "true regressors that are not normal",
             *higher_moments.requirements(system.higher.chosen),

@@ -48,7 +48,7 @@ def mswd(solution: Solution) -> CheckResult | None:
     return judge_mswd(solution, "scatter") if _has_absolute_errors(solution) else None
 
 
-@check("bars from the readings", shares_pass=True, is_guard=True)
+@check("bars from the readings", shares_pass=True, is_guard=True, harms="call")
 def bars_from_readings(solution: Solution) -> Tally[CheckResult] | None:
     """Whether error bars were computed as a share of each reading.
 
@@ -129,7 +129,7 @@ def _pulls(estimate: Estimate, flags: Mask) -> Array:
     return np.abs(scores @ flags) / np.maximum(np.linalg.norm(scores[:, ~flags], axis=1), 1e-12)
 
 
-@check("outliers")
+@check("outliers", harms="data")
 def outliers(solution: Solution) -> CheckResult | None:
     """Whether outliers move York's line or `scatter`, as the resistant line shows."""
     problem = solution.problem

@@ -6,9 +6,9 @@ from eivreg._data.effects.fixed_effects import is_nested
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check, mistake
 from eivreg._engine.checks.questions import Wording
-from eivreg._engine.solution import Solution
+from eivreg._engine.solution import ReadCall, Solution
 from eivreg._nonlinear.checks import Unexplained, judge_approximation, judge_many_dummies
 from eivreg._nonlinear.cox import score_bias
 from eivreg._nonlinear.cox.outcome import SMALL_STRATUM, survival_of
@@ -34,12 +34,12 @@ def heavy_ties(solution: Solution) -> CheckResult:
     return questions.approximation_bias(cause, advice, names, share * slopes, stderrs)
 
 
-@check("small strata", is_guard=True)
-def small_strata(solution: Solution) -> CheckResult | None:
+@mistake("small strata")
+def small_strata(read: ReadCall) -> CheckResult | None:
     """Whether the covariance allows for the scores' correlation within many small strata."""
-    if SMALL_STRATUM not in solution.problem.rows.extras:
+    if SMALL_STRATUM not in read.problem.rows.extras:
         return None
-    extras, choice = solution.problem.rows.extras, solution.choice
+    extras, choice = read.problem.rows.extras, read.choice
     strata = extras[SMALL_STRATUM].astype(np.intp)
     is_allowed = choice.kind == "nonrobust" or any(
         is_nested(strata, extras[k]) for k in choice.groups

@@ -8,7 +8,7 @@ def test_the_pretest_follows_the_ev_test(data):
     same_fit(kept, fuller.model.fit("ols"))
     same_fit(switched, fuller)
     assert (kept.instrumented, switched.instrumented) == ([], ["t1", "t2"])
-    assert "Pretest chose:  OLS" in str(kept.summary())
+    assert "Pretest chose: OLS" in " ".join(str(kept.summary()).split())
 
 
 def test_the_pretest_can_instrument_only_the_suspects(data):

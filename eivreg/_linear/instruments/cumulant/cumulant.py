@@ -135,9 +135,9 @@ def cumulant(problem: Problem, *, max_order: int = 5, steps: int | str = 2) -> E
     if steps != 2:
         details.append(("Steps", str(steps)))
     words = Words(
-        "errors of any distribution that are independent of each other, of all true regressors "
-        "and of the equation's error; true regressors that are not normal, and slopes that are "
-        "not zero",
+        f"{higher_moments.LINEARITY}; errors of any distribution that are independent of each "
+        "other, of all true regressors and of the equation's error; true regressors that are not "
+        "normal, and slopes that are not zero",
         tuple(details),
         warnings=higher_moments.nonlinear_warnings(layout),
     )

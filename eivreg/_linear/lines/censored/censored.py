@@ -25,7 +25,6 @@ from eivreg._linear.lines.censored import limits
 from eivreg._linear.lines.censored.checks import (
     bars_related_to_x,
     normal_scatter,
-    statement_of_limits,
 )
 from eivreg._linear.lines.censored.likelihood import Likelihood, MixtureParameters
 from eivreg._linear.lines.censored.limits import Limits
@@ -80,7 +79,7 @@ def censored(
     covariance = np.linalg.inv(root.information) / (rows.nobs - 3)
     nonrobust = "weights change the variance of the scores" if rows.is_weighted else None
     found = Limits(likelihood.points, errors.names, signs, likelihood.moments(point.coefficients))
-    checks = [each.on(found) for each in (statement_of_limits, bars_related_to_x, normal_scatter)]
+    checks = [each.on(found) for each in (bars_related_to_x, normal_scatter)]
     if known.mean[0, 0] and at.scatter[0] ** 2 < 1e-12:
         admissibility = Admissibility.of_residuals(float(found.moments[1].mean()), rows.nobs)
         checks.append(admissible_errors.on(admissibility))

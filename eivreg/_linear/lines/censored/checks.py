@@ -5,10 +5,10 @@ import pandas as pd
 
 from eivreg._data.rows.layout import RESPONSE
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
+from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check, mistake
 from eivreg._engine.checks.questions import Wording
-from eivreg._engine.solution import Solution
-from eivreg._linear.lines.censored.limits import Limits
+from eivreg._engine.solution import ReadCall, Solution
+from eivreg._linear.lines.censored.limits import Limits, signs_of
 from eivreg._statistic import two_sided
 
 # Limits that all but this share of the readings satisfy say next to nothing.
@@ -20,15 +20,16 @@ _SLIGHT = 0.01
 _FAULTS = "is skewed", "has outliers or tails unlike the normal's", "changes with x"
 
 
-@method_check("statement of the limits", is_guard=True)
-def statement_of_limits(solution: Solution, limits: Limits) -> CheckResult:
+@mistake("statement of the limits")
+def statement_of_limits(read: ReadCall) -> CheckResult | None:
     """Whether limits were given on the wrong side, or without the error bars that they need."""
-    points, names = limits.points, limits.names
-    layout, rows = solution.problem.layout, solution.problem.rows
+    if "flags" not in read.options:
+        return None
+    layout, rows, errors = read.problem.layout, read.problem.rows, read.options["errors"]
     readings = rows.whole().values()[[*layout.mismeasured, RESPONSE]]
-    for name, values, bars, signs in zip(
-        names, readings, (points.xx, points.yy), limits.signs, strict=True
-    ):
+    for j, signs in enumerate(signs_of(rows, read.options["flags"], errors.names)):
+        name, values, key = errors.names[j], readings[j], errors.per_row.get((j, j))
+        bars = rows.extras[key] if key else np.ones(rows.nobs)
         for sign, side, other, where in _SIDES:
             own, measured = sign * values[signs == sign], sign * values[signs == 0]
             if len(own) >= _MIN_LIMITS and np.mean(measured > np.median(own)) < _FEW:
