@@ -1,6 +1,6 @@
 """For each check, a design in which its assumption holds or is broken.
 
-The first slope is 1, unless other units are what breaks it: see `SLOPES`.
+The first slope is 1, unless the fault shows only at another: see `SLOPES`.
 The tests take one draw of each, and benchmarks/inference.py takes many.
 """
 
@@ -10,7 +10,7 @@ import pandas as pd
 from eivreg import EIV, GLM, Curve, PHReg
 
 DESIGNS = {}
-SLOPES = {"slope near 1": 18, "units of Linnet's line": 1.5}
+SLOPES = {"rounding": 1.03, "slope near 1": 18, "units of Linnet's line": 1.5}
 
 
 def of_check(name):
@@ -168,8 +168,8 @@ def binary(random, eta):
 
 @of_check("agreement with the score")
 def skewed_calibration(random, is_broken):
-    true = random.chisquare(2, 2000) / 2 if is_broken else random.normal(size=2000)
-    data = {"y": random.poisson(np.exp(np.minimum(true, 6) - 2)), "x": random.normal(true, 0.4)}
+    true = np.minimum(random.chisquare(2, 2000) / 2, 6) if is_broken else random.normal(size=2000)
+    data = {"y": random.poisson(np.exp(true - 2)), "x": random.normal(true, 0.4)}
     return GLM.from_formula("y ~ x", data, "poisson").fit("calibration", error_sd=0.4)
 
 
@@ -248,7 +248,7 @@ def far_points(random, is_broken):
 @of_check("rounding")
 def coarse_readings(random, is_broken):
     true = random.uniform(5, 7, 200)
-    return line(*random.normal(true, 0.06, (2, 200)).round(1 if is_broken else 3)).fit(
+    return line(*random.normal([true, 1.03 * true], 0.06).round(1 if is_broken else 3)).fit(
         "passing-bablok"
     )
 
@@ -349,8 +349,9 @@ def entry_follows_x(random, is_broken):
     true, noise = random.normal(size=(2, 3000))
     entry = 3 * (true * is_broken + noise / 2) + 20
     times = entry + random.exponential(np.exp(-true))
-    data = {"y": times, "entry": entry, "x": random.normal(true, 0.1)}
-    return PHReg.from_formula("y ~ x", data, entry="entry").fit("calibration", error_sd=0.1)
+    sd = 0.3 if is_broken else 0.1
+    data = {"y": times, "entry": entry, "x": random.normal(true, sd)}
+    return PHReg.from_formula("y ~ x", data, entry="entry").fit("calibration", error_sd=sd)
 
 
 @of_check("bias of ODR")

@@ -21,8 +21,10 @@ from eivreg._errors.error_left import between_rows
 from eivreg._statistic import ratio
 from eivreg._types import Array
 
-# A rule of thumb: sums of fourth powers are too skewed for a test.
+# A rule of thumb, since skewed regressors give smaller ratios without any gross error.
 MAX_OUTLIER_RATIO = 3.5
+# The squared coefficient of variation of (x e)^2 where x e > 0, for normal x and e: 2 * 9 - 1.
+_NORMAL_VARIABILITY = 17
 
 
 @method_check("gross errors beyond the validated rows", shares_pass=True)
@@ -63,7 +65,12 @@ def unseen_errors(
             "So the validation sample missed some gross errors, and calibration is biased.",
             Advice("Use {}.", {"method": "validation"}),
         )
-        return questions.influence(wording, factor, MAX_OUTLIER_RATIO)
+        from scipy import special
+
+        # In a small validation sample, normal errors give a large ratio by chance.
+        shape = len(validated) / _NORMAL_VARIABILITY
+        by_chance = shape / special.gammaincinv(shape, questions.LEVEL)
+        return questions.influence(wording, factor, max(MAX_OUTLIER_RATIO, by_chance))
 
     return Tally(regression.rows, lambda block: block.weighted(squares(block)).sum(axis=1), finish)
 

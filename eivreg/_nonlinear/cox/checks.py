@@ -8,6 +8,7 @@ from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check, mistake
 from eivreg._engine.checks.questions import Wording
+from eivreg._engine.checks.replicates import correction_in_stderrs
 from eivreg._engine.solution import ReadCall, Solution
 from eivreg._nonlinear.checks import Unexplained, judge_approximation, judge_many_dummies
 from eivreg._nonlinear.cox import score_bias
@@ -101,9 +102,10 @@ def entry_in_calibration(solution: Solution, unexplained: Unexplained) -> CheckR
             {"method": "validation" if solution.problem.layout.validated else "corrected"},
         ),
     )
-    # With a partial correlation r, the bias is up to r^2 of the slope.
-    _, slopes, stderrs = solution.of_slopes()
-    matters = questions.is_material(sizes**2 * slopes, stderrs)
+    # With a partial correlation r, the correction is too small by a share of r^2 / (1 - r^2).
+    growth = sizes**2 / np.maximum(1 - sizes**2, 1e-6)
+    matters = questions.is_material(growth * correction_in_stderrs(solution))
+
     return questions.zero_moment(wording, sizes * rows.nobs**0.5, matters, sizes)
 
 
