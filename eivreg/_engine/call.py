@@ -87,9 +87,12 @@ def _copied(value: Any) -> Any:
 def method_name(family: Family, call: Call, sample: Sample) -> str:
     if call.method is not None:
         return call.method
-    # Of the covariance's keywords, `adjusted` alone belongs to some methods and not to others.
-    keywords = call.cov_kwds if isinstance(call.cov_kwds, Mapping) else {}
-    given = {**call.options, **({"adjusted": True} if keywords.get("adjusted") else {})}
+    # These two choices of a covariance belong to some methods only, so they count as options.
+    given = dict(call.options)
+    if isinstance(call.cov_kwds, Mapping) and call.cov_kwds.get("adjusted"):
+        given["adjusted"] = True
+    if call.cov_type == "nonrobust":
+        given["nonrobust"] = True
     for method in family.methods:
         if method.is_implied(given, sample):
             return method.name

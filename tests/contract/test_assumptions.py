@@ -207,3 +207,21 @@ def test_no_other_moments_are_advised_for_a_sound_heteroskedastic_fit():
     with pytest.warns(EIVWarning, match="heteroskedastic.*outside information") as caught:
         fit(data, formula="y ~ x")
     assert "instruments=" not in str(caught[0].message)
+
+
+def test_symmetric_heavy_tails_of_the_replicates_do_not_fail_a_logit():
+    random = np.random.default_rng(0)
+    true = random.normal(size=1600)
+    a, b = true + random.standard_t(6, (2, 1600)) / 2
+    data = {"y": 1 * (random.logistic(true) > 0), "a": a, "b": b}
+    checks = GLM.from_formula("y ~ replicates(a, b)", data).fit().checks
+    assert checks.pvalue["normality of the replicates"] < 1e-4
+    assert checks.passed.all()
+
+
+@quiet
+def test_the_step_after_higher_moments_can_be_typed_as_it_stands():
+    y, x = np.random.default_rng(0).normal(size=(2, 500))
+    model = EIV.from_formula("y ~ x", {"y": x + y, "x": x})
+    step = re.search(r"model\.sensitivity\(.*?\)", model.fit().checks.advice["identification"])
+    close(eval(step.group()).estimate[1.0], model.fit("ols").params["x"])

@@ -62,7 +62,8 @@ def test_hac_in_a_panel_warns_in_any_order_of_the_rows():
         ("replicates(a, I(2.2 * b))", "different units.*far noisier"),
         ("replicates(a, b, I(3 * c))", r"ratios 0\.3\d?, 0\.3\d?, 1 "),
         ("replicates(first, second)", "only two values"),
-        ("replicates(I(first + 1), I(second + 1))", "only two values"),
+        ("replicates(first, I(second + 1))", "only two values"),
+        ("replicates(a, I(1.8 * b))", "different units"),
     ],
 )
 def test_columns_that_are_not_replicates(term, said):
@@ -70,6 +71,20 @@ def test_columns_that_are_not_replicates(term, said):
     for frame in noisy, dd.from_pandas(noisy, 3):
         with pytest.warns(EIVWarning, match=said):
             EIV.from_formula(f"y ~ {term}", frame).fit()
+
+
+def test_y_tells_a_noisier_reading_from_another_unit():
+    data = readings(3000)
+    data["b"] += np.random.default_rng(1).normal(0, 1.8, 3000)
+    checks = EIV.from_formula("y ~ replicates(a, b)", data).fit().checks
+    assert checks.pvalue[SCALE] < 1e-20
+    assert checks.passed[SCALE]
+
+
+def test_other_units_are_found_although_hardly_a_row_is_complete():
+    data = DATA.assign(b=2.2 * DATA.b, c=DATA.c.where(DATA.index < 8))
+    with pytest.warns(EIVWarning, match="columns 1, 2 seem to be in different units"):
+        EIV.from_formula("y ~ replicates(a, b, c)", data).fit()
 
 
 def test_the_test_of_two_columns_is_pitman_and_morgans_in_any_units():
@@ -98,6 +113,7 @@ def test_sound_replicates_of_unequal_precision_and_with_gaps_raise_no_alarm():
         ("replicates(a, b) + I(replicates(a, b)**2)", {}, "corrected"),
         ("replicates(a, b)", {"instruments": "geary"}, "fuller"),
         ("replicates(a, b)", {"cov_kwds": {"adjusted": True}}, "fuller"),
+        ("replicates(a, b)", {"cov_type": "nonrobust"}, "fuller"),
         ("replicates(a, b) | iv(z)", {}, "fuller"),
         ("replicates(a, b) + z", {}, "fuller"),
     ],

@@ -87,8 +87,6 @@ def with_response(data, terms):
     return data.assign(y=columns.sum(axis=0) + data.noise)
 
 
-# This draw of normal errors is the one in 200 whose kurtosis is significant.
-@pytest.mark.filterwarnings("ignore:The errors of replicates.* kurtosis of 0.061")
 @pytest.mark.parametrize(("true", "observed", "errors"), CASES.values(), ids=CASES)
 def test_the_correction_is_consistent_where_ols_is_not(true, observed, errors):
     model = EIV.from_formula(f"y ~ {observed}", with_response(LARGE, true))

@@ -135,9 +135,9 @@ def hac_in_a_panel(read: ReadCall) -> CheckResult | None:
         "cov_type='HAC' takes the rows as one time series, in the order given. In a panel that "
         "mixes the units, and the standard errors change if the rows are sorted otherwise."
     )
+    # No call is offered, since the formula does not say which factor is the panel's unit.
     advice = Advice(
-        "Use {}, which allows any serial correlation within a unit. If the rows are one series, "
-        "write its seasons in exog() as C(name).",
-        {"cov_type": "cluster"},
+        "Use cov_type='cluster', with the unit that is followed over time as cov_kwds['groups']. "
+        "If the rows are one series, write its seasons in exog() as C(name)."
     )
     return judge(is_panel, finding, advice)

@@ -25,6 +25,8 @@ MAX_WIDENING = 1.25
 # The test of identification has the fault as its null hypothesis, so its level is the share of
 # unidentified fits that pass. docs/coverage.md shows what other levels would do.
 IDENTIFICATION_LEVEL = 0.001
+# J rejects too often, since its weights are estimated from heavy-tailed moments or few clusters.
+OVERIDENTIFICATION_LEVEL = 0.001
 # Staiger and Stock's first-stage F, below which an instrument or a proxy is weak.
 WEAK_F = 10.0
 # The least rise of the profile, as a share of the rise that the standard error implies. Below it
@@ -89,7 +91,7 @@ def strength(
 
 def overidentification(wording: Wording, test: Statistic) -> CheckResult:
     """Do the moment conditions agree with each other?"""
-    return _tested(wording, test.value, test.pvalue)
+    return _worst(wording, test.pvalue < OVERIDENTIFICATION_LEVEL, 0, test.value, test.pvalue)
 
 
 def admissible_variances(
@@ -163,18 +165,23 @@ def sample_size(wording: Wording, counts: ArrayLike, needed: ArrayLike) -> Check
 
 
 def approximation_bias(
-    cause: str, advice: Advice, names: Sequence[str], bias: Array, stderrs: ArrayLike = 1.0
+    cause: str,
+    advice: Advice,
+    names: Sequence[str],
+    bias: Array,
+    stderrs: ArrayLike = 1.0,
+    is_bound: bool = False,
 ) -> CheckResult:
     """Does the bias of an approximate method matter? `cause` is a sentence that names it.
 
-    Without `stderrs`, the bias is in standard errors.
+    Without `stderrs`, the bias is in standard errors. With `is_bound` it is a lower bound.
     """
     sizes = np.abs(ratio(bias, np.asarray(stderrs)))
 
     def finding(j: int) -> str:
         return (
-            f"{cause} The coefficient of {names[j]!r} is biased by about {sizes[j]:.1f} standard "
-            "errors"
+            f"{cause} The coefficient of {names[j]!r} is biased by "
+            f"{'at least' if is_bound else 'about'} {sizes[j]:.1f} standard errors"
         )
 
     return _worst(Wording(finding, "", advice), is_material(sizes), sizes, sizes)

@@ -22,7 +22,7 @@ MIN_REPEATS_PER_ROW = 0.5
 
 _MIN_DIFFERENCES = 20
 _MIN_GROUP = 10
-# The share of the other reading that must lie past the edge of one that is cut off.
+# A selection must leave out this share of the rows, or of the other reading's range, to matter.
 _MIN_SHARE_BEYOND = 0.05
 
 
@@ -49,11 +49,21 @@ def number_of_replicates(solution: Solution) -> CheckResult | None:
     return questions.sample_size(wording, count, MIN_REPEATS if share < MIN_REPEATS_PER_ROW else 0)
 
 
-def _differences(readings: Array) -> Array:
-    """Of the first two readings in each row that has two."""
+def _first_two(readings: Array) -> Array:
+    """The first two readings of each row that has two, as two rows."""
     ordered = np.take_along_axis(readings, np.argsort(np.isnan(readings), 1, kind="stable"), 1)
-    differences = ordered[:, 0] - ordered[:, 1]
-    return differences[~np.isnan(differences)]
+    return ordered[~np.isnan(ordered[:, 1]), :2].T
+
+
+def _skewness(first: Array, second: Array) -> float:
+    """The size of one reading's skewness of error, plus its standard error.
+
+    The mean of (a - b)^2 (a + b), both centred, is twice the error's third moment. Errors that grow
+    with the true value add to it, and they bias the correction in the same way.
+    """
+    squares, sums = np.square(first - second), first + second
+    terms = (squares - squares.mean()) * (sums - sums.mean()) / (2 * (squares.mean() / 2) ** 1.5)
+    return float(abs(terms.mean()) + terms.std() / len(terms) ** 0.5)
 
 
 @method_check("normality of the replicates")
@@ -65,7 +75,7 @@ def normal_replicates(
     Let q be the variance of the error on the scale on which the model curves: for a link, that of
     the linear predictor. With k3 and k4 the skewness and excess kurtosis of the error of a row's
     mean, the cumulants of exp(b v) put the correction off by a share of k3 sqrt(q) / 2 + k4 q / 6.
-    Differences between readings hide k3, so it is taken to be a gamma's, sqrt(2 k4 / 3).
+    The estimate of k3 is noisy, so it is bounded by a gamma's, sqrt(2 k4 / 3).
     """
     if (described := solution.estimate.described) is None or (
         replicates := described.errors.replicates
@@ -75,25 +85,27 @@ def normal_replicates(
 
     extras, found = solution.problem.rows.in_memory("The test of kurtosis").extras, []
     for j, key in replicates.keys.items():
-        differences = _differences(without_copies(solution, extras[key]))
+        first, second = _first_two(without_copies(solution, extras[key]))
+        differences = first - second
         if (
             j < described.regression.n_mismeasured
             and len(differences) >= _MIN_DIFFERENCES
             and np.ptp(differences)
         ):
-            # A difference has half the kurtosis of one reading, and a mean of m readings 1 / m.
-            to_mean = 2 * np.mean(1 / np.count_nonzero(~np.isnan(extras[key]), axis=1))
             # Anscombe and Glynn's test.
-            pvalue = stats.kurtosistest(differences).pvalue
-            found.append((j, stats.kurtosis(differences), pvalue, to_mean))
+            pvalue, kurtosis = stats.kurtosistest(differences).pvalue, stats.kurtosis(differences)
+            # A difference has half the kurtosis of one reading, and a mean of m readings 1 / m.
+            share = np.mean(1 / np.count_nonzero(~np.isnan(extras[key]), axis=1))
+            k4 = 2 * kurtosis * share
+            k3 = min(_skewness(first, second) * share**0.5, max(2 * k4 / 3, 0) ** 0.5)
+            found.append((j, kurtosis, pvalue, k3, k4))
     if not found:
         raise NotAvailableError(
             f"It needs {_MIN_DIFFERENCES} rows with two readings of a regressor."
         )
-    variables, kurtoses, pvalues, to_means = np.array(found).T
-    q, k4 = variance_in_index(), kurtoses * to_means
-    shares = np.sqrt(np.maximum(2 * k4 / 3, 0) * q) / 2 + np.abs(k4) * q / 6
-    bias = shares * correction_in_stderrs(solution)
+    variables, kurtoses, pvalues, third, fourth = np.array(found).T
+    q = variance_in_index()
+    bias = (third * q**0.5 / 2 + np.abs(fourth) * q / 6) * correction_in_stderrs(solution)
     wording = Wording(
         lambda j: (
             f"The errors of {described.errors.description.names[int(variables[j])]} are not "
@@ -131,7 +143,7 @@ def _changes(pair: Array) -> Array:
 
 
 def _of_rereading(first: Array, again: Mask, pair: Array) -> float:
-    if (~again).sum() < _MIN_GROUP:
+    if (~again).sum() < max(_MIN_GROUP, _MIN_SHARE_BEYOND * len(again)):
         return 1.0
     both = np.array([first, (first - first.mean()) ** 2])
     return max(_pvalue(both[:, again], both[:, ~again]), _pvalue(_changes(pair)))
@@ -177,8 +189,8 @@ def choice_of_replicates(solution: Solution) -> CheckResult | None:
         cure = "Use the first reading alone, with an error_sd from rows chosen at random."
         if pvalue >= questions.LEVEL:
             pvalue = _of_enrolment(pair)
-            signs = "one reading is cut off, as if the rows were enrolled by it"
-            cure = "Leave that reading out, and use the later ones."
+            signs = "the reading with less spread is cut off, as if the rows were enrolled by it"
+            cure = "If so, leave that reading out, and use the later ones."
         wording = Wording(
             f"In {factor.name}, {signs}, and their next one regresses to the mean",
             "If they were chosen by that reading, the estimate of the error and the fit are "

@@ -28,11 +28,16 @@ MAX_RELIABILITY = 1.2
 # An impossible reliability beyond that fails even within sampling error, if OLS has such a t value.
 # With a smaller one the slope may be zero, and then implies nothing about the errors.
 _CLEAR_T = 4.0
-# On real data another set of higher moments is seldom a cure, and often does harm.
-OUTSIDE_INFORMATION = Advice(
-    "Bring in outside information: an error size or replicates for method='corrected', a "
-    "validation sample, or an external instrument. Without any, report model.sensitivity()."
-)
+
+
+def outside_information(solution: Solution) -> Advice:
+    """The step after higher moments fail. Another set of them is seldom a cure, and may do harm."""
+    name = solution.estimate.coordinates.slope_names[0]
+    return Advice(
+        "Bring in outside information: an error size or replicates for method='corrected', a "
+        "validation sample, or an external instrument. Without any, report "
+        f"model.sensitivity({name!r})."
+    )
 
 
 @check(IDENTIFICATION)
@@ -59,11 +64,11 @@ def identification(solution: Solution) -> CheckResult | None:
 
     cure = "Find stronger instruments, or use method='corrected' with a known reliability."
     if is_higher:
-        cure = OUTSIDE_INFORMATION.wording
+        cure = outside_information(solution).wording
     if conditions.regression.n_mismeasured == 1:
         cure += " The interval of anderson_rubin() stays valid."
     elif is_higher:
-        cure = f"Move any regressors that are error-free into exog(). If none is: {cure}"
+        cure = f"{cure} Regressors that are error-free belong in exog()."
     wording = Wording(finding, "The estimates and their standard errors may mislead.", Advice(cure))
     fvalue = test.value if test.distribution == "F" else test.value / test.df
     # The rule of F suits a few chosen instruments, and not a family of lags or of moments.
@@ -114,7 +119,7 @@ def overidentification(solution: Solution) -> CheckResult | None:
     test = solution.get(tests.overid)
     if moments.conditions.uses_higher_moments:
         cause = "The errors may be skewed, heavy-tailed or heteroskedastic, or the relation curved"
-        advice = OUTSIDE_INFORMATION
+        advice = outside_information(solution)
     else:
         cause = "At least one instrument is related to an error"
         advice = Advice("Fit with each instrument alone, and compare.")
@@ -214,7 +219,7 @@ def _judge_reliability(solution: Solution, shares: Array, pvalues: Array) -> Che
     else:
         finding = f"a reliability of {share:.3g} for {names[j]!r}"
     finding, pvalue = f"The fit implies {finding}, which is impossible", float(pvalues[j])
-    advice = OUTSIDE_INFORMATION
+    advice = outside_information(solution)
     if not is_sure[j]:
         consequence = "That is within sampling error, but then the estimate is too noisy to use."
     elif has_moments:

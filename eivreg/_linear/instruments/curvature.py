@@ -67,8 +67,8 @@ def rival_quadratic(solution: Solution) -> Tally[Details]:
         points = origin.center[chosen] + origin.scale[chosen] * scaled
         slopes = linear / regression.units[:-1] + 2 * quadratic * scaled / origin.scale[chosen]
         phrases = [
-            f"the slope of {name} is {low:.3g} at its 10th percentile ({first:.3g}), and "
-            f"{high:.3g} at its 90th ({last:.3g})"
+            f"the slope of {name} is {low:.3g} at its 10th percentile ({_shown(first, last)}), and "
+            f"{high:.3g} at its 90th ({_shown(last, first)})"
             for name, (low, high), (first, last) in zip(
                 regression.slope_names, slopes.T, points.T, strict=True
             )
@@ -77,3 +77,9 @@ def rival_quadratic(solution: Solution) -> Tally[Details]:
         return (("Rival explanation", text),)
 
     return Tally(rows, sums, finish)
+
+
+def _shown(value: float, other: float) -> str:
+    """With three digits, and more if it takes more to tell it from the other percentile."""
+    more = np.log10(max(abs(value) / (abs(other - value) or np.inf), 1))
+    return f"{float(f'{value:.{3 + int(more)}g}'):.12g}"

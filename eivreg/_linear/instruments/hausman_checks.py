@@ -15,7 +15,7 @@ from eivreg._engine.checks.questions import Wording
 from eivreg._engine.solution import Solution
 from eivreg._exceptions import NotAvailableError
 from eivreg._linear.instruments import higher_moments
-from eivreg._linear.instruments.checks import OUTSIDE_INFORMATION
+from eivreg._linear.instruments.checks import outside_information
 from eivreg._linear.instruments.conditions import instruments_of
 from eivreg._linear.instruments.higher_moments import POWERS, HigherMoments
 from eivreg._linear.instruments.system import InstrumentSystem
@@ -232,7 +232,7 @@ def symmetric_errors(solution: Solution) -> Tally[CheckResult] | None:
             "Either its errors are skewed, and the first is biased; or the equation's error is "
             "heteroskedastic (its variance changes with the regressor), and the second is. The "
             "data cannot tell which.",
-            OUTSIDE_INFORMATION,
+            outside_information(solution),
         )
         return questions.hausman(wording, theirs - ours, own_stderrs, test.value, test.pvalue)
 

@@ -31,8 +31,8 @@ def heavy_ties(solution: Solution) -> CheckResult:
         f"by {-share:.0%} or more."
     )
     advice = Advice("Use finer times." if is_efron else "Build the model with ties='efron'.")
-    names, slopes, stderrs = solution.of_slopes()
-    return questions.approximation_bias(cause, advice, names, share * slopes, stderrs)
+    names, bias = solution.estimate.coordinates.names, share * solution.estimate.params
+    return questions.approximation_bias(cause, advice, names, bias, solution.stderrs, is_bound=True)
 
 
 @mistake("small strata")
@@ -64,8 +64,8 @@ def sampled_risk_sets(solution: Solution) -> CheckResult | None:
         f"are off by roughly {abs(share):.0%}."
     )
     advice = Advice("Use wider strata, or sample more controls.")
-    names, slopes, stderrs = solution.of_slopes()
-    return questions.approximation_bias(cause, advice, names, share * slopes, stderrs)
+    names, bias = solution.estimate.coordinates.names, share * solution.estimate.params
+    return questions.approximation_bias(cause, advice, names, bias, solution.stderrs)
 
 
 @method_check("entry in the calibration", is_guard=True)

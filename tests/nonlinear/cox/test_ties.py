@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import quiet
 
-from eivreg import PHReg
+from eivreg import EIVWarning, PHReg
 
 
 def fits(slope, step, ties, **model):
@@ -33,3 +33,11 @@ def test_many_ties_that_do_no_harm_pass():
     exact, rounded = fits(0.3, 0.1, "efron")
     assert abs(exact.params["x"] - rounded.params["x"]) < 0.2 * rounded.bse["x"]
     assert rounded.checks.passed["heavy ties"]
+
+
+def test_the_bias_of_an_error_free_coefficient_is_found_too():
+    random = np.random.default_rng(0)
+    x, treated = random.normal(size=2000), random.integers(2, size=2000)
+    data = {"x": x, "z": treated, "t": np.ceil(random.exponential(np.exp(-2 * treated)) / 0.3)}
+    with pytest.warns(EIVWarning, match="'z' is biased by at least"):
+        PHReg.from_formula("t ~ x | exog(z)", data).fit(error_sd=0.4)
