@@ -248,9 +248,9 @@ def far_points(random, is_broken):
 @of_check("rounding")
 def coarse_readings(random, is_broken):
     true = random.uniform(5, 7, 200)
-    return line(*random.normal([true, 1.03 * true], 0.06).round(1 if is_broken else 3)).fit(
-        "passing-bablok"
-    )
+    return line(
+        *random.normal([true, true * (1 + 0.03 * is_broken)], 0.06).round(1 if is_broken else 3)
+    ).fit("passing-bablok")
 
 
 @of_check("slope near 1")
@@ -349,7 +349,7 @@ def entry_follows_x(random, is_broken):
     true, noise = random.normal(size=(2, 3000))
     entry = 3 * (true * is_broken + noise / 2) + 20
     times = entry + random.exponential(np.exp(-true))
-    sd = 0.3 if is_broken else 0.1
+    sd = 0.3 if is_broken else 0.05
     data = {"y": times, "entry": entry, "x": random.normal(true, sd)}
     return PHReg.from_formula("y ~ x", data, entry="entry").fit("calibration", error_sd=sd)
 

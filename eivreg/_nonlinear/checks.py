@@ -9,7 +9,7 @@ from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.dependence import Meat
 from eivreg._data.rows.tally import Tally
 from eivreg._engine.checks import questions
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks.check import Advice, CheckResult, check, method_check
 from eivreg._engine.checks.influence import hc3_advice, is_sandwich, units_left_out, widenings
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate
@@ -117,7 +117,7 @@ def judge_many_dummies(solution: Solution, is_naive_biased: bool, cure: str) -> 
         f"slope of {estimate.coordinates.names[chosen[sizes.argmax()]]!r} is biased away from zero "
         "(the incidental parameter problem)."
     )
-    return judge(bool(questions.is_material(sizes.max())), finding, Advice(cure), sizes.max())
+    return questions.approximation_bias(finding, Advice(cure), None, sizes)
 
 
 def _controls(solution: Solution) -> list[int]:

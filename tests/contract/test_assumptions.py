@@ -225,3 +225,15 @@ def test_the_step_after_higher_moments_can_be_typed_as_it_stands():
     model = EIV.from_formula("y ~ x", {"y": x + y, "x": x})
     step = re.search(r"model\.sensitivity\(.*?\)", model.fit().checks.advice["identification"])
     close(eval(step.group()).estimate[1.0], model.fit("ols").params["x"])
+
+
+@quiet
+def test_readings_that_drift_and_are_missing_at_random_seldom_seem_chosen():
+    alarms = 0
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        y, a, b = random.normal(random.normal(size=400), 1, (3, 400))
+        data = {"y": y, "a": a, "b": np.where(random.random(400) < 0.08, np.nan, b + 1)}
+        result = EIV.from_formula("y ~ replicates(a, b)", data).fit()
+        alarms += not result.checks.passed["choice of the replicated rows"]
+    assert alarms <= 1

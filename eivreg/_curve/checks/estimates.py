@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -92,7 +93,9 @@ def curvature_within_errors(solution: Solution, fitted: FittedCurve) -> CheckRes
         f"{sharpness:.2f}), so the estimates keep a bias that matters with this many rows."
     )
     advice = Advice(f"Measure {name} more precisely there, or average repeated readings of it.")
-    return judge(sharpness > MAX_SHARPNESS or left > MAX_REMAINING_BIAS, finding, advice, sharpness)
+    shares = np.array([sharpness / MAX_SHARPNESS, left / MAX_REMAINING_BIAS])
+    result = questions.approximation_bias(finding, advice, None, shares * questions.MAX_BIAS)
+    return replace(result, statistic=float(sharpness))
 
 
 @method_check("bias of ODR")

@@ -1,6 +1,7 @@
 """Checks of a curve's residuals and error bars."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -72,20 +73,22 @@ def influential_points(solution: Solution, fitted: FittedCurve) -> CheckResult |
         pvalue = min(special.betainc(df / 2, count / 2, share) * math.comb(len(left), count), 1)
         stderrs = np.sqrt(((fitted.root @ inverse) * fitted.root).sum(axis=1) * total / df)
         sizes = np.abs(fitted.root @ move) / stderrs
-        if is_failed := pvalue < questions.LEVEL and (
-            sizes.max() > _MATERIAL_MOVE or share < 1 - _MAX_OUTLIERS_SHARE
-        ):
+        # Points that hold most of chi-squared widen every interval, even if they move nothing.
+        limit = 0 if share < 1 - _MAX_OUTLIERS_SHARE else _MATERIAL_MOVE
+        limit = limit if pvalue < questions.LEVEL else np.inf
+        if sizes.max() > limit:
             break
     places = ", ".join(f"{value:.4g}" for value in fitted.points.x[chosen])
     finding = (
         f"The point(s) at {x} = {places} lie far from the others' curve. They make "
         f"{1 - share:.0%} of the squared residuals, and move {names[sizes.argmax()]!r} by about "
-        f"{sizes.max():.1f} standard errors."
+        f"{sizes.max():.1f} standard errors"
     )
     advice = Advice(
         "Check them and their error bars. If y's scatter grows with y, fit its logarithm."
     )
-    return judge(is_failed, finding, advice, sizes.max(), pvalue)
+    result = questions.influence(Wording(finding, "", advice), sizes.max(), limit)
+    return replace(result, pvalue=float(pvalue))
 
 
 @method_check("shape of the curve")

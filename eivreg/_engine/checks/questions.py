@@ -83,8 +83,7 @@ def is_material(bias: ArrayLike, stderrs: ArrayLike = 1.0) -> Mask:
 def strength(
     wording: Wording, statistics: ArrayLike, fvalues: ArrayLike, pvalue: float = math.nan
 ) -> CheckResult:
-    """Do the instruments or proxies carry enough information? `pvalue` tests that they have "
-    "none."""
+    """Do the instruments or proxies carry enough information? `pvalue` tests for none."""
     is_weak = (np.asarray(fvalues) < WEAK_F) | (pvalue > IDENTIFICATION_LEVEL)
     return _worst(wording, is_weak, np.negative(fvalues), statistics, pvalue)
 
@@ -167,7 +166,7 @@ def sample_size(wording: Wording, counts: ArrayLike, needed: ArrayLike) -> Check
 def approximation_bias(
     cause: str,
     advice: Advice,
-    names: Sequence[str],
+    names: Sequence[str] | None,
     bias: Array,
     stderrs: ArrayLike = 1.0,
     is_bound: bool = False,
@@ -175,10 +174,13 @@ def approximation_bias(
     """Does the bias of an approximate method matter? `cause` is a sentence that names it.
 
     Without `stderrs`, the bias is in standard errors. With `is_bound` it is a lower bound.
+    Without `names` it is only a rule of thumb, and its size is not quoted.
     """
     sizes = np.abs(ratio(bias, np.asarray(stderrs)))
 
     def finding(j: int) -> str:
+        if names is None:
+            return cause.removesuffix(".")
         return (
             f"{cause} The coefficient of {names[j]!r} is biased by "
             f"{'at least' if is_bound else 'about'} {sizes[j]:.1f} standard errors"

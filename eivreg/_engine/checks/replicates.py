@@ -132,9 +132,10 @@ def correction_in_stderrs(solution: Solution) -> float:
 def _pvalue(*samples: Array) -> float:
     """That one sample has a mean of 0, or two the same, in each row of the arrays."""
     gaps = samples[0].mean(axis=1) - sum(each.mean(axis=1) for each in samples[1:])
-    variances = sum(each.var(axis=1, ddof=1) / each.shape[1] for each in samples)
+    # Pooled, since a small sample of squares that lacks large ones would seem precise too.
+    variances = np.hstack(samples).var(axis=1, ddof=1) * sum(1 / each.shape[1] for each in samples)
     df = min(each.shape[1] for each in samples) - 1
-    return float(two_sided(ratio(gaps, np.sqrt(variances)), df).min())
+    return min(len(gaps) * float(two_sided(ratio(gaps, np.sqrt(variances)), df).min()), 1)
 
 
 def _changes(pair: Array) -> Array:

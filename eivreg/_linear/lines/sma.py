@@ -10,6 +10,7 @@ from eivreg._data.rows.tally import Tally
 from eivreg._data.sample.sample import Problem
 from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, method_check
+from eivreg._engine.checks.error_bars import is_heteroskedastic_in
 from eivreg._engine.checks.questions import Wording
 from eivreg._engine.estimate import Estimate, Linear, OwnCovariance, Words
 from eivreg._engine.inference import leave_out
@@ -69,6 +70,15 @@ def standard_major_axis(problem: Problem) -> Estimate:
     return estimate.checking(homoskedastic_errors.on())
 
 
+def _spread_varies(estimate: Estimate) -> bool:
+    """Whether the residuals grow or shrink along the axis, or towards both of its ends."""
+    regression, sign = estimate.regression, estimate.slopes[0]
+    _, x, y = regression.rows.collect(regression.scorer(regression.variables))
+    along = x + sign * y
+    places = along, np.abs(along - np.median(along))
+    return any(is_heteroskedastic_in(y - sign * x, each) for each in places)
+
+
 @method_check("even errors", shares_pass=True, harms="interval")
 def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
     """Whether heteroskedastic errors invalidate the exact interval of the standard major axis."""
@@ -88,6 +98,9 @@ def homoskedastic_errors(solution: Solution) -> Tally[CheckResult] | None:
             Advice("Take logarithms, or use {}.", {"cov_type": "HC3"}),
         )
         limit = max(MAX_WIDTH_RATIO, 1 + _SAMPLING_ALLOWANCE / coordinates.nobs**0.5)
+        if ratio > limit and coordinates.rows.is_in_memory and not _spread_varies(estimate):
+            # A few far points widen HC3 by chance, whatever their errors are.
+            limit = np.inf
         return questions.influence(wording, ratio, limit)
 
     return Tally(

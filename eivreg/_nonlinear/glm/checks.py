@@ -1,12 +1,14 @@
 """The checks of logit, probit and Poisson models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from eivreg._data.rows.blocks import Block
 from eivreg._data.rows.tally import Tally
-from eivreg._engine.checks.check import Advice, CheckResult, check, judge, method_check
+from eivreg._engine.checks import questions
+from eivreg._engine.checks.check import Advice, CheckResult, check, method_check
 from eivreg._engine.solution import Solution
 from eivreg._nonlinear.checks import Unexplained, judge_approximation, judge_many_dummies
 from eivreg._statistic import ratio
@@ -34,7 +36,9 @@ def simex_extrapolation(solution: Solution, finer: Callable[[], Array]) -> Check
         "further in that direction."
     )
     advice = Advice("Use family='logit', whose corrected score needs no extrapolation.")
-    return judge(sizes[j] > MAX_EXTRAPOLATION_GAP, finding, advice, sizes[j])
+    rough_bias = sizes * questions.MAX_BIAS / MAX_EXTRAPOLATION_GAP
+    result = questions.approximation_bias(finding, advice, None, rough_bias)
+    return replace(result, statistic=float(sizes[j]))
 
 
 @check("many dummies", is_guard=True)
