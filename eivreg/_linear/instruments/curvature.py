@@ -33,7 +33,7 @@ def rival_quadratic(solution: Solution) -> Tally[Details]:
         list(layout.mismeasured),
         regression.nobs // _ROWS_FOR_PERCENTILES + 1,
     )
-    features, variables = regression.features, regression.scorer(regression.variables)
+    features, width = regression.features, len(layout.names)
 
     def regressors(block: Block) -> Array:
         """Centred and scaled, but with their fixed effects."""
@@ -50,10 +50,11 @@ def rival_quadratic(solution: Solution) -> Tally[Details]:
         squares = np.array([block.extra(key) for key in keys]) if keys else np.square(values)
         weighted = block.weighted(squares)
         some = values[:, ::step].copy()
-        return np.dot(weighted, variables(block).T), np.dot(weighted, squares.T), [some]
+        return np.dot(weighted, features(block)[:width].T), np.dot(weighted, squares.T), [some]
 
     def finish(totals: tuple[Array, Array, list[Array]]) -> Details:
         cross, own = (each / regression.nobs for each in totals[:2])
+        cross = cross @ regression.variables[:width]
         gram = regression.inner(regression.variables, regression.variables)
         matrix = np.block([[gram[:-1, :-1], cross[:, :-1].T], [cross[:, :-1], own]])
         solved, _, rank, _ = np.linalg.lstsq(matrix, np.r_[gram[:-1, -1], cross[:, -1]], 1e-12)
