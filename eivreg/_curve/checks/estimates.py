@@ -14,7 +14,7 @@ from eivreg._curve.points import CurvePoints, are_finite
 from eivreg._engine.checks import questions
 from eivreg._engine.checks.check import Advice, CheckResult, judge, method_check
 from eivreg._engine.checks.questions import Wording
-from eivreg._engine.solution import Solution, covariance
+from eivreg._engine.solution import Solution
 from eivreg._exceptions import EIVError
 from eivreg._types import Array
 
@@ -85,7 +85,7 @@ def curvature_within_errors(solution: Solution, fitted: FittedCurve) -> CheckRes
         sharpness, x = _sharpness(fitted)
         scale = scale_of_errors(solution, fitted)
         sharpness *= scale**0.5
-        sizes = np.abs(scale * bias(fitted) / solution.get(covariance).stderrs())
+        sizes = np.abs(scale * bias(fitted) / solution.stderrs)
     left = sharpness * np.nanmax(sizes)
     name = fitted.points.path.regressor
     finding = (
